@@ -1,0 +1,26 @@
+"""The clock of a study."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Steps of equal elapsed time. `start` carries the scenario's zone if it has one."""
+
+    start: pd.Timestamp
+    step_minutes: float
+    steps: int
+
+    @property
+    def step_h(self) -> float:
+        return self.step_minutes / 60
+
+    @property
+    def step(self) -> pd.Timedelta:
+        return pd.Timedelta(microseconds=round(self.step_minutes * 60e6))
+
+    def time_of(self, step: int) -> pd.Timestamp:
+        """The instant at which `step` begins."""
+        return self.start + step * self.step
