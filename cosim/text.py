@@ -1,0 +1,124 @@
+"""Text files as people save them: any common encoding, any line ending."""
+
+import codecs
+import unicodedata
+from pathlib import Path
+
+from cosim.errors import InputError, did_you_mean
+
+MAX_FILE_BYTES = 500_000_000
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLE_BYTES = 65_536
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, unless it is missing, unreadable or over `MAX_FILE_BYTES`."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder. Name a file in it.")
+        size = path.stat().st_size
+        if size > MAX_FILE_BYTES:
+            raise InputError(
+                f"{path}: the file has {size / 1e6:,.0f} MB and the limit is "
+                f"{MAX_FILE_BYTES / 1e6:,.0f} MB. Save only the rows and columns you need."
+            )
+        return path.read_bytes()
+    except FileNotFoundError:
+        hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
+        raise InputError(f"{path}: no such file.{hint}") from None
+    except PermissionError:
+        raise InputError(
+            f"{path}: permission to read was denied. If another program has it open, close it."
+        ) from None
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"{path}: cannot be read: {reason}.") from None
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text, decoded as by `decode_text`."""
+    data = read_bytes(path)
+    try:
+        return decode_text(data, encoding)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def decode_text(data: bytes, encoding: str | None = None) -> str:
+    """Text without a byte-order mark and with "\\n" line ends.
+
+    A byte-order mark decides the encoding, then `encoding`, then the content.
+    """
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    chosen = marked or encoding or _unmarked_wide_encoding(data)
+    try:
+        text = data.decode(chosen) if chosen else _decode_narrow(data)
+    except LookupError:
+        raise InputError(
+            f'"{chosen}" is not a known encoding. Examples: "utf-8", "cp1252", "shift_jis".'
+        ) from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} is not valid {chosen}. Save the file as UTF-8.") from None
+    # DOS editors end a file with Ctrl-Z, and some loggers pad it with zeros.
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise InputError("this is not a text file. Save it as UTF-8 text.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked_wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32, told by where the zero bytes of ASCII characters fall."""
+    sample = data[:_SAMPLE_BYTES]
+    lanes = [sample[first::4] for first in range(4)]
+    mostly_zero = tuple(2 * lane.count(0) > len(lane) for lane in lanes)
+    by_zeros: dict[tuple[bool, ...], str] = {
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+    }
+    return by_zeros.get(mostly_zero)
+
+
+def _decode_narrow(data: bytes) -> str:
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        pass
+    # Statistical detection misjudges a few accents among numbers, so Western text goes first.
+    lines = [line for line in data.splitlines() if not line.isascii()]
+    sample = b"\n".join(lines)[:_SAMPLE_BYTES]
+    if not _looks_western(sample):
+        from charset_normalizer import from_bytes
+
+        pages = ["cp1250", "cp1251", "cp1253", "cp932", "gb18030", "big5", "cp949", "cp850"]
+        guess = from_bytes(sample, cp_isolation=pages).best()
+        if guess is not None:
+            return data.decode(guess.encoding, errors="replace")
+    try:
+        return data.decode("cp1252")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def _looks_western(sample: bytes) -> bool:
+    """Whether Windows-1252 gives words in which accented letters are the exception."""
+    text = sample.decode("cp1252", errors="replace")
+    run = 0
+    for character in text:
+        foreign = not character.isascii() and unicodedata.category(character)[0] != "Z"
+        run = run + 1 if foreign else 0
+        if run > 3 or character == "\ufffd":
+            return False
+    return True
