@@ -1,0 +1,1 @@
+"""Bundled scenarios, run by name as in ``cosim run tiny``. Their feeders are synthetic."""
