@@ -1,0 +1,77 @@
+"""Builds a model's circuit in an OpenDSS engine of its own."""
+
+import re
+import tempfile
+import threading
+import warnings
+from pathlib import Path
+from typing import Any
+
+import opendssdirect
+
+from cosim.errors import CosimWarning, InputError
+from cosim.grid.opendss.bases import ensure_voltage_bases
+from cosim.grid.opendss.model import Command, FeederModel, write_data_files
+from cosim.supervisor import leave_breadcrumb
+
+EngineException: type[Exception] = opendssdirect.DSSException
+
+_CONTROLS_DID_NOT_SETTLE = 485
+_SNAPSHOT = "set mode=snapshot controlmode=off maxiterations=500 maxcontroliter=500 tolerance=1e-7"
+_creating_context = threading.Lock()
+
+
+def open_circuit(model: FeederModel) -> Any:
+    """A new opendssdirect context that holds the circuit, in snapshot mode with controls off."""
+    dss = _new_context()
+    # Whatever the engine might still write lands in this folder, which is then removed.
+    with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as folder:
+        write_data_files(model, Path(folder))
+        dss.Basic.DataPath(folder)
+        try:
+            for command in model.commands:
+                _run(dss, command)
+            leave_breadcrumb(model.name)
+            _prepare(dss, model)
+        finally:
+            leave_breadcrumb("")
+    return dss
+
+
+def _new_context() -> Any:
+    with _creating_context:
+        # The engine keeps these for the whole process. Without the first, merely making a
+        # context moves the working directory back to where the engine was imported.
+        opendssdirect.Basic.AllowChangeDir(False)
+        opendssdirect.Basic.AllowEditor(False)
+        return opendssdirect.NewContext()
+
+
+def _run(dss: Any, command: Command) -> None:
+    leave_breadcrumb(command.place)
+    try:
+        dss.Text.Command(command.text)
+    except EngineException as error:
+        if error.args[0] == _CONTROLS_DID_NOT_SETTLE:
+            return  # The script's own limit was too low. Every step settles the controls anew.
+        message = f'{command.place}: OpenDSS rejects "{_shortened(command.text)}": {_reason(error)}'
+        if not command.optional:
+            raise InputError(message) from None
+        warnings.warn(f"{message} The line is skipped.", CosimWarning, stacklevel=3)
+
+
+def _prepare(dss: Any, model: FeederModel) -> None:
+    try:
+        dss.Text.Command(_SNAPSHOT)
+        dss.Text.Command("makebuslist")
+        ensure_voltage_bases(dss)
+    except EngineException as error:
+        raise InputError(f"{model.name}: OpenDSS cannot build it: {_reason(error)}") from None
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _reason(error: Exception) -> str:
+    return re.sub(r"\s+", " ", str(error.args[-1])).strip(" .") + "."

@@ -1,0 +1,100 @@
+"""Finding and reading the files of a model that was written on another computer."""
+
+import re
+from pathlib import Path, PureWindowsPath
+from unicodedata import normalize
+
+from cosim.errors import InputError, did_you_mean
+from cosim.text import decode_text
+
+MAX_FILE_BYTES = 500 * 2**20
+
+
+def _parts(name: str) -> list[str]:
+    return [part for part in re.split(r"[\\/]", name.strip()) if part]
+
+
+def _entries(folder: Path) -> list[str]:
+    try:
+        return sorted(entry.name for entry in folder.iterdir())
+    except (OSError, ValueError):
+        return []
+
+
+def _exists(path: Path) -> bool:
+    try:
+        return path.exists()
+    except OSError:  # a name too long, or a folder that may not be entered
+        return False
+
+
+def _folded(name: str) -> str:
+    return normalize("NFC", name).casefold()
+
+
+def _walk(name: str, folder: Path) -> tuple[Path, list[str]]:
+    """The deepest existing path on the way to `name`, and the parts that were not found."""
+    path = folder / name.strip().replace("\\", "/")
+    if _exists(path):
+        return path, []
+    found = Path(path.anchor)
+    parts = list(path.parts[1:] if path.anchor else path.parts)
+    for index, part in enumerate(parts):
+        if _exists(found / part):
+            found /= part
+            continue
+        matches = [entry for entry in _entries(found) if _folded(entry) == _folded(part)]
+        if not matches:
+            return found, parts[index:]
+        if len(matches) > 1:
+            raise InputError(
+                f'"{part}" could be {" or ".join(matches)} in {found}. '
+                "Spell it with the letter case of the one you mean."
+            )
+        found /= matches[0]
+    return found, []
+
+
+def find_path(name: str, folder: Path) -> Path | None:
+    """The file or folder that Windows would find under `name`, if there is one."""
+    found, missing = _walk(name, folder)
+    return None if missing else found
+
+
+def find_moved(name: str, folder: Path) -> Path | None:
+    """For another computer's absolute path, the longest tail of it that is a file in `folder`."""
+    if not PureWindowsPath(name).anchor:
+        return None
+    parts = _parts(name)
+    tails = (find_path("/".join(parts[start:]), folder) for start in range(1, len(parts)))
+    return next((path for path in tails if path and path.is_file()), None)
+
+
+def suggestion(name: str, folder: Path) -> str:
+    """A sentence that suggests the nearest name to the missing part of a path; may be empty."""
+    found, missing = _walk(name, folder)
+    return did_you_mean(missing[0], _entries(found)) if missing else ""
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of one of a model's files."""
+    try:
+        if (size := path.stat().st_size) > MAX_FILE_BYTES:
+            raise InputError(
+                f"{path} has {size / 2**20:.0f} MB, and a model's file may have "
+                f"{MAX_FILE_BYTES / 2**20:.0f} MB. Split it or leave it out."
+            )
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def read_lines(path: Path) -> list[str]:
+    """The lines of a text file in any usual encoding, numbered as an editor numbers them."""
+    text = decode_text(read_bytes(path))
+    if "\0" in text.rstrip("\0"):
+        raise InputError(f"{path} is not a text file. Save it as plain text.")
+    # Pasted no-break spaces, byte-order marks of joined files and the DOS end-of-file mark.
+    for stray in "\xa0\ufeff\x1a\0":
+        text = text.replace(stray, " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
