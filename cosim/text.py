@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cosim.errors import InputError, did_you_mean
 
-MAX_FILE_BYTES = 500_000_000
+MAX_FILE_BYTES = 250_000_000
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (
