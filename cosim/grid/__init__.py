@@ -1,0 +1,1 @@
+"""The feeder: its OpenDSS engine, its admittances, its limits and its linear models."""

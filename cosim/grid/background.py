@@ -1,0 +1,63 @@
+"""How the model's own loads and generators respond to voltage, after OpenDSS's load models.
+
+This gives the Jacobian its slopes. Values always come from OpenDSS, so a model that is only
+approximated here (6 to 8, and generators) can slow a refinement but cannot falsify it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Complexes, Flags, Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """One entry a port."""
+
+    port_nodes: Indices
+    nominal_kva: Complexes
+    """Injection at the base voltage and the model's own LoadMult."""
+    base_v: Floats
+    load_index: Indices
+    """Into `Network.loads`; -1 for a generator."""
+    follows_scale: Flags
+    p_exponent: Floats
+    q_exponent: Floats
+    edge_exponent: Floats
+    """Sets the power at v_min and v_max, from which OpenDSS continues with an impedance."""
+    v_low_pu: Floats
+    v_min_pu: Floats
+    v_max_pu: Floats
+
+    def injection_kva(
+        self, port_v: Floats, scale: float, load_factors: tuple[float, ...]
+    ) -> tuple[Complexes, Complexes]:
+        """The injection at these voltage magnitudes, and its slope in kVA per volt."""
+        nominal = self.nominal_kva * np.where(self.follows_scale, scale, 1.0)
+        if load_factors:
+            nominal = nominal * np.append(load_factors, 1.0)[self.load_index]
+        v_pu = np.maximum(port_v / self.base_v, 1e-6)
+        p_share, p_slope = self._share(v_pu, self.p_exponent)
+        q_share, q_slope = self._share(v_pu, self.q_exponent)
+        return (
+            nominal.real * p_share + 1j * nominal.imag * q_share,
+            (nominal.real * p_slope + 1j * nominal.imag * q_slope) / self.base_v,
+        )
+
+    def _share(self, v_pu: Floats, exponent: Floats) -> tuple[Floats, Floats]:
+        low, v_min, v_max = self.v_low_pu, self.v_min_pu, self.v_max_pu
+        share = v_pu**exponent
+        slope = exponent * share / v_pu
+        outside = (v_pu <= v_min) | (v_pu > v_max)
+        if not outside.any():
+            return share, slope
+        # Below v_min the current runs straight down to that of the nominal impedance at v_low.
+        ramp = (v_min ** (self.edge_exponent - 1) - low) / np.maximum(v_min - low, 1e-9)
+        ramp = np.where(v_pu <= low, 1.0, ramp)
+        current = low + ramp * (v_pu - low)
+        above = v_pu > v_max
+        conductance = v_max ** (self.edge_exponent - 2)
+        edge_share = np.where(above, conductance * v_pu**2, current * v_pu)
+        edge_slope = np.where(above, 2 * conductance * v_pu, current + ramp * v_pu)
+        return np.where(outside, edge_share, share), np.where(outside, edge_slope, slope)

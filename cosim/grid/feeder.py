@@ -1,0 +1,80 @@
+"""A feeder that can be solved and linearized. The plant has one, and the controller another."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cosim.arrays import Complexes, Sparse
+from cosim.grid.linear import Circuit, LinearModel, OperatingPoint
+from cosim.grid.network import Loading, Network, Port
+from cosim.grid.opendss.controls import Settings
+from cosim.grid.opendss.engine import Engine
+from cosim.grid.opendss.model import FeederModel
+from cosim.grid.response import Response, ResponseBuilder
+from cosim.grid.watch import Across, Watch
+from cosim.stopwatch import timed
+
+
+class Feeder:
+    def __init__(
+        self, model: FeederModel, network: Network, ports: Sequence[Port], across: Across = "auto"
+    ) -> None:
+        self.network = network
+        self.watch = Watch(network, across)
+        self.circuit = Circuit(network, self.watch, ports)
+        self.no_injection: Complexes = np.zeros(len(ports), complex)
+        self._engine = Engine(model, network, ports)
+
+    @property
+    def settings(self) -> Settings:
+        return self._engine.settings
+
+    def hold(self, settings: Settings) -> None:
+        """Put regulators and capacitors in these positions."""
+        if settings != self.settings:
+            self._engine.hold(settings)
+            self._forget_admittance()
+
+    def settle(self, loading: Loading, kva: Complexes | None = None) -> None:
+        """Let regulators and capacitors act, by default with every device at zero."""
+        before = self.settings
+        self._engine.settle(loading, self.no_injection if kva is None else kva)
+        if self.settings != before:
+            self._forget_admittance()
+
+    def solve(
+        self, loading: Loading, kva: Complexes | None = None, start_volts: Complexes | None = None
+    ) -> OperatingPoint:
+        """The nonlinear power flow, by default with every device at zero."""
+        kva = self.no_injection if kva is None else kva
+        volts, import_kw = self._engine.solve(loading, kva, start_volts)
+        return OperatingPoint(loading, kva, volts, self.watch.read(volts, import_kw))
+
+    @cached_property
+    def admittance(self) -> Sparse:
+        return self._engine.admittance()
+
+    def fixed_point_model(self, point: OperatingPoint) -> LinearModel:
+        """The paper's model (Appendix A): every other injection keeps its current."""
+        return LinearModel(self.circuit, point, self._passive_response)
+
+    def jacobian_model(self, point: OperatingPoint) -> LinearModel:
+        """The tangent of the power flow, voltage-dependent loads included."""
+        return LinearModel(self.circuit, point, self.jacobian(point))
+
+    @timed("linearizing")
+    def jacobian(self, point: OperatingPoint) -> Response:
+        return self._responses.jacobian(point.loading, point.kva, point.volts)
+
+    @cached_property
+    def _responses(self) -> ResponseBuilder:
+        return ResponseBuilder(self.admittance, self.network.background, self.circuit.port_nodes)
+
+    @cached_property
+    def _passive_response(self) -> Response:
+        return self._responses.passive()
+
+    def _forget_admittance(self) -> None:
+        for name in ("admittance", "_responses", "_passive_response"):
+            self.__dict__.pop(name, None)

@@ -1,0 +1,121 @@
+"""What a feeder is made of, apart from the engine that solves it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cosim.arrays import Complexes, Floats, Indices, Sparse
+from cosim.grid.background import Background
+
+GROUND = -1  # as an index into a node vector with a zero appended
+
+
+class Port(NamedTuple):
+    """A pair of nodes of one bus. Wye, delta, split-phase and four-wire are all this one case."""
+
+    bus: str
+    node: int
+    return_node: int
+
+    def __str__(self) -> str:
+        return f"{self.bus}.{self.node}.{self.return_node}"
+
+
+@dataclass(frozen=True)
+class Bus:
+    name: str
+    phases: tuple[int, ...]
+    """The energized nodes; none on a dead section."""
+    neutral: int
+    """The node that carries the neutral, or 0 for ground."""
+    grounded: bool
+    """False behind a delta winding, where voltages to ground float."""
+    base_v: float
+    xy: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Load:
+    name: str
+    load_class: int
+    kw: float
+    kvar: float
+    ports: tuple[Port, ...]
+
+
+@dataclass(frozen=True)
+class Branch:
+    element: str
+    from_bus: str
+    to_bus: str
+
+
+@dataclass(frozen=True)
+class Loading:
+    """What drives the feeder at one step, apart from the controlled devices."""
+
+    scale: float = 1.0
+    """Multiplies the model's own LoadMult."""
+    load_factors: tuple[float, ...] = ()
+    """A further factor on each of `Network.loads`; empty where all are 1."""
+    source_pu: float | None = None
+    """The source's voltage; None keeps the model's."""
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    node_names: tuple[str, ...]
+    buses: dict[str, Bus]
+    branches: tuple[Branch, ...]
+    loads: tuple[Load, ...]
+    background: Background
+    reference_volts: Complexes
+    """The solution with loads as admittances: it tells live from dead, and starts each solve."""
+    fixed_admittance: Sparse
+    """Siemens, of the source and every passive element that no control moves."""
+    source_admittance: Sparse
+    source_amps: Complexes
+    """The Norton current of the source at `source_pu`."""
+    source_pu: float
+    conductor_names: tuple[str, ...]
+    conductor_admittance: Sparse
+    """Node volts to amps in each phase conductor of each rated line, at its first terminal."""
+    conductor_rating_a: Floats
+    frequency_hz: float
+    notes: tuple[str, ...]
+
+    @cached_property
+    def node_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.node_names)}
+
+    @cached_property
+    def nominal_load_kw(self) -> float:
+        return sum(abs(load.kw) for load in self.loads)
+
+    def port_nodes(self, ports: Sequence[Port]) -> Indices:
+        """The two node indices of each port, shaped (ports, 2)."""
+        pairs = [
+            [self.node_index[f"{bus}.{node}"] if node else GROUND for node in nodes]
+            for bus, *nodes in ports
+        ]
+        return np.array(pairs, dtype=int).reshape(-1, 2)
+
+    def incidence(self, port_nodes: Indices) -> Sparse:
+        """The matrix that takes node volts to port volts: the paper's L, for any connection."""
+        ports, ends = np.nonzero(port_nodes != GROUND)
+        shape = (len(port_nodes), len(self.node_names))
+        return sp.csr_array((1.0 - 2 * ends, (ports, port_nodes[ports, ends])), shape=shape)
+
+    def norton_amps(self, loading: Loading) -> Complexes:
+        if loading.source_pu is None:
+            return self.source_amps
+        return self.source_amps * (loading.source_pu / self.source_pu)
+
+
+def volts_across(port_nodes: Indices, volts: Complexes) -> Complexes:
+    with_ground = np.append(volts, 0)
+    return with_ground[port_nodes[:, 0]] - with_ground[port_nodes[:, 1]]

@@ -1,0 +1,63 @@
+"""The positions of regulators and capacitors, in OpenDSS's own words."""
+
+import re
+from typing import Any, TypeAlias
+
+Settings: TypeAlias = tuple[tuple[str, str], ...]
+"""Pairs such as ("Transformer.reg1a", "wdg=2 tap=1.0375") and ("Capacitor.c83", "states=[1]")."""
+
+_OTHER_CONTROLS = {
+    "espvlcontrol", "expcontrol", "fuse", "gendispatcher", "invcontrol", "recloser", "relay",
+    "storagecontroller", "swtcontrol", "upfccontrol",
+}  # fmt: skip
+
+
+def other_controls(dss: Any) -> list[str]:
+    """Controls that would change the circuit in ways that a result folder cannot record."""
+    names = dss.Circuit.AllElementNames()
+    return [name for name in names if name.partition(".")[0].lower() in _OTHER_CONTROLS]
+
+
+class Controls:
+    """Reads and sets every regulated winding and every capacitor of one circuit."""
+
+    def __init__(self, dss: Any) -> None:
+        self._dss = dss
+        windings = [
+            (control.Transformer().lower().rpartition(".")[2], control.TapWinding())
+            for control in dss.RegControls
+        ]
+        self._windings = [
+            (element, winding)
+            for name, winding in dict.fromkeys(windings)
+            for element in (f"Transformer.{name}", f"AutoTrans.{name}")
+            if dss.Circuit.SetActiveElement(element) >= 0 and dss.CktElement.Enabled()
+        ]
+        self._capacitors = [capacitor.Name() for capacitor in dss.Capacitors]
+
+    @property
+    def elements(self) -> list[str]:
+        regulators = dict.fromkeys(element for element, _ in self._windings)
+        return [*regulators, *(f"Capacitor.{name}" for name in self._capacitors)]
+
+    def read(self) -> Settings:
+        dss, settings = self._dss, []
+        for element, winding in self._windings:
+            dss.Circuit.SetActiveElement(element)
+            taps = re.findall(r"[-+.\deE]+", dss.Properties.Value("taps"))
+            settings.append((element, f"wdg={winding} tap={float(taps[winding - 1]):.10g}"))
+        for name in self._capacitors:
+            dss.Capacitors.Name(name)
+            closed = not all(
+                dss.CktElement.IsOpen(1, phase + 1) for phase in range(dss.CktElement.NumPhases())
+            )
+            states = " ".join(str(int(state and closed)) for state in dss.Capacitors.States())
+            settings.append((f"Capacitor.{name}", f"states=[{states}]"))
+        return tuple(settings)
+
+    def write(self, settings: Settings) -> None:
+        for element, setting in settings:
+            self._dss.Text.Command(f'edit "{element}" {setting}')
+            if setting.startswith("states"):
+                # A CapControl reads the terminal's switch, not the states.
+                self._dss.Text.Command(f'{"close" if "1" in setting else "open"} "{element}" 1')

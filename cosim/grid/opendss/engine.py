@@ -1,0 +1,154 @@
+"""OpenDSS's nonlinear power flow, with a constant-power generator on each device port."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.arrays import Complexes, Sparse
+from cosim.errors import RunError
+from cosim.grid.network import Loading, Network, Port, volts_across
+from cosim.grid.opendss.circuit import EngineException, open_circuit
+from cosim.grid.opendss.controls import Controls, Settings, other_controls
+from cosim.grid.opendss.extract import active_primitive, sum_primitives
+from cosim.grid.opendss.model import FeederModel
+from cosim.stopwatch import timed
+
+# Some load models jump at their voltage limits, and then the tight tolerance is never met.
+TOLERANCES_PU = (1e-7, 1e-5)
+MAX_ITERATIONS = 500
+_CONTROL_OFF, _CONTROL_STATIC = -1, 0
+_WHOLE_MATRIX = 2
+
+
+class PowerFlowError(RunError):
+    """The power flow found no solution."""
+
+
+def generator_command(name: str, port: Port, port_v: float, kva: complex = 0j) -> str:
+    """A generator that holds its power at any ordinary voltage, whatever the model's GenMult."""
+    return (
+        f'new generator.{name} phases=1 bus1="{port}" kv={port_v / 1e3:.8g} kw={kva.real!r} '
+        f"kvar={kva.imag!r} model=1 status=fixed vminpu=0.3 vmaxpu=3"
+    )
+
+
+class Engine:
+    """One circuit in its own OpenDSS context. A solution never depends on earlier ones."""
+
+    def __init__(self, model: FeederModel, network: Network, ports: Sequence[Port]) -> None:
+        self._name, self._network = model.name, network
+        self._dss = dss = open_circuit(model)
+        self._load_mult = dss.Solution.LoadMult()
+        self._load_indices = [load.Idx() for load in dss.Loads]
+        self._first_generator = dss.Generators.Count() + 1
+        port_v = np.abs(volts_across(network.port_nodes(ports), network.reference_volts))
+        commands = [f'disable "{name}"' for name in other_controls(dss)]
+        commands += [generator_command(f"cosim_{k}", *p) for k, p in enumerate(zip(ports, port_v))]  # noqa: B905
+        dss("\n".join([*commands, f"set maxiterations={MAX_ITERATIONS}"]))
+        dss.Solution.SolveDirect()
+        # Adding elements may renumber the nodes.
+        self._order = np.array([network.node_index[n.lower()] for n in dss.Circuit.YNodeOrder()])
+        self._controls = Controls(dss)
+        self._kva: Complexes = np.zeros(len(ports), complex)
+        self._loading = Loading()
+        self._settings = self._controls.read()
+        self._controls.write(self._settings)
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @timed("power flow")
+    def hold(self, settings: Settings) -> None:
+        """Put regulators and capacitors in these positions."""
+        self._controls.write(tuple(pair for pair in settings if pair not in self._settings))
+        self._settings = settings
+
+    @timed("power flow")
+    def settle(self, loading: Loading, kva: Complexes) -> None:
+        """Let regulators and capacitors act until they rest, and hold them there."""
+        solution = self._dss.Solution
+        if not self._settings:
+            return
+        solution.ControlMode(_CONTROL_STATIC)
+        try:
+            self.solve(loading, kva)
+        except EngineException as error:
+            if "control iter" not in str(error).lower():
+                raise
+            raise RunError(
+                f"{self._name}: regulators and capacitors did not settle in "
+                f"{solution.MaxControlIterations()} control iterations at a load scale of "
+                f"{loading.scale:.4g}. Widen the band of the control that hunts, or disable it."
+            ) from error
+        finally:
+            solution.ControlMode(_CONTROL_OFF)
+        moved = self._controls.read()
+        self.hold(moved)  # as rounded for the record, so that a replay gives the same figures
+
+    @timed("power flow")
+    def solve(
+        self, loading: Loading, kva: Complexes, start_volts: Complexes | None = None
+    ) -> tuple[Complexes, float]:
+        """Node volts and the import in kW, with `kva` injected at the ports."""
+        dss = self._dss
+        self._set_loading(loading)
+        self._set_injections(kva)
+        self._rebuild_if_changed()
+        start = self._network.reference_volts if start_volts is None else start_volts
+        for tolerance_pu in TOLERANCES_PU:
+            self._engine_volts()[:] = start[self._order]
+            dss.Solution.Convergence(tolerance_pu)
+            dss.Solution.Solve()
+            if dss.Solution.Converged() and np.isfinite(self._engine_volts()).all():
+                volts = np.empty(len(self._order), complex)
+                volts[self._order] = self._engine_volts()
+                return volts, -float(dss.Circuit.TotalPower()[0])
+        raise PowerFlowError(
+            f"{self._name}: the power flow did not converge in {MAX_ITERATIONS} iterations at a "
+            f"load scale of {loading.scale:.4g} with devices injecting {kva.real.sum():.4g} kW. "
+            "Lower feeder.load or the devices' ratings."
+        )
+
+    def admittance(self) -> Sparse:
+        """The network's and the source's admittance at the present settings, without loads."""
+        self._rebuild_if_changed()
+        primitives = []
+        for element in self._controls.elements:
+            self._dss.Circuit.SetActiveElement(element)
+            primitive = active_primitive(self._dss)
+            primitives.append(primitive._replace(nodes=np.append(self._order, -1)[primitive.nodes]))
+        return self._network.fixed_admittance + sum_primitives(primitives, len(self._order))
+
+    def _rebuild_if_changed(self) -> None:
+        if self._dss.YMatrix.SystemYChanged():
+            self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+
+    def _engine_volts(self) -> Complexes:
+        """A writable view of the engine's node voltages, without its ground entry."""
+        size = 16 * (len(self._order) + 1)
+        memory = self._dss.dss_ffi.buffer(self._dss.YMatrix.VVector(), size)
+        return np.frombuffer(memory, dtype=complex)[1:]
+
+    def _set_loading(self, loading: Loading) -> None:
+        dss, loads = self._dss, self._network.loads
+        dss.Solution.LoadMult(self._load_mult * loading.scale)
+        if loading.load_factors != self._loading.load_factors:
+            factors = loading.load_factors or (1.0,) * len(loads)
+            for index, load, factor in zip(self._load_indices, loads, factors, strict=True):
+                dss.Loads.Idx(index)
+                dss.Loads.kW(load.kw * factor)
+                dss.Loads.kvar(load.kvar * factor)
+        if loading.source_pu != self._loading.source_pu:
+            dss.Vsources.First()
+            dss.Vsources.PU(loading.source_pu or self._network.source_pu)
+        self._loading = loading
+
+    def _set_injections(self, kva: Complexes) -> None:
+        generators = self._dss.Generators
+        changed = np.flatnonzero(kva != self._kva)
+        for index, value in zip(changed.tolist(), kva[changed].tolist(), strict=True):
+            generators.Idx(self._first_generator + index)
+            generators.kW(value.real)
+            generators.kvar(value.imag)  # second, because setting kW rescales it
+        self._kva = kva.copy()
