@@ -37,13 +37,18 @@ def is_supervised() -> bool:
 
 def supervise(command: list[str]) -> int:
     """Run `command` on this process's streams and return its exit code; 1 if it crashed."""
-    with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as folder:
-        breadcrumb = Path(folder, "breadcrumb")
-        breadcrumb.write_bytes(bytes(_BREADCRUMB_BYTES))
-        child = subprocess.Popen(command, env=os.environ | {_VARIABLE: f"{os.getpid()} {breadcrumb}"})
-        with _signals_passed_to(child):
-            code = child.wait()
-        place = breadcrumb.read_bytes().partition(b"\0")[0].decode(errors="replace")
+    descriptor, path = tempfile.mkstemp(prefix="cosim-")
+    try:
+        with open(descriptor, "r+b", buffering=0) as breadcrumb:
+            breadcrumb.write(bytes(_BREADCRUMB_BYTES))
+            child = subprocess.Popen(command, env=os.environ | {_VARIABLE: f"{os.getpid()} {path}"})
+            with _signals_passed_to(child):
+                code = child.wait()
+            breadcrumb.seek(0)
+            place = breadcrumb.read().partition(b"\0")[0].decode(errors="replace")
+    finally:
+        with contextlib.suppress(OSError):
+            Path(path).unlink()
     if cause := crash_cause(code):
         print(f"error: {crash_message(cause, place)}", file=sys.stderr)
         return 1
@@ -95,6 +100,8 @@ def die_with_parent() -> None:
         return
     with Path(path).open("r+b") as file:
         _breadcrumb = mmap.mmap(file.fileno(), _BREADCRUMB_BYTES)
+    with contextlib.suppress(OSError):  # so that a killed supervisor leaves nothing behind
+        Path(path).unlink()
     _interrupt_once()
     if sys.platform == "linux":  # at once, even while a solver holds the interpreter
         set_parent_death_signal = 1

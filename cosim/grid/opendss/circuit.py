@@ -7,10 +7,13 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import opendssdirect
+from dss_python_backend.events import EventCallbackManager
 
 from cosim.errors import CosimWarning, InputError
 from cosim.grid.opendss.bases import ensure_voltage_bases
+from cosim.grid.opendss.grounding import explain_divergence
 from cosim.grid.opendss.model import Command, FeederModel, write_data_files
 from cosim.supervisor import leave_breadcrumb
 
@@ -44,7 +47,21 @@ def _new_context() -> Any:
         # context moves the working directory back to where the engine was imported.
         opendssdirect.Basic.AllowChangeDir(False)
         opendssdirect.Basic.AllowEditor(False)
-        return opendssdirect.NewContext()
+        dss = opendssdirect.NewContext()
+        _let_be_collected(dss)
+    return dss
+
+
+def _let_be_collected(dss: Any) -> None:
+    """Take a context out of the library's registries, which would keep it and its thread for ever.
+
+    They serve only callbacks, and those only AltDSS objects, which are not used here.
+    """
+    util = dss._api_util
+    util.unregister_callbacks()
+    util.unregister_callbacks = lambda: None  # its destructor would register the context again
+    for registry in (dss._ctx_to_dss, util._ctx_to_util, EventCallbackManager._ctx_to_manager):
+        registry.pop(util.ctx, None)
 
 
 def _run(dss: Any, command: Command) -> None:
@@ -64,9 +81,22 @@ def _prepare(dss: Any, model: FeederModel) -> None:
     try:
         dss.Text.Command(_SNAPSHOT)
         dss.Text.Command("makebuslist")
+        _recover_from_divergence(dss, model)
         ensure_voltage_bases(dss)
     except EngineException as error:
         raise InputError(f"{model.name}: OpenDSS cannot build it: {_reason(error)}") from None
+
+
+def _recover_from_divergence(dss: Any, model: FeederModel) -> None:
+    """Solve afresh if the script's last solve left voltages that no later one can start from."""
+    solves = [command for command in model.commands if command.text == "solve"]
+    if not solves or dss.Solution.Converged() or np.isfinite(dss.Circuit.AllBusVMag()).all():
+        return
+    dss.Solution.SolveDirect()
+    dss.Solution.Solve()
+    if not np.isfinite(dss.Circuit.AllBusVMag()).all():
+        cause = explain_divergence(dss) or "Check the loads' sizes, voltages and connections."
+        raise InputError(f"{solves[-1].place}: the model's own power flow diverges. {cause}")
 
 
 def _shortened(text: str) -> str:

@@ -5,9 +5,7 @@ from pathlib import Path, PureWindowsPath
 from unicodedata import normalize
 
 from cosim.errors import InputError, did_you_mean
-from cosim.text import decode_text
-
-MAX_FILE_BYTES = 500 * 2**20
+from cosim.text import decode_text, read_bytes
 
 
 def _parts(name: str) -> list[str]:
@@ -76,25 +74,17 @@ def suggestion(name: str, folder: Path) -> str:
     return did_you_mean(missing[0], _entries(found)) if missing else ""
 
 
-def read_bytes(path: Path) -> bytes:
-    """The content of one of a model's files."""
-    try:
-        if (size := path.stat().st_size) > MAX_FILE_BYTES:
-            raise InputError(
-                f"{path} has {size / 2**20:.0f} MB, and a model's file may have "
-                f"{MAX_FILE_BYTES / 2**20:.0f} MB. Split it or leave it out."
-            )
-        return path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-
-
 def read_lines(path: Path) -> list[str]:
     """The lines of a text file in any usual encoding, numbered as an editor numbers them."""
-    text = decode_text(read_bytes(path))
-    if "\0" in text.rstrip("\0"):
-        raise InputError(f"{path} is not a text file. Save it as plain text.")
-    # Pasted no-break spaces, byte-order marks of joined files and the DOS end-of-file mark.
-    for stray in "\xa0\ufeff\x1a\0":
+    data = read_bytes(path)
+    try:
+        try:
+            text = decode_text(data)
+        except InputError:  # some converters end a line with a zero byte
+            text = decode_text(re.sub(rb"\0+(?=[\r\n])", b"", data))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    # Pasted no-break spaces, and the marks that joining files leaves in the middle.
+    for stray in "\xa0\ufeff\x1a":
         text = text.replace(stray, " ")
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    return text.split("\n")

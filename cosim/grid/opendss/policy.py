@@ -39,16 +39,16 @@ METERS = _words("energymeter sensor")
 CURVES = _words("loadshape tshape priceshape xycurve growthshape spectrum")
 TRACING = _words("regcontrol generator storage pvsystem indmach012 relay recloser")
 LOADING_LIBRARIES = _words("generator storage pvsystem capcontrol")
-WITH_SPECIAL_PROPERTIES = CURVES | TRACING | LOADING_LIBRARIES | METERS
+WITH_SPECIAL_PROPERTIES = CURVES | TRACING | LOADING_LIBRARIES | METERS | {"fuse"}
 
-# Properties that touch files: the classes that have them, and their shortest abbreviation.
+# Properties that need care, their shortest abbreviation, and the classes that have them.
 _SPECIAL_PROPERTIES = (
     ("csvfile", "c", CURVES),
     ("pqcsvfile", "pq", CURVES),
     ("sngfile", "sn", CURVES),
     ("dblfile", "d", CURVES),
     ("memorymapping", "mem", CURVES),
-    ("action", "a", CURVES | METERS),
+    ("action", "a", CURVES | METERS | {"fuse"}),
     ("debugtrace", "deb", TRACING),
     ("usermodel", "us", LOADING_LIBRARIES),
     ("shaftmodel", "sh", _words("generator")),
@@ -60,7 +60,7 @@ FILE_PROPERTIES = BINARY_FILES | _words("csvfile pqcsvfile")
 
 
 def special_property(element_class: str, name: str) -> str:
-    """The full name of a property that reads, writes or runs a file; empty for any other."""
+    """The full name of a property that touches a file or harms the engine, or ""."""
     for full_name, shortest, classes in _SPECIAL_PROPERTIES:
         if element_class in classes and name.startswith(shortest) and full_name.startswith(name):
             return full_name

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from cosim.errors import InputError, did_you_mean
 from cosim.grid.opendss import files, policy, syntax
 from cosim.grid.opendss.syntax import Parameter
+from cosim.text import read_bytes
 
 MAX_NESTING = 50
 MAX_LINES = 5_000_000
@@ -130,9 +131,12 @@ class ScriptReader:
         if first is None:
             return
         if first.name:  # `Class.name.property=value`, or a property of the active element
-            if first.name.count(".") > 1:
-                self._element_class = first.name.partition(".")[0]
-            self._keep_properties("", text)
+            element = first.name.rpartition(".")[0]
+            self._select_class(element)
+            if element and self._element_class in policy.WITH_SPECIAL_PROPERTIES:
+                self._keep_properties(f"edit {element}", text[len(element) + 1 :])
+            else:
+                self._keep_properties("", text)
         elif word := self._value(first):
             self._dispatch(word, text[first.end :])
 
@@ -235,7 +239,9 @@ class ScriptReader:
             self._note(f'skipped "mode={value}": the circuit stays in snapshot mode.')
         elif option not in policy.KEPT_OPTIONS:
             self._note("skipped an option for reports, plots, logs or parallel runs.")
-        elif option not in ("element", "object") or self._element_class != "monitor":
+        elif option in ("element", "object"):
+            self._keep_properties("set", f"{option}={parameter.raw}")
+        else:
             self._keep(f"set {option}={self._with_array_file(parameter)}")
 
     def _solve(self, verb: str, options: str) -> None:
@@ -259,9 +265,8 @@ class ScriptReader:
         self._keep(f"{verb} {text.strip()}".strip())
 
     def _rewritten(self, text: str, parameter: Parameter) -> str:
-        """A property that reads only the model's own copy of a file, and writes or runs none."""
-        element, dot, name = parameter.name.rpartition(".")
-        special = policy.special_property(self._element_class, name)
+        """The property, made to read only the model's copy of a file and to write or run none."""
+        special = policy.special_property(self._element_class, parameter.name)
         value = self._value(parameter).lower()
         if special in policy.LIBRARY_PROPERTIES and value not in ("", "none"):
             raise InputError(
@@ -273,9 +278,14 @@ class ScriptReader:
         elif special in ("debugtrace", "memorymapping") and value.startswith(("y", "t")):
             self._note(f'turned off "{special}", which holds a file open.')
             raw = "no"
+        elif special == "action" and self._element_class == "fuse":
+            # The engine's own handling writes six states into room for three, and crashes later.
+            self._note('wrote a fuse\'s "action" as "state", since "action" crashes the engine.')
+            state = {"o": "open", "c": "closed"}.get(value[:1], value)
+            return f" state=[{state} {state} {state}] "
         elif special == "action" and value.startswith(("d", "s", "z")):
             self._note('skipped an "action" that saves a file.')
-            return f"select {element}" if dot and parameter.end == len(text) else ""
+            return " "
         elif (raw := self._with_array_file(parameter)) == parameter.raw:
             return text[parameter.start : parameter.end]
         return f" {parameter.name}={raw} " if parameter.name else f" {raw} "
@@ -294,7 +304,7 @@ class ScriptReader:
     def _store_file(self, text: str, binary: bool) -> str:
         path = self._find_file(text)
         if binary:
-            return self._store(path, files.read_bytes(path))
+            return self._store(path, read_bytes(path))
         return self._store(path, ("\n".join(files.read_lines(path)).rstrip() + "\n").encode())
 
     def _store(self, path: Path, content: bytes) -> str:

@@ -43,7 +43,9 @@ OPTIONS = tuple(_OPTION_NAMES.split())
 
 _CLOSER_OF = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = r"""(?:"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^ \t,=!/]|/(?!/))*+)"""
-_PARAMETER = re.compile(rf"[ \t]*+(?:(?P<name>(?>{_TOKEN}))[ \t]*=[ \t]*)?(?P<raw>{_TOKEN})[ \t]*,?")
+_PARAMETER = re.compile(
+    rf"[ \t]*+(?:(?P<name>(?>{_TOKEN}))[ \t]*=[ \t]*)?(?P<raw>{_TOKEN})[ \t]*,?"
+)
 
 
 class Parameter(NamedTuple):
