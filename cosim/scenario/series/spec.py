@@ -55,7 +55,7 @@ class FileSeries(Section):
     """Numbers that stand for a missing value, as in `[-9999]`."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark. Needed only if no number in the file tells what 1,234 means."""
-    separator: str | None = Field(default=None, pattern=r'^[\t !#-~]$')
+    separator: str | None = Field(default=None, pattern=r"^[\t !#-~]$")
     """The character between the cells of a text file. Found by default."""
     encoding: str | None = None
     """The encoding of a text file, such as "cp1251". Found by default."""
