@@ -39,7 +39,7 @@ def supervise(command: list[str]) -> int:
     """Run `command` on this process's streams and return its exit code; 1 if it crashed."""
     descriptor, path = tempfile.mkstemp(prefix="cosim-")
     try:
-        with open(descriptor, "r+b", buffering=0) as breadcrumb:
+        with os.fdopen(descriptor, "r+b", buffering=0) as breadcrumb:
             breadcrumb.write(bytes(_BREADCRUMB_BYTES))
             child = subprocess.Popen(command, env=os.environ | {_VARIABLE: f"{os.getpid()} {path}"})
             with _signals_passed_to(child):

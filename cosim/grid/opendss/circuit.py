@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import opendssdirect
-from dss_python_backend.events import EventCallbackManager
+from dss_python_backend.events import EventCallbackManager  # type: ignore[import-untyped]
 
 from cosim.errors import CosimWarning, InputError
 from cosim.grid.opendss.bases import ensure_voltage_bases
@@ -81,22 +81,38 @@ def _prepare(dss: Any, model: FeederModel) -> None:
     try:
         dss.Text.Command(_SNAPSHOT)
         dss.Text.Command("makebuslist")
-        _recover_from_divergence(dss, model)
+        solves = [command for command in model.commands if command.text == "solve"]
+        diverged = bool(solves) and not dss.Solution.Converged() and _undefined_nodes(dss)
+        _ground_loose_nodes(dss)
+        if diverged:
+            _solve_afresh(dss, solves[-1])
         ensure_voltage_bases(dss)
     except EngineException as error:
         raise InputError(f"{model.name}: OpenDSS cannot build it: {_reason(error)}") from None
 
 
-def _recover_from_divergence(dss: Any, model: FeederModel) -> None:
-    """Solve afresh if the script's last solve left voltages that no later one can start from."""
-    solves = [command for command in model.commands if command.text == "solve"]
-    if not solves or dss.Solution.Converged() or np.isfinite(dss.Circuit.AllBusVMag()).all():
-        return
+def _undefined_nodes(dss: Any) -> list[str]:
+    """The nodes whose voltage is not a number."""
+    undefined = np.flatnonzero(~np.isfinite(dss.Circuit.AllBusVMag()))
+    names = dss.Circuit.AllNodeNames() if undefined.size else []
+    return [names[index] for index in undefined]
+
+
+def _ground_loose_nodes(dss: Any) -> None:
+    """Hold at zero volts the dead sections that nothing ties to ground, and so have no voltage."""
     dss.Solution.SolveDirect()
+    if loose := _undefined_nodes(dss):
+        for index, node in enumerate(loose):
+            dss.Text.Command(f'new reactor.cosim_leak_{index} phases=1 bus1="{node}" r=1e9 x=0')
+        dss.Solution.SolveDirect()
+
+
+def _solve_afresh(dss: Any, solve: Command) -> None:
+    """Lines after a solve that diverged may have removed the cause. If not, say what it is."""
     dss.Solution.Solve()
-    if not np.isfinite(dss.Circuit.AllBusVMag()).all():
+    if _undefined_nodes(dss):
         cause = explain_divergence(dss) or "Check the loads' sizes, voltages and connections."
-        raise InputError(f"{solves[-1].place}: the model's own power flow diverges. {cause}")
+        raise InputError(f"{solve.place}: the model's own power flow diverges. {cause}")
 
 
 def _shortened(text: str) -> str:

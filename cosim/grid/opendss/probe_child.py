@@ -4,7 +4,7 @@ import json
 import os
 import sys
 
-from dss_python_backend import lib
+from dss_python_backend import lib  # type: ignore[import-untyped]
 
 _CONTROLS_DID_NOT_SETTLE = 485
 # Damage to the engine's memory often shows only when it solves, or frees the circuit.
