@@ -1,0 +1,47 @@
+"""A feeder's devices, grouped by kind. Ports are numbered kind by kind, device by device."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Any
+
+from cosim.devices.base import Device, DeviceKind
+from cosim.grid.network import Port
+from cosim.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    devices: Sequence[Device]
+    """Those of one kind stand together."""
+    kinds: Mapping[str, type[DeviceKind[Any]]]
+    timeline: Timeline
+
+    @cached_property
+    def by_kind(self) -> dict[str, list[Device]]:
+        return {kind: list(group) for kind, group in groupby(self.devices, lambda d: d.kind)}
+
+    @cached_property
+    def ports(self) -> tuple[Port, ...]:
+        return tuple(port for device in self.devices for port in device.ports)
+
+    @cached_property
+    def port_slices(self) -> dict[str, slice]:
+        slices, first = {}, 0
+        for kind, devices in self.by_kind.items():
+            slices[kind] = slice(first, first + sum(len(device.ports) for device in devices))
+            first = slices[kind].stop
+        return slices
+
+    def as_modelled(self, kind: str) -> DeviceKind[Any]:
+        """The devices of one kind as the controller believes them to be."""
+        return self._group(kind, [device.spec for device in self.by_kind[kind]])
+
+    def as_built(self, kind: str) -> DeviceKind[Any]:
+        """The devices of one kind as they really are."""
+        return self._group(kind, [device.spec.in_plant() for device in self.by_kind[kind]])
+
+    def _group(self, kind: str, specs: list[Any]) -> DeviceKind[Any]:
+        port_counts = [len(device.ports) for device in self.by_kind[kind]]
+        return self.kinds[kind](specs, port_counts, self.timeline)

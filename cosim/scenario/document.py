@@ -1,0 +1,107 @@
+"""A scenario file as plain tables: finding it, parsing it, and overriding its keys."""
+
+import tomllib
+from collections.abc import Iterable, Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from cosim.errors import InputError, did_you_mean
+from cosim.text import read_text
+
+
+def bundled_scenarios() -> dict[str, Path]:
+    folder = Path(str(files("cosim.scenarios")))
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def find_scenario(source: str | Path) -> Path:
+    path, bundled = Path(source).expanduser(), bundled_scenarios()
+    if path.is_file():
+        return path
+    if str(source) in bundled:
+        return bundled[str(source)]
+    if (path / "scenario.toml").is_file():
+        return path / "scenario.toml"
+    nearby = [str(other) for other in path.parent.glob("*.toml")]
+    hint = did_you_mean(str(source), [*bundled, *nearby])
+    raise InputError(
+        f"{source}: no such scenario file.{hint} The bundled ones are {', '.join(bundled)}."
+    )
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() == ".dss":
+        raise InputError(f"{path.name}: this is a feeder. Make a scenario with: cosim init {path}")
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        escape = any(word in str(error).lower() for word in ("escape", "hex value"))
+        hint = " Put Windows paths in 'single quotes'." if escape else ""
+        raise InputError(f"{path.name}: not valid TOML: {error}.{hint}") from None
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself, so that words need no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """The arguments of `--set` as overrides."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(
+                f"--set {assignment}: write KEY=VALUE, as in controller.method=linear."
+            )
+        # As a number, the bus 671.10 would become 671.1.
+        keep_text = key.strip().endswith((".bus", ".name")) and text[:1] not in "\"'"
+        overrides[key.strip()] = text.strip() if keep_text else parse_value(text)
+    return overrides
+
+
+def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Set dotted keys. In a list, a part is an index, a device's name, or * for every entry."""
+    for key, value in overrides.items():
+        parts = key.replace("[", ".").replace("]", "").split(".")
+        _assign(document, parts, _plain(value), key)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Path):
+        return str(value)
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _assign(container: Any, parts: list[str], value: Any, key: str) -> None:
+    part, *rest = parts
+    places: list[Any] = [part]
+    if isinstance(container, list):
+        places = [
+            index
+            for index, entry in enumerate(container)
+            if part in ("*", str(index)) or (isinstance(entry, dict) and entry.get("name") == part)
+        ]
+        if not places:
+            raise InputError(
+                f'{key}: no entry "{part}" among {len(container)}. Use an index from 0, a name, '
+                "or * for all, as in storage.0.kwh."
+            )
+    elif not isinstance(container, dict):
+        raise InputError(f'{key}: the scenario has a single value where "{part}" needs a table.')
+    for place in places:
+        if not rest:
+            container[place] = value
+        elif isinstance(container, dict):
+            listed = rest[0].isdigit() or rest[0] == "*"
+            _assign(container.setdefault(place, [] if listed else {}), rest, value, key)
+        else:
+            _assign(container[place], rest, value, key)

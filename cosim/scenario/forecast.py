@@ -1,0 +1,70 @@
+"""What the controller is told about the load and the weather."""
+
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.devices.base import Outlook
+from cosim.grid.network import Loading
+from cosim.randomness import stream
+from cosim.scenario.resolved import Scenario
+
+MAX_GROWTH = 3.0
+MIN_RATIO = 0.1
+
+
+class Forecasts:
+    """forecast = truth * (1 + error), with an error that grows as the root of the lead time."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        stated = scenario.settings.forecast
+        self._errors = {"load": stated.load_error, "pv": stated.pv_error}
+        step_h = scenario.timeline.step_h
+        correlation = np.exp(-step_h / stated.correlation_h) if stated.correlation_h else 0.0
+        self._noise = {
+            name: correlated_noise(
+                stream(scenario.settings.seed, f"{name} forecast"), scenario.reach, correlation
+            )
+            for name, error in self._errors.items()
+            if error
+        }
+        self._quantile = NormalDist().inv_cdf(scenario.settings.controller.confidence)
+
+    def loadings(self, step: int, steps: int) -> list[Loading]:
+        scales = self._forecast("load", "feeder.load", step, steps)
+        return [
+            replace(self._scenario.loading(step + lead), scale=float(scale))
+            for lead, scale in enumerate(scales)
+        ]
+
+    def outlook(self, step: int, steps: int) -> Outlook:
+        true = self._scenario.outlook(step, steps)
+        return replace(true, pv=self._forecast("pv", "weather.pv", step, steps))
+
+    def truth_ratios(self, name: str, steps: int, too_high: bool) -> Floats:
+        """Truth over forecast at each lead, if the error reaches the `confidence` quantile."""
+        error = self._quantile * self._deviation(name, steps)
+        return 1 / np.maximum(1 + (error if too_high else -error), MIN_RATIO)
+
+    def _deviation(self, name: str, steps: int) -> Floats:
+        return self._errors[name] * np.minimum(np.sqrt(np.arange(1, steps + 1)), MAX_GROWTH)
+
+    def _forecast(self, name: str, truth_key: str, step: int, steps: int) -> Floats:
+        if f"forecast.{name}" in self._scenario.series:
+            return self._scenario.values(f"forecast.{name}", step, steps)
+        truth = self._scenario.values(truth_key, step, steps)
+        if name not in self._noise:
+            return truth
+        error = self._deviation(name, steps) * self._noise[name][step : step + steps]
+        return truth * np.maximum(1 + error, MIN_RATIO)
+
+
+def correlated_noise(generator: np.random.Generator, steps: int, correlation: float) -> Floats:
+    """A stationary first-order autoregression with unit variance."""
+    noise = generator.standard_normal(steps)
+    for step in range(1, steps):
+        noise[step] = correlation * noise[step - 1] + (1 - correlation**2) ** 0.5 * noise[step]
+    return noise

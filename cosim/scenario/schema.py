@@ -1,0 +1,151 @@
+"""The tables of a scenario file, apart from the devices' and the operator's."""
+
+import zoneinfo
+from datetime import date, datetime
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from cosim.errors import did_you_mean
+from cosim.grid.watch import Across
+from cosim.scenario.series import Series
+from cosim.section import Section, key_error
+from cosim.transmission.schema import OperatorSection
+
+FORMAT = 1
+MAX_STEPS = 2_000_000
+MAX_HORIZON_STEPS = 2_016
+
+
+class TimeSection(Section):
+    start: datetime
+    """When step 0 begins, as `2023-07-17 09:00`."""
+    zone: str | None = None
+    """An IANA time zone. Needed only for clock changes or stamps with offsets."""
+    step_minutes: float = Field(20, ge=1 / 60, le=1440)
+    """The length of a step."""
+    steps: int = Field(27, ge=1, le=MAX_STEPS)
+    """How many steps to run."""
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _parse_start(cls, start: Any) -> Any:
+        if isinstance(start, date):
+            return start
+        try:
+            return datetime.fromisoformat(start.strip())
+        except (ValueError, AttributeError):
+            raise ValueError(f'write it as "2023-07-17 09:00", not {start!r}.') from None
+
+    @field_validator("zone")
+    @classmethod
+    def _check_zone(cls, zone: str | None) -> str | None:
+        if zone is not None and zone not in (zones := zoneinfo.available_timezones()):
+            hint = did_you_mean(zone, zones) or ' Use a name such as "America/Chicago".'
+            raise ValueError(f'no time zone "{zone}".{hint}')
+        return zone
+
+
+class FeederSection(Section):
+    master: str = Field(min_length=1)
+    """The OpenDSS master file, or the name of a published feeder such as `ieee123`."""
+    load: Series = 1.0
+    """Multiplies the model's own LoadMult."""
+    source_pu: Series | None = None
+    """The source's voltage. Default: the model's."""
+    v_min_pu: float = Field(0.95, ge=0, lt=2)
+    """The lowest voltage allowed."""
+    v_max_pu: float = Field(1.05, gt=0, le=10)
+    """The highest voltage allowed."""
+    voltage_across: Across = "auto"
+    """`auto` watches phase to neutral where there is one, and phase to phase without a ground."""
+    line_limits: bool = True
+    """Keep each conductor within its line's NormAmps."""
+    limits: Literal["no_worse", "strict"] = "no_worse"
+    """`no_worse` widens a limit that is broken with every device at zero to its value there."""
+    controls: Literal["between_steps", "frozen", "live"] = "between_steps"
+    """Regulators and capacitors act before each plan, once at the start, or on the dispatch too."""
+
+    @model_validator(mode="after")
+    def _check_band(self) -> Self:
+        if self.v_min_pu >= self.v_max_pu:
+            raise key_error("v_min_pu", f"must be below v_max_pu ({self.v_max_pu:g}).")
+        return self
+
+
+class WeatherSection(Section):
+    pv: Series | None = None
+    """The available share of each PV's `kw`, cut to 0..1. Needed with PV."""
+    outdoor_c: Series | None = None
+    """The outdoor temperature. Needed with HVAC."""
+
+
+class MarketSection(Section):
+    energy_price: Series
+    """Per MWh imported."""
+    reg_up_price: Series
+    """Per MW and hour of `base - lower`."""
+    reg_down_price: Series
+    """Per MW and hour of `upper - base`."""
+
+
+class ForecastSection(Section):
+    load_error: float = Field(0.0, ge=0, le=0.5)
+    """The relative standard deviation of the load forecast, one step ahead."""
+    pv_error: float = Field(0.0, ge=0, le=0.5)
+    """The relative standard deviation of the PV forecast, one step ahead."""
+    correlation_h: float = Field(1.0, ge=0)
+    """Errors this far apart in time are correlated by 1/e."""
+    load: Series | None = None
+    """Your own forecast of `feeder.load`. `load_error` then only sizes the margin."""
+    pv: Series | None = None
+    """Your own forecast of `weather.pv`. `pv_error` then only sizes the margin."""
+
+
+class ControllerSection(Section):
+    method: Literal["ac", "linear"] = "ac"
+    """`ac` checks every promise against the nonlinear power flow; `linear` is the paper's."""
+    horizon_steps: int = Field(12, ge=1, le=MAX_HORIZON_STEPS)
+    """How far each plan looks: the paper's Tp."""
+    commit_steps: int = Field(1, ge=1)
+    """How many steps each plan promises: the paper's Td."""
+    confidence: float = Field(0.95, ge=0.5, lt=1)
+    """How often each bound must be deliverable when forecasts have errors; 0.5 keeps no margin."""
+    solver: Literal["clarabel", "gurobi"] = "clarabel"
+    """Gurobi needs the `gurobi` extra, and a licence for all but small cases."""
+    coordination: Literal["central", "pcpm", "admm"] = "central"
+    """One problem, or one for each facility, which then keeps its data to itself."""
+    max_rounds: int = Field(8, ge=0, le=100)
+    """The most refinements against the AC power flow before the interval is narrowed instead."""
+    tracking_penalty: float | None = Field(None, gt=0)
+    """The paper's rho, per MW² and hour off the command. Default: the command is binding."""
+    reactive_tie_break: float = Field(0.1, ge=0, le=10)
+    """The cost of full reactive power, as a share of the price that the same active power earns."""
+    evenness_tie_break: float = Field(0.01, ge=0, le=10)
+    """The cost of full active power, as a share of the reserve price. It spreads stored energy."""
+
+    @model_validator(mode="after")
+    def _check_commitment(self) -> Self:
+        if self.commit_steps > self.horizon_steps:
+            raise key_error(
+                "commit_steps", f"must not exceed horizon_steps ({self.horizon_steps})."
+            )
+        return self
+
+
+class Settings(Section):
+    """A scenario file without its device tables."""
+
+    format: int = Field(FORMAT, ge=1)
+    """The version of this file format."""
+    name: str | None = Field(None, min_length=1, max_length=200)
+    """The feeder's name in the results. Default: the file's name."""
+    seed: int = Field(0, ge=0)
+    """Decides device placement, random commands and forecast errors."""
+    time: TimeSection
+    feeder: FeederSection
+    weather: WeatherSection = WeatherSection()
+    market: MarketSection | None = None
+    forecast: ForecastSection = ForecastSection()
+    controller: ControllerSection = ControllerSection()
+    operator: OperatorSection = OperatorSection()
