@@ -1,6 +1,8 @@
 """Text files as people save them: any common encoding, any line ending."""
 
 import codecs
+import os
+import re
 import unicodedata
 from pathlib import Path
 
@@ -17,32 +19,31 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE_BYTES = 65_536
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def read_bytes(path: Path) -> bytes:
     """The file's content, unless it is missing, unreadable or over `MAX_FILE_BYTES`."""
     try:
-        if path.is_dir():
-            raise InputError(f"{path}: this is a folder. Name a file in it.")
         size = path.stat().st_size
-        if size > MAX_FILE_BYTES:
-            raise InputError(
-                f"{path}: the file has {size / 1e6:,.0f} MB and the limit is "
-                f"{MAX_FILE_BYTES / 1e6:,.0f} MB. Save only the rows and columns you need."
-            )
-        return path.read_bytes()
+        if size <= MAX_FILE_BYTES:
+            return path.read_bytes()
     except FileNotFoundError:
         hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
         raise InputError(f"{path}: no such file.{hint}") from None
-    except PermissionError:
+    except (PermissionError, IsADirectoryError):
+        if os.path.isdir(path):  # noqa: PTH112 - Path.is_dir can raise PermissionError itself.
+            raise InputError(f"{path}: this is a folder. Name a file in it.") from None
         raise InputError(
             f"{path}: permission to read was denied. If another program has it open, close it."
         ) from None
     except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot be read: {reason}.") from None
+    raise InputError(
+        f"{path}: the file has {size / 1e6:,.0f} MB and the limit is "
+        f"{MAX_FILE_BYTES / 1e6:,.0f} MB. Save only the rows and columns you need."
+    )
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -73,7 +74,8 @@ def decode_text(data: bytes, encoding: str | None = None) -> str:
     # DOS editors end a file with Ctrl-Z, and some loggers pad it with zeros.
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise InputError("this is not a text file. Save it as UTF-8 text.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise InputError(f"line {line} has a zero byte, which is not text. Save it as UTF-8 text.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -95,7 +97,13 @@ def _decode_narrow(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        pass
+        text = data.decode("utf-8", errors="surrogateescape")
+    # A UTF-8 file into which a few Windows characters were pasted.
+    if len(re.findall("[^\x00-\x7f]", text)) >= 2 * len(_STRAY_BYTE.findall(text)):
+        return _STRAY_BYTE.sub(
+            lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),
+            text,
+        )
     # Statistical detection misjudges a few accents among numbers, so Western text goes first.
     lines = [line for line in data.splitlines() if not line.isascii()]
     sample = b"\n".join(lines)[:_SAMPLE_BYTES]

@@ -4,7 +4,6 @@ import io
 import re
 from collections import Counter
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError
+from cosim.scenario.table_workbook import cell_text, failed_cells
 from cosim.text import read_bytes, read_text
 
 MAX_CELLS = 50_000_000
@@ -171,30 +171,14 @@ def _workbook_sheets(path: Path, data: bytes) -> tuple[Sheet, ...]:
         _check_size(path, cells)
         rows = source.to_python(skip_empty_area=False)
         numbers = range(1, len(rows) + 1)
-        text = pd.DataFrame([[_cell_text(cell) for cell in row] for row in rows], index=numbers)
+        text = pd.DataFrame([[cell_text(cell) for cell in row] for row in rows], index=numbers)
         stored = pd.DataFrame([[type(c) is float for c in row] for row in rows], index=numbers)
+        for (row, column), failure in failed_cells(data, about.name).items():
+            text.loc[row, column] = failure
+        stored = stored.reindex_like(text).eq(True)
         hidden = about.visible != SheetVisibleEnum.Visible
         sheets.append(_sheet(about.name, text, stored, hidden=hidden))
     return tuple(sheets)
-
-
-def _cell_text(cell: object) -> str:
-    if isinstance(cell, str):
-        return cell
-    if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
-    if isinstance(cell, time):
-        cell = datetime.combine(date.min, cell) - datetime.min
-    elif isinstance(cell, date):
-        stamp = pd.Timestamp(cell)
-        if stamp.year > 1900:
-            # Excel keeps fractions of a day, and filling a column down drifts by milliseconds.
-            return str(stamp.round("100ms"))
-        cell = stamp - pd.Timestamp("1899-12-31")  # How Excel keeps 24:00.
-    if isinstance(cell, timedelta):
-        minutes, seconds = divmod(round(cell.total_seconds()), 60)
-        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return str(cell)
 
 
 def _parquet_sheet(path: Path, data: bytes) -> Sheet:

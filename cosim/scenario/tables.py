@@ -21,6 +21,7 @@ from cosim.scenario.table_numbers import (
 )
 
 _HEADER_SEARCH_ROWS = 200
+_TOTAL_WORDS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "mean")
 _DATE_OR_CLOCK = r"(?:\w+,? )?\d+(?:[-/.]\w+[-/.]\d|:\d\d).*"
 
 
@@ -30,7 +31,7 @@ def fold(name: str) -> str:
 
 
 def without_unit(name: str) -> str:
-    """ "GHI" for "GHI (W/m^2)"."""
+    """A header without the brackets at its end, as in GHI (W/m^2)."""
     return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name) or name
 
 
@@ -146,7 +147,7 @@ def find_table(path: Path, sheet: Sheet, weight: Callable[[str], int]) -> Table:
     header = [""] * sheet.text.shape[1] if position is None else list(sheet.text.iloc[position])
     first = 0 if position is None else position + 1
     text = sheet.text.iloc[first:]
-    comment = matches(text.iloc[:, 0], r"(?s)#(?: .*|#.*)?|//.*")
+    comment = matches(text.iloc[:, 0], r"(?s)#(?: .*|#.*)?|//.*|```\w*")
     repeated_header = text.eq(header).all(axis=1).to_numpy(dtype=bool)
     keep = ~comment & ~repeated_header
     text, stored = text[keep], sheet.stored_as_number.iloc[first:][keep]
@@ -183,7 +184,8 @@ def _header_position(sheet: Sheet, weight: Callable[[str], int]) -> int | None:
     filled = (cells != "").sum(axis=1)
     best, best_rank = None, (0, 0)
     for position, row in enumerate(cells):
-        if stamps[position] or numbers[position] == filled[position]:
+        # Numbers head columns, as bus names do, only beside a nameless first column.
+        if stamps[position] or (numbers[position] == filled[position] and row[0]):
             continue
         rank = (sum(weight(cell) for cell in set(row) if cell), int(filled[position]))
         data_above = (numbers + stamps)[:position].astype(bool).sum()
@@ -208,11 +210,7 @@ def read_records(
     """
     known = {fold(name): name for name in (*known_columns, *text_columns)}
     table = _records_table(path, sheet, known)
-    keys: dict[str, str] = {}
-    for name in table.names:
-        keys[name] = known.get(fold(name), name)
-        if keys[name] in known.values():
-            table.header(fold(name), keys[name])
+    keys = {name: known.get(fold(name.partition(" (column ")[0]), name) for name in table.names}
     if len(set(keys.values())) < len(keys):
         raise InputError(f"{path}: two of {listing(table.names)} mean the same. Remove one.")
     exact = [name for name, key in keys.items() if key in text_columns]
@@ -226,7 +224,13 @@ def read_records(
             if not np.isnan(value):
                 record[key] = int(value) if value.is_integer() and abs(value) < 2**53 else value
             elif cell:
-                record[key] = re.sub(r'^="(.*)"$', r"\1", cell)  # How Excel is told to keep 007.
+                text = re.sub(r'^="(.*)"$', r"\1", cell)  # How Excel is told to keep 007.
+                record[key] = unicodedata.normalize("NFC", text)
+    first_cell = next(iter(records[-1].values()))
+    if len(records) > 1 and fold(str(first_cell)).rstrip(":") in _TOTAL_WORDS:
+        raise table.error(
+            len(records) - 1, f'"{first_cell}" looks like a row of totals. Remove it.'
+        )
     return [(int(row), record) for (_, row), record in zip(table.text.index, records, strict=True)]
 
 

@@ -26,7 +26,7 @@ GOLDEN = "nrel_golden_15min/Custom_WeatherFile_2years_15mins_BESTFieldData.csv"
 
 @pytest.fixture
 def folder(shared):
-    return shared / "data/series"
+    return shared / "scenarios/../data/series"  # As the scenarios spell it, to parse files once.
 
 
 @pytest.fixture

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError, did_you_mean
@@ -59,8 +58,7 @@ def _where(table: Table, header: str, wanted: str) -> Table:
     cells = table.text[header]
     distinct = cells.drop_duplicates()
     number = parse_numbers(pd.Series([wanted], dtype=cells.dtype), ".")[0]
-    loosely = [" ".join(cell.casefold().split()) for cell in (wanted, *distinct)]
-    found = distinct[np.array(loosely[1:]) == loosely[0]].tolist()
+    found = [cell for cell in distinct.tolist() if fold(cell) == fold(wanted)]
     if not found:
         found = distinct[parse_numbers(distinct, ".") == number].tolist()
     if not found:

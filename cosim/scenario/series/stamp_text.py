@@ -81,7 +81,12 @@ def split_stamps(text: "pd.Series[str]") -> tuple["pd.Series[str]", "pd.Series[s
 def parse_clocks(text: "pd.Series[str]", alone: bool) -> Clocks:
     """Times of day. After a date, as opposed to `alone` in a cell, a blank means midnight."""
     codes, distinct = pd.factorize(text)
-    clocks = [_clock(cell, alone) for cell in distinct.tolist()]
+    cells = distinct.tolist()
+    # In 00:00-01:00 the second part is a UTC offset, unless it keeps changing.
+    if len({match[2] for match in map(_TIGHT_RANGE.match, cells) if match}) > 2:
+        cells = [_TIGHT_RANGE.sub(r"\1 - \2", cell) for cell in cells]
+    blank = _Clock(UNREADABLE if alone else 0)
+    clocks = [_clock(cell) if cell else blank for cell in cells]
     return Clocks(
         np.array([clock.time for clock in clocks], dtype=np.int64)[codes],
         np.array([clock.zone for clock in clocks], dtype=object)[codes],
@@ -89,11 +94,7 @@ def parse_clocks(text: "pd.Series[str]", alone: bool) -> Clocks:
     )
 
 
-def _clock(text: str, alone: bool) -> _Clock:
-    if not text:
-        return _Clock(UNREADABLE if alone else 0)
-    if alone:  # After a date, 00:00-01:00 is a time with an offset.
-        text = _TIGHT_RANGE.sub(r"\1 - \2", text)
+def _clock(text: str) -> _Clock:
     match = _CLOCK.fullmatch(text)
     if not match:
         return _Clock(UNREADABLE)

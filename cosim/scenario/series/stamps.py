@@ -62,6 +62,8 @@ def read_stamps(table: Table, columns: dict[str, str], spec: FileSeries, today: 
     else:
         text = table.text[time_of_day].str.lower() if time_of_day else rest
         clocks = parse_clocks(text, alone=bool(time_of_day))
+        closing = _closing_midnights(midnight, clocks.time)
+        clocks = replace(clocks, time=np.where(closing, DAY, clocks.time))
         stamps = _positioned(Stamps(midnight, clocks, "start"), time_of_day, columns, spec)
     if "zone" in columns:
         own = stamps.clocks.zone
@@ -81,6 +83,22 @@ def _date_cells(
         return None, blank
     year, month, day = (part.str.lower().str.removesuffix(".0") for part in parts)
     return year.str.zfill(4) + "-" + month + "-" + day, blank
+
+
+def _closing_midnights(
+    midnight: NDArray[np.int64], times: NDArray[np.int64] | NDArray[np.float64]
+) -> NDArray[np.bool_]:
+    """Rows where 00:00 stands for 24:00, as all of them come last in their own day."""
+    same_day = midnight[1:] == midnight[:-1]
+    rising, falling = same_day & (times[1:] > times[:-1]), same_day & (times[1:] < times[:-1])
+    zero = times == 0
+    if rising.sum() > 4 * falling.sum():
+        closing = zero & np.append(False, falling)
+    elif falling.sum() > 4 * rising.sum():
+        closing = zero & np.append(rising, False)
+    else:
+        closing = np.zeros_like(zero)
+    return np.asarray(closing & (closing == zero).all())
 
 
 def _positioned(
@@ -105,7 +123,7 @@ def _numbered(
     table: Table, columns: dict[str, str], spec: FileSeries, midnight: NDArray[np.int64]
 ) -> Stamps:
     """Stamps from numbered hours, with minutes or numbered periods, or from periods alone."""
-    counts = {
+    counts: dict[str, NDArray[np.float64]] = {
         role: _counts(table.text[columns[role]])
         for role in ("hour", "minute", "second", "period")
         if role in columns
@@ -115,6 +133,8 @@ def _numbered(
     times = np.full(len(table), UNREADABLE)
     if readable.any():
         counts = {role: values[readable] for role, values in counts.items()}
+        if counts.keys() == {"hour"}:
+            counts["hour"][_closing_midnights(midnight[readable], counts["hour"])] = 24
         period = counts.get("period", np.zeros(1))
         periods = int(period.max() + (period.min() == 0))
         if "hour" not in counts or (periods > 12 and "minute" not in counts):

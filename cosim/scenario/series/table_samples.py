@@ -10,7 +10,15 @@ from numpy.typing import NDArray
 
 from cosim.errors import InputError
 from cosim.scenario.series import zones
-from cosim.scenario.series.samples import Fault, Samples, Times, Values, instant_namer, warn
+from cosim.scenario.series.samples import (
+    Fault,
+    Samples,
+    Times,
+    Values,
+    instant_namer,
+    typical_step,
+    warn,
+)
 from cosim.scenario.series.selection import only_value_column, select_rows
 from cosim.scenario.series.spec import FileSeries, zone_named
 from cosim.scenario.series.stamp_text import DAY, HOUR, MINUTE, SECOND, UNREADABLE
@@ -212,10 +220,12 @@ def _counted(
     readable = np.abs(counts) * _UNITS[unit] < 1e17
     column = _timed_rows(column, readable, [header])
     times = np.round(counts[readable] * _UNITS[unit]).astype(np.int64)
-    origin = _count_origin(column.table.path, spec, _UNITS[unit], default=int(times.min()))
+    lead = {"middle": 0.5, "end": 1}.get(spec.stamps or "start", 0) * typical_step(np.unique(times))
+    first = int(times.min() - lead)
+    origin = _count_origin(column.table.path, spec, _UNITS[unit], default=first)
     if spec.start is None and unit != "second" and timeline.start != timeline.start.normalize():
         warn(
-            f"{column.table.path}: {unit} {times.min() / _UNITS[unit]:g} plays the scenario's "
+            f"{column.table.path}: {unit} {first / _UNITS[unit]:g} plays the scenario's "
             f"start, {timeline.start:%H:%M}. Set `start` to that {unit} to confirm, or to another."
         )
     return _samples(column, spec, times, origin, lambda time: f"{unit} {time / _UNITS[unit]:.10g}")
@@ -233,7 +243,8 @@ def _evenly_spaced(column: _Column, spec: FileSeries, step: int) -> Samples:
         raise table.error(int(breaks[0]), problem)
     origin = _count_origin(table.path, spec, step, default=0)
     times = np.arange(len(table)) * step
-    return _samples(column, spec, times, origin, lambda time: f"value {time / step:.10g}")
+    samples = _samples(column, spec, times, origin, lambda time: f"value {time / step:.10g}")
+    return replace(samples, position="start")
 
 
 def _count_origin(path: Path, spec: FileSeries, unit: int, default: int) -> int:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from cosim.errors import InputError
 from cosim.scenario.series.stamp_text import split_stamps
@@ -65,7 +66,7 @@ def _named_role(header: str) -> str | None:
     return None
 
 
-def plain_numbers(text: "pd.Series[str]") -> "np.typing.NDArray[np.float64]":
+def plain_numbers(text: "pd.Series[str]") -> NDArray[np.float64]:
     """A column of counts, which have no thousands marks; NaN where a cell is no number."""
     return parse_numbers(text, shown_mark([text.head(1000)]) or ".")
 
@@ -109,10 +110,26 @@ def find_time_columns(
     if stamps:
         found = {role: found[role] for role in ("zone", "repeat") if role in found}
         found["date"] = stamps
-    elif "clock" in found:
+    elif not chosen:
+        _drop_lookalikes(table, found)
+    if "clock" in found:
         found = {role: found[role] for role in found if role not in ("hour", "minute", "period")}
     by_role = {role: _best(table, headers, prefer_utc) for role, headers in found.items()}
     return TimeColumns(by_role, all_headers | frozenset(chosen))
+
+
+def _drop_lookalikes(table: Table, found: dict[str, list[str]]) -> None:
+    """Forget columns such as "Sunrise", "Hours" of sun in a day, or "Min" beside "Max"."""
+    daily = "date" in found and table.text[found["date"][0]].is_unique
+    named_clocks = [header for header in found.get("clock", []) if looks_like_time(header)]
+    if named_clocks:
+        found["clock"] = named_clocks
+    elif daily or "hour" in found or "period" in found:
+        found.pop("clock", None)
+    if daily:
+        found.pop("hour", None)
+    if table.candidates("max"):
+        found.pop("minute", None)
 
 
 def _role(header: str, sample: "pd.Series[str]", stated: bool) -> str | None:

@@ -36,7 +36,7 @@ def microseconds(instant: datetime) -> int:
 
 def _own_offsets(zone: tzinfo, year: int) -> dict[str, int]:
     """The zone's winter and summer abbreviations, with their offsets."""
-    seasons = (datetime(year, month, 15, tzinfo=zone) for month in (1, 7))
+    seasons = (pd.Timestamp(f"{year}-{month}-15 12:00", tz=zone) for month in (1, 7))
     return {
         season.tzname() or "": (season.utcoffset() or timedelta()) // timedelta(microseconds=1)
         for season in seasons
@@ -152,12 +152,13 @@ def origin(path: Path, spec: FileSeries, start: pd.Timestamp, absolute: bool) ->
     instant = start if spec.start is None else pd.Timestamp(spec.start)
     zone = zone_named(spec.zone) if spec.zone else start.tz
     if spec.start is not None and instant.tz is None and zone is not None:
-        instant = instant.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-        if pd.isna(instant):
+        placed = instant.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        if not isinstance(placed, pd.Timestamp):
             raise InputError(
                 f"{path}: the clocks of {zone} skip or repeat {spec.start}. Add its UTC offset "
                 "to `start`."
             )
+        instant = placed
     if absolute and instant.tz is None:
         raise InputError(
             f"{path}: the stamps are in UTC or another stated zone, but the scenario has no "
