@@ -49,6 +49,7 @@ class Table:
     text: pd.DataFrame
     stored_as_number: pd.DataFrame
     separator: str | None
+    title: str
 
     def __len__(self) -> int:
         return len(self.text)
@@ -102,12 +103,11 @@ class Table:
         unclear = depends_on_mark(text) & ~stored
         if mark is None and unclear.any():
             has_comma = text[unclear].str.contains(",").any()
-            if has_comma or self.separator != ",":
-                mark = shown_mark(
-                    self.text[other][~self.stored_as_number[other]].head(10_000)
-                    for other in self.names
-                    if other not in not_numbers
-                )
+            mark = shown_mark(
+                self.text[other][~self.stored_as_number[other]].head(10_000)
+                for other in self.names
+                if other not in not_numbers
+            )
             if mark is None and (has_comma or self.separator == ";"):
                 position = int(unclear.argmax())
                 raise self.error(
@@ -162,7 +162,8 @@ def find_table(path: Path, sheet: Sheet, weight: Callable[[str], int]) -> Table:
     text, stored = (
         frame.set_axis(names, axis=1).set_axis(index).loc[:, used] for frame in (text, stored)
     )
-    table = Table(path, text, stored, sheet.separator)
+    title = " ".join(sheet.text.iloc[: position or 0].to_numpy().ravel())
+    table = Table(path, text, stored, sheet.separator, title)
     if sheet.separator and position is not None:
         width = max(number for number, cell in enumerate(header, 1) if cell)
         spills = filled[:, width:].any(axis=1)

@@ -34,6 +34,7 @@ LAYOUTS = {
     "compact": table("time", "%Y%m%d%H%M"),
     "utc": table("time", lambda t: f"{t + pd.Timedelta(hours=5):%Y-%m-%dT%H:%M:%S.000Z}"),
     "utc header": table("Time (UTC)", lambda t: t + pd.Timedelta(hours=5)),
+    "offset header": table("Time (UTC + 1)", lambda t: t + pd.Timedelta(hours=6)),
     "offset": table("time", "%Y-%m-%d %H:%M:%S-05:00"),
     "abbreviation": table("time,Time Zone", lambda t: f"{t - pd.Timedelta(hours=2)},PDT"),
     "unix": table("timestamp", lambda t: int(t.timestamp()) + 5 * 3600),
@@ -184,6 +185,22 @@ def test_what_cannot_be_told_names_the_key_that_settles_it(play, key):
 def test_faults(play, old, new, message):
     with pytest.raises(InputError, match=message):
         play(PLAIN.replace(old, new), tz=CHICAGO, column="price")
+
+
+@pytest.mark.parametrize(("title", "key"), [("Times in UTC", "zone"), ("Hour ending", "stamps")])
+def test_a_title_that_speaks_against_the_reading(play, title, key):
+    with pytest.warns(CosimWarning, match=f"the title .*`{key}`"):
+        assert play(f"{title}\n{PLAIN}", 48, tz=CHICAGO) == VALUES
+
+
+def test_only_a_flag_tells_the_repeated_hour_in_shuffled_rows(play):
+    times = pd.date_range("2023-11-05", periods=48, freq="h", tz=CHICAGO)
+    content = table("time,DSTFlag", lambda t: f"{t:%Y-%m-%d %H:%M},{'NY'[t == times[2]]}", times)
+    header, *rows = content.splitlines()
+    shuffled = "\n".join([header, *(rows[7 * number % 48] for number in range(48))])
+    assert play(shuffled, 48, begin="2023-11-05", tz=CHICAGO) == VALUES
+    with pytest.raises(InputError, match="conflicting duplicates"):
+        play(shuffled.replace(",Y,", ",N,"), 48, begin="2023-11-05", tz=CHICAGO)
 
 
 def test_an_hour_count_says_what_it_plays(play):

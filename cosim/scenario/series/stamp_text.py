@@ -151,6 +151,6 @@ def _date(text: str, day_first: bool) -> int:
     try:
         century = 0 if len(year) != 2 else 2000 if int(year) < 69 else 1900
         found = date(century + int(year), next(named, 0) or int(month), int(day))
-    except ValueError:
+    except (ValueError, OverflowError):
         return UNREADABLE
     return (found - date(1970, 1, 1)).days * DAY if 1800 < found.year < 2200 else UNREADABLE

@@ -107,7 +107,7 @@ def _positioned(
     stamps = replace(stamps, elapsed_since_midnight=spec.elapsed_hours)
     if spec.stamps or stamps.clocks.are_ranges:
         return replace(stamps, position=spec.stamps or "start")
-    if stated := stated_position(clock or columns.get("date", "")):
+    if stated := stated_position(clock or "") or stated_position(columns.get("date", "")):
         return replace(stamps, position=stated)
     times = stamps.clocks.time[stamps.readable]
     if (times == DAY).any() and not (times == 0).any():

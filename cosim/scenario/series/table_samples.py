@@ -1,5 +1,6 @@
 """A column of a CSV, Excel or Parquet file as values in time."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -144,17 +145,16 @@ def _dated(column: _Column, roles: dict[str, str], spec: FileSeries, timeline: T
     stamps = read_stamps(column.table, roles, spec, midnight)
     column, stamps = _timed_rows(column, stamps.readable, headers), stamps.rows(stamps.readable)
     table = column.table
-    if stamps.position_is_inferred:
-        warn(
-            f"{path}: the stamps begin one step after midnight and end at midnight, so each was "
-            'read as the end of its interval. Set `stamps` to "end" to confirm, or to "start".'
-        )
+    _report_position(table, stamps, spec)
 
     offsets = zones.label_offsets(table, stamps, spec, start)
     local = offsets == UNREADABLE
     zone = zone_named(spec.zone) if spec.zone else None
     if zone is None and local.any():
-        zone = zones.header_zone(path, headers, start) or start.tz
+        zone = zones.header_zone(path, headers, start)
+        if zone is None and str(start.tz) != "UTC" and re.search(r"\b(UTC|GMT)\b", table.title):
+            warn(f"{path}: the title speaks of UTC, but stamps were read as local. Set `zone`.")
+        zone = zone or start.tz
     origin = zones.origin(path, spec, start, absolute=zone is not None or not local.all())
     times = stamps.wall - np.where(local, 0, offsets)
     if zone is not None and local.any():
@@ -169,6 +169,20 @@ def _dated(column: _Column, roles: dict[str, str], spec: FileSeries, timeline: T
     column, stamps = column.rows(real), stamps.rows(real)
     samples = _samples(column, spec, times[real], zones.microseconds(origin), instant_namer(origin))
     return replace(samples, position=stamps.position, faults=(*samples.faults, _hour_25(stamps)))
+
+
+def _report_position(table: Table, stamps: Stamps, spec: FileSeries) -> None:
+    if stamps.position_is_inferred:
+        warn(
+            f"{table.path}: the stamps begin one step after midnight and end at midnight, so each "
+            'was read as the end of its interval. Set `stamps` to "end" to confirm, or to "start".'
+        )
+    hint = re.search(r"(?i)(hour|interval|period)[ -]end(ing)?\b", table.title)
+    if hint and stamps.position == "start" and spec.stamps is None:
+        warn(
+            f'{table.path}: the title says "{hint[0]}", but each stamp was read as the start of '
+            'its interval. Set `stamps` to "end", or to "start" to confirm.'
+        )
 
 
 def _report_skipped(

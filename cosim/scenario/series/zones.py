@@ -49,7 +49,7 @@ def standard_offset(zone: tzinfo, year: int) -> int:
 
 def header_zone(path: Path, headers: list[str], start: pd.Timestamp) -> tzinfo | None:
     """The zone that the time columns' headers name, unless it is the scenario's own."""
-    text = " ".join(headers).upper()
+    text = re.sub(r" *([+-]) *", r"\1", " ".join(headers).upper().replace("\u2212", "-"))
     if utc := re.search(rf"{_UTC_LABEL}(?![A-Z]{{2}})|(?<![A-Z]){_UTC_LABEL}", text):
         return zone_named(utc[0])
     if start.tz is None:
