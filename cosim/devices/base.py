@@ -37,6 +37,8 @@ class DeviceSpec(Section):
     """Needed only for an open delta: 2, on three nodes."""
     count: int | None = Field(None, ge=0, le=MAX_DEVICES)
     """This many devices: at `bus`, or without one on the terminals of loads drawn by the seed."""
+    facility: str | None = Field(None, min_length=1, max_length=200)
+    """Who owns it, for a distributed solver. Default: each device is a facility of its own."""
     plant: dict[str, float] = {}
     """True values that the controller does not know, such as `{ kwh = 150 }`."""
 
@@ -99,7 +101,7 @@ class DeviceModel:
     constraints: list[cp.Constraint]
     cost: cp.Expression | float = 0.0
     """Money over all steps. It counts on the base trajectory only."""
-    shortfall_kwh: cp.Expression | None = None
+    shortfall_kwh: cp.Variable | None = None
     """Steps by devices: the energy by which a comfort limit gives way, if it must."""
 
 

@@ -37,7 +37,8 @@ class Limits:
                 reading.voltage_pu - self.v_max_pu,
                 self.v_min_pu - reading.voltage_pu,
                 CURRENT_WEIGHT * overload,
-            ]
+            ],
+            axis=-1,
         )
 
     def widened(self, by_pu: Floats) -> "Limits":

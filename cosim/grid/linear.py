@@ -69,16 +69,17 @@ class LinearModel:
         port_amps = ((kva - self.point.kva) * self._amps_per_kva).conj()
         return self.response.volts((self.circuit.to_nodes @ port_amps.T).T)
 
-    def voltage_gradients(self, watched: Indices) -> Complexes:
-        """Rows of A, in pu per kW and kvar."""
-        rows = _dense_rows(self.circuit.watch.voltage_matrix, watched)
-        return self._gradients(self._direction[watched, None] * rows)
+    def gradients(self, voltages: Indices, conductors: Indices) -> tuple[Complexes, Complexes]:
+        """Rows of A in pu, and rows of B in amps, per kW and kvar.
 
-    def current_gradients(self, conductors: Indices) -> tuple[Complexes, Complexes]:
-        """Rows of B, in amps per kW and kvar: of the current's real part, and of its imaginary."""
-        rows = _dense_rows(self.circuit.watch.current_matrix, conductors)
-        gradients = self._gradients(np.concatenate([rows, -1j * rows]))
-        return gradients[: len(rows)], gradients[len(rows) :]
+        B is shaped (conductors, 2, ports): for the current's real part and its imaginary part.
+        """
+        watch = self.circuit.watch
+        voltage = self._direction[voltages, None] * _dense_rows(watch.voltage_matrix, voltages)
+        current = _dense_rows(watch.current_matrix, conductors)
+        rows = self._gradients(np.concatenate([voltage, current, -1j * current]))
+        parts = rows[len(voltage) :].reshape(2, len(current), rows.shape[1])
+        return rows[: len(voltage)], parts.transpose(1, 0, 2)
 
     @cached_property
     def import_gradient(self) -> Complexes:
@@ -93,7 +94,9 @@ class LinearModel:
     def phase_import_kw(self) -> Floats:
         """The import on each phase at the operating point."""
         volts = self.point.volts[self.circuit.source_nodes]
-        return np.asarray(self.circuit.source_phases @ (volts * self._source_amps.conj()).real / 1e3)
+        return np.asarray(
+            self.circuit.source_phases @ (volts * self._source_amps.conj()).real / 1e3
+        )
 
     @timed("linearizing")
     def _gradients(self, weights: Complexes) -> Complexes:

@@ -31,6 +31,7 @@ class Forecasts:
             for name, error in self._errors.items()
             if error
         }
+        self.may_err = bool(self._noise) or stated.load is not None or stated.pv is not None
         self._quantile = NormalDist().inv_cdf(scenario.settings.controller.confidence)
 
     def loadings(self, step: int, steps: int) -> list[Loading]:

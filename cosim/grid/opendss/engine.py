@@ -10,6 +10,7 @@ from cosim.grid.network import Loading, Network, Port, volts_across
 from cosim.grid.opendss.circuit import EngineException, open_circuit
 from cosim.grid.opendss.controls import Controls, Settings, other_controls
 from cosim.grid.opendss.extract import active_primitive, sum_primitives
+from cosim.grid.opendss.grounding import explain_divergence
 from cosim.grid.opendss.model import FeederModel
 from cosim.stopwatch import timed
 
@@ -107,7 +108,7 @@ class Engine:
         raise PowerFlowError(
             f"{self._name}: the power flow did not converge in {MAX_ITERATIONS} iterations at a "
             f"load scale of {loading.scale:.4g} with devices injecting {kva.real.sum():.4g} kW. "
-            "Lower feeder.load or the devices' ratings."
+            + (explain_divergence(dss) or "Lower feeder.load or the devices' ratings.")
         )
 
     def admittance(self) -> Sparse:

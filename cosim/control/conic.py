@@ -1,0 +1,177 @@
+"""Compiles cvxpy statements once, and stacks their compiled forms into a problem for a solver.
+
+cvxpy takes longer to rebuild a problem than Clarabel takes to solve it, and its parametrized form
+needs gigabytes for a thousand devices. So each number that changes is stated as a variable, whose
+columns then move to the right-hand side.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cosim.arrays import Floats, Indices, Sparse
+from cosim.errors import InputError
+from cosim.stopwatch import timed
+
+
+class Rows(NamedTuple):
+    """The rows of `bound - matrix @ x`, with the matrix as triplets."""
+
+    row: Indices
+    column: Indices
+    value: Floats
+    bound: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """A convex problem in cvxpy, with names for what goes in and what comes out."""
+
+    cost: cp.Expression | float
+    constraints: list[cp.Constraint]
+    outputs: Mapping[str, cp.Variable]
+    inputs: Mapping[str, cp.Variable] = field(default_factory=dict)
+    priced: Mapping[str, cp.Expression] = field(default_factory=dict)
+    """Affine expressions that add to the cost at prices given with each solve."""
+
+
+class Compiled:
+    """A statement as matrices over its own variables."""
+
+    @timed("compiling")
+    def __init__(self, statement: Statement) -> None:
+        priced = {name: cp.Variable(term.shape) for name, term in statement.priced.items()}
+        named = [*statement.outputs.values(), *statement.inputs.values()]
+        problem = cp.Problem(
+            cp.Minimize(statement.cost + 0 * sum(cp.sum(variable) for variable in named)),
+            [*statement.constraints, *(priced[k] == term for k, term in statement.priced.items())],
+        )
+        data, _, inverse = problem.get_problem_data(cp.CLARABEL, canon_backend="SCIPY")
+        matrix, cones = sp.csc_array(data["A"]), data["dims"]
+        if cones.zero + cones.nonneg + sum(cones.soc) != matrix.shape[0]:
+            raise InputError("a device's model may use only linear and second-order constraints.")
+        first_column = data[cp.settings.PARAM_PROB].var_id_to_col
+
+        def columns(variable: cp.Variable) -> Indices:
+            flat = first_column[variable.id] + np.arange(variable.size)
+            return np.asarray(flat.reshape(variable.shape, order="F"))
+
+        self._input_names = list(statement.inputs)
+        given = np.concatenate(
+            [np.zeros(0, int), *(columns(v).ravel() for v in statement.inputs.values())]
+        )
+        free = np.setdiff1d(np.arange(matrix.shape[1]), given)
+        self.size = len(free)
+        self.outputs = {k: np.searchsorted(free, columns(v)) for k, v in statement.outputs.items()}
+        self.priced = {k: np.searchsorted(free, columns(v)) for k, v in priced.items()}
+        self.cone_sizes: list[int] = list(cones.soc)
+        curvature = sp.csr_array(data["P"] if "P" in data else (matrix.shape[1],) * 2)
+        self.curvature = sp.triu(curvature[free][:, free], format="coo")
+        self._free, self._given = free, given
+        self._input_curvature = curvature[:, given]
+        self._slope, self._constant = data["c"], float(inverse[-1][cp.settings.OFFSET])
+        self._bound, self._input_matrix = data["b"], matrix[:, given].tocsr()
+        edges = np.cumsum([0, cones.zero, cones.nonneg, sum(cones.soc)])
+        self._spans = [slice(*edges[k : k + 2]) for k in range(3)]
+        unknowns = matrix[:, free].tocsr()
+        unknowns.eliminate_zeros()
+        self._blocks = [unknowns[span].tocoo() for span in self._spans]
+
+    def evaluate(self, inputs: Mapping[str, Floats]) -> tuple[list[Rows], Floats, float]:
+        """The equalities, inequalities and cones, and the cost's slope and constant."""
+        values = np.concatenate([np.zeros(0), *(np.ravel(inputs[k]) for k in self._input_names)])
+        bound = self._bound - self._input_matrix @ values
+        pull = self._input_curvature @ values
+        constant = self._constant + (self._slope + pull / 2)[self._given] @ values
+        rows = [
+            Rows(block.row, block.col, block.data, bound[span])
+            for block, span in zip(self._blocks, self._spans, strict=True)
+        ]
+        return rows, (self._slope + pull)[self._free], float(constant)
+
+
+class Matrices(NamedTuple):
+    """Minimize x'Px / 2 + q'x + constant, with b - Ax in the cones, in this order."""
+
+    upper_p: Sparse
+    q: Floats
+    constant: float
+    a: Sparse
+    b: Floats
+    equalities: int
+    inequalities: int
+    cone_sizes: list[int]
+
+
+class Program:
+    """A conic problem under assembly. Its variables are in kW, kvar or kWh, its cost in money."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.equalities: list[Rows] = []
+        self.inequalities: list[Rows] = []
+        self._cones: list[Rows] = []
+        self._cone_sizes: list[int] = []
+        self._curvature: list[tuple[Any, Any, Any]] = [(np.zeros(0, int),) * 3]
+        self._slopes: list[tuple[Any, Any]] = []
+        self._constant = 0.0
+
+    def new_variables(self, *shape: int) -> Indices:
+        columns = self.size + np.arange(np.prod(shape, dtype=int)).reshape(shape)
+        self.size += columns.size
+        return columns
+
+    def include(
+        self, compiled: Compiled, inputs: Mapping[str, Floats], prices: Mapping[str, Floats | float]
+    ) -> dict[str, Indices]:
+        """Add a compiled statement, and return the columns of its outputs."""
+        first = self.size
+        rows, slope, constant = compiled.evaluate(inputs)
+        self.add_slope(self.new_variables(compiled.size), slope)
+        self._constant += constant
+        own = compiled.curvature
+        self._curvature.append((own.row + first, own.col + first, own.data))
+        equalities, inequalities, cones = (r._replace(column=r.column + first) for r in rows)
+        self.equalities.append(equalities)
+        self.inequalities.append(inequalities)
+        self.add_cones(cones, compiled.cone_sizes)
+        for name, columns in compiled.priced.items():
+            self.add_slope(columns + first, prices[name])
+        return {name: columns + first for name, columns in compiled.outputs.items()}
+
+    def add_cones(self, rows: Rows, sizes: list[int]) -> None:
+        self._cones.append(rows)
+        self._cone_sizes += sizes
+
+    def add_slope(self, columns: Indices, price: Floats | float) -> None:
+        self._slopes.append((columns.ravel(), np.broadcast_to(price, columns.shape).ravel()))
+
+    def add_squares(self, columns: Indices, weight: Floats, centre: Floats | None = None) -> None:
+        """Add weight * (x - centre)² for each column."""
+        weight = np.broadcast_to(weight, columns.shape)
+        self._curvature.append((columns.ravel(), columns.ravel(), 2 * weight.ravel()))
+        if centre is not None:
+            self.add_slope(columns, -2 * weight * centre)
+            self._constant += float((weight * centre**2).sum())
+
+    def matrices(self) -> Matrices:
+        blocks = [*self.equalities, *self.inequalities, *self._cones]
+        starts = np.cumsum([0, *(len(block.bound) for block in blocks)])
+        row = np.concatenate([b.row + start for b, start in zip(blocks, starts[:-1], strict=True)])
+        _, column, value, bound = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        p_row, p_column, p_value = (np.concatenate(p) for p in zip(*self._curvature, strict=True))
+        sloped, slope = (np.concatenate(part) for part in zip(*self._slopes, strict=True))
+        return Matrices(
+            sp.csc_array((p_value, (p_row, p_column)), shape=(self.size,) * 2, dtype=float),
+            np.bincount(sloped, slope, self.size),
+            self._constant,
+            sp.csc_array((value, (row, column)), shape=(len(bound), self.size)),
+            bound,
+            sum(len(block.bound) for block in self.equalities),
+            sum(len(block.bound) for block in self.inequalities),
+            self._cone_sizes,
+        )

@@ -1,0 +1,133 @@
+"""The MPC controller: aggregate (EPA), take the command, disaggregate (PD)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim import status
+from cosim.arrays import Floats
+from cosim.control.central import Central
+from cosim.control.disaggregation import Disaggregator, Dispatch, Order
+from cosim.control.fleet_model import FleetModel
+from cosim.control.grid_model import GridModel, StepGrid
+from cosim.control.margins import Margins
+from cosim.control.planning import Plan, Planner
+from cosim.control.refinement import Promise, Refiner, room_between
+from cosim.control.task import Coordinator
+from cosim.control.weights import Weights
+from cosim.errors import InputError
+from cosim.messages import Command, DeviceMeasurement, FeederMeasurement, Injections, Offer, Prices
+from cosim.scenario.forecast import Forecasts
+from cosim.scenario.resolved import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Commitment:
+    """One plan, from its aggregation until its last promised step."""
+
+    prices: Prices
+    plan: Plan
+    promise: Promise
+    grids: list[StepGrid]
+    """Of the promised steps, as forecast."""
+    offer: Offer
+    withheld_kw: Floats
+    """The width given up against forecast errors."""
+
+
+class Controller:
+    """Knows the plant only by the measurements that it is handed."""
+
+    def __init__(self, scenario: Scenario, coordinator: Coordinator | None = None) -> None:
+        """Without a coordinator, it models every device itself and solves centrally."""
+        self._scenario, self._step_h = scenario, scenario.timeline.step_h
+        stated, self._forecasts = scenario.settings.controller, Forecasts(scenario)
+        self._fleet_model = None
+        if coordinator is None:
+            self._fleet_model = FleetModel(scenario.fleet, self._forecasts.outlook)
+            coordinator = Central(self._fleet_model, stated.solver)
+        self.grid_model = GridModel(scenario)
+        self.planner = Planner(coordinator, stated, self._step_h)
+        self._refiner = Refiner(self.grid_model, coordinator, stated.max_rounds)
+        self._margins = Margins(self.grid_model, self._refiner, self._forecasts)
+        self._disaggregator = Disaggregator(self.grid_model, coordinator, stated, self._step_h)
+        self._measured: FeederMeasurement | None = None
+        self.commitment: Commitment | None = None
+        self.dispatch: Dispatch | None = None
+
+    def observe(self, feeder: FeederMeasurement, devices: DeviceMeasurement | None = None) -> None:
+        """Take the measurements at the start of a step. Only PD uses its load and sunshine."""
+        self._measured = feeder
+        self.grid_model.feeder.hold(feeder.settings)
+        if self._fleet_model and devices:
+            self._fleet_model.observe(devices.states, devices.pv)
+
+    def aggregate(self, prices: Prices) -> Offer:
+        """Plan over the horizon, and promise an interval for each of its first `commit_steps`."""
+        step = prices.step
+        if self._measured is None or self._measured.step != step:
+            raise InputError(f"step {step} has no measurements yet. Call observe first.")
+        steps = min(len(prices.energy), self._scenario.horizon_at(step))
+        commit_steps = self._scenario.settings.controller.commit_steps
+        promised = min(commit_steps, steps, self._scenario.timeline.steps - step)
+        prices = prices.during(0, steps)
+        grids = self.grid_model.steps(self._forecasts.loadings(step, steps))
+        plan = self.planner.plan(prices, grids, self._margins.min_width_kw(grids, promised))
+        grids = grids[:promised]
+        promise = self._verify(plan, grids)
+        margin_kw = self._margins.of(step, grids, promise, Weights.of(prices, self._step_h))
+        ends_kw = np.sort(promise.import_kw[[0, -1]], axis=0)
+        lower_kw, upper_kw = ends_kw[0] + margin_kw[0], ends_kw[1] - margin_kw[1]
+        for crossed in np.flatnonzero(lower_kw > upper_kw):
+            promise.flags[crossed].add(status.NO_MARGIN)
+            middle_kw = (lower_kw[crossed] + upper_kw[crossed]) / 2
+            lower_kw[crossed] = upper_kw[crossed] = np.clip(middle_kw, *ends_kw[:, crossed])
+        offer = Offer(step, lower_kw, np.clip(promise.import_kw[1], lower_kw, upper_kw), upper_kw)
+        withheld_kw = (ends_kw[1] - ends_kw[0]) - (upper_kw - lower_kw)
+        self.commitment = Commitment(prices, plan, promise, grids, offer, withheld_kw)
+        return offer
+
+    def disaggregate(self, command: Command) -> Injections:
+        """The set-points of the step last observed, which must be one of the offer's."""
+        held, measured = self.commitment, self._measured
+        if held is None or measured is None or command.step != held.offer.step:
+            raise InputError(f"no offer was made at step {command.step}. Call aggregate first.")
+        offset, promised = measured.step - command.step, len(held.grids)
+        if len(command.import_kw) != promised or not 0 <= offset < promised:
+            raise InputError(
+                f"the offer covers {promised} steps from step {command.step}: give one import "
+                "for each, and aggregate again when they are over."
+            )
+        order = Order(
+            held.prices.during(offset, promised),
+            np.asarray(command.import_kw, dtype=float)[offset:],
+            float(held.offer.upper_kw[offset] - held.offer.lower_kw[offset]),
+            held.promise,
+            offset,
+            surprised=self._forecasts.may_err,
+        )
+        self.dispatch = self._disaggregator.dispatch(order, self._remaining(held, offset, measured))
+        return Injections(self.dispatch.kva.real.copy(), self.dispatch.kva.imag.copy())
+
+    def _verify(self, plan: Plan, grids: list[StepGrid]) -> Promise:
+        solution = plan.optimum.solution
+        kva = solution.kva[:, : len(grids)]
+        task = replace(plan.task, steps=len(grids), room_kw=room_between(kva, 3))
+        promise = self._refiner.refine(task, grids, kva, plan.optimum.chosen)
+        planned = status.of_solution(solution.comfort_relaxed, solution.converged)
+        for flags, planned_flags in zip(promise.flags, planned, strict=False):
+            flags |= planned_flags
+        return promise
+
+    def _remaining(
+        self, held: Commitment, offset: int, measured: FeederMeasurement
+    ) -> list[StepGrid]:
+        """The promised steps that remain, the present one as measured."""
+        grids = held.grids[offset:]
+        loadings = [measured.loading, *(grid.model.point.loading for grid in grids[1:])]
+        remaining = self.grid_model.steps(loadings)
+        for ahead, flags in enumerate(held.promise.flags[offset:]):
+            if status.NETWORK_RELAXED in flags:
+                limits = held.promise.limits[offset + ahead]
+                remaining[ahead] = replace(remaining[ahead], limits=limits)
+        return remaining

@@ -1,0 +1,100 @@
+"""The aggregator's half of every problem: a market, and the linear network (2) with its limits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats, Indices
+from cosim.control.conic import Program, Rows
+from cosim.control.market import Market
+from cosim.control.network_rows import LimitRows, Site
+from cosim.grid.limits import CURRENT_WEIGHT
+from cosim.stopwatch import timed
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    market: Market
+    import_gradient: Complexes
+    """Shaped (trajectories, steps, imports, ports): one import a step, or one for each phase."""
+    import_offset_kw: Floats
+    rows: Mapping[Site, LimitRows]
+    least_pu_per_kw: float
+    """Rows are scaled to kW at their strongest port, but a weaker row as if it were this strong."""
+    violation_price: float | None = None
+    """Per kW by which a row is broken. None keeps the rows hard."""
+
+    @timed("building")
+    def add_to(self, program: Program, p: Indices, q: Indices) -> Indices:
+        """Couple the injections in columns `p` and `q`; return the columns of the import."""
+        market = self.market
+        imports = program.include(market.compiled, market.inputs, market.prices)["import_kw"]
+        both = np.concatenate([p, q], axis=-1)
+        gradient = _side_by_side(self.import_gradient)
+        columns = np.broadcast_to(both[:, :, None], gradient.shape).reshape(imports.size, -1)
+        program.equalities.append(
+            _rows(
+                np.column_stack([imports.ravel(), columns]),
+                np.column_stack([np.ones(imports.size), -gradient.reshape(imports.size, -1)]),
+                self.import_offset_kw.ravel(),
+            )
+        )
+        for site, rows in self.rows.items():
+            mixed = np.flatnonzero(site.mix)
+            shares = np.array(site.mix)[mixed]
+            self._add_voltages(program, rows, both[mixed, site.step].ravel(), shares)
+            self._add_currents(program, rows, both[mixed, site.step].ravel(), shares)
+        return imports
+
+    def kw_per_pu(self, gradient: Complexes) -> Floats:
+        """The scale of each row."""
+        strongest = np.abs(gradient).max(axis=tuple(range(1, gradient.ndim)))
+        return np.asarray(1 / np.maximum(strongest, self.least_pu_per_kw))
+
+    def _add_voltages(
+        self, program: Program, rows: LimitRows, columns: Indices, shares: Floats
+    ) -> None:
+        if not len(rows.voltage_limits):
+            return
+        scale = self.kw_per_pu(rows.voltage_gradient)
+        values = _side_by_side(scale[:, None] * rows.voltage_gradient, shares)
+        block = _rows(columns, values, scale * rows.voltage_bound)
+        program.inequalities.append(self._softened(program, block, np.arange(len(scale))))
+
+    def _add_currents(
+        self, program: Program, rows: LimitRows, columns: Indices, shares: Floats
+    ) -> None:
+        if not len(rows.current_limits):
+            return
+        scale = self.kw_per_pu(rows.current_gradient)
+        values = np.zeros((len(scale), 3, len(columns)))
+        values[:, 1:] = -_side_by_side(scale[:, None, None] * rows.current_gradient, shares)
+        bound = scale[:, None] * np.insert(rows.current_centre, 0, CURRENT_WEIGHT, axis=1)
+        block = _rows(columns, values.reshape(-1, len(columns)), bound.ravel())
+        radii = 3 * np.arange(len(scale))
+        program.add_cones(self._softened(program, block, radii), [3] * len(scale))
+
+    def _softened(self, program: Program, block: Rows, yielding: Indices) -> Rows:
+        if self.violation_price is None:
+            return block
+        slack, minus = program.new_variables(len(yielding)), -np.ones(len(yielding))
+        program.add_slope(slack, self.violation_price)
+        program.inequalities.append(Rows(np.arange(len(slack)), slack, minus, 0 * minus))
+        return Rows(
+            np.append(block.row, yielding),
+            np.append(block.column, slack),
+            np.append(block.value, minus),
+            block.bound,
+        )
+
+
+def _side_by_side(gradient: Complexes, shares: Floats | tuple[float] = (1.0,)) -> Floats:
+    """Coefficients of [p, q], once for each trajectory of a mix."""
+    parts = [share * part for share in shares for part in (gradient.real, gradient.imag)]
+    return np.concatenate(parts, axis=-1)
+
+
+def _rows(columns: Indices, values: Floats, bound: Floats) -> Rows:
+    row, place = np.nonzero(np.abs(values) > 1e-9)
+    return Rows(row, np.broadcast_to(columns, values.shape)[row, place], values[row, place], bound)

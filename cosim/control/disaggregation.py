@@ -1,0 +1,189 @@
+"""PD: the cheapest dispatch that delivers the commands and leaves a feasible future, equation (19)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from cosim import status
+from cosim.arrays import Complexes, Floats
+from cosim.control.grid_model import GridModel, Look, StepGrid
+from cosim.control.market import tracking
+from cosim.control.network_rows import Site
+from cosim.control.planning import tie_breaks
+from cosim.control.refinement import SOFT_ROUNDS, Promise, projection, room_between
+from cosim.control.row_generation import Chosen, SiteModel, solve_on_network
+from cosim.control.schema import ControllerSection
+from cosim.control.segment import VERIFIED_PU, worst_excess_pu
+from cosim.control.task import BASE, Coordinator, Squares, Task
+from cosim.control.weights import MISS_PENALTY, Weights
+from cosim.grid.watch import Reading
+from cosim.messages import Prices
+
+DELIVERY_SHARE = 1e-3  # of the interval's width
+DELIVERY_FLOOR_KW = 0.05
+AIM = 0.2  # of the delivery tolerance, which leaves the rest to the plant's own power flow
+
+
+def delivery_tolerance_kw(width_kw: float) -> float:
+    """A command counts as delivered within this."""
+    return max(DELIVERY_FLOOR_KW, DELIVERY_SHARE * width_kw)
+
+
+def reactive_hold(weights: Weights, kva: Complexes) -> Squares:
+    """Keeps reactive power near the plan's when active power falls short.
+
+    Without it, a command out of reach is chased with megavars, for the sake of their losses.
+    """
+    price = MISS_PENALTY * weights.penalty / 2
+    return Squares((0.0,) * len(kva), (price,) * len(kva), kva)
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch:
+    kva: Complexes
+    predicted: Reading
+    flags: set[str]
+    objective: float
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """The promised steps that remain, with what the operator asked of each."""
+
+    prices: Prices
+    command_kw: Floats
+    width_kw: float
+    promise: Promise
+    offset: int
+    """How many of the promise's steps are over."""
+    surprised: bool
+    """Whether the present step may differ from its forecast."""
+
+
+class Disaggregator:
+    def __init__(
+        self,
+        grid_model: GridModel,
+        coordinator: Coordinator,
+        stated: ControllerSection,
+        step_h: float,
+    ) -> None:
+        self._grid_model, self._coordinator = grid_model, coordinator
+        self._stated, self._step_h = stated, step_h
+
+    def dispatch(self, order: Order, grids: Sequence[StepGrid]) -> Dispatch:
+        """The set-points of the first of `grids`."""
+        kva = _planned_mix(order)
+        task, per_kw = self._task(order, kva), order.prices.energy * self._step_h / 1e3
+        miss_price, rho = MISS_PENALTY * task.penalty, self._stated.tracking_penalty
+        market = tracking(order.command_kw, per_kw, miss_price)
+        if rho:
+            market = tracking(order.command_kw, per_kw, 0.0, rho * self._step_h / 1e6)
+        tolerance_kw = delivery_tolerance_kw(order.width_kw)
+        looks = self._look(grids, kva)
+        chosen, target_kw, soft_rounds = _seeds(order), order.command_kw, 0
+        tried: list[tuple[tuple[float, float], Dispatch]] = []
+        for attempt in range(self._stated.max_rounds + 1 if self._grid_model.is_ac else 1):
+            sites = {s: SiteModel(look.model, grids[s.step].limits) for s, look in looks.items()}
+            found = solve_on_network(
+                self._coordinator, task, market, sites, chosen, soft_rounds > 0
+            )
+            solution, chosen, soft_rounds = found.solution, found.chosen, soft_rounds + found.soft
+            looks = self._look(grids, solution.kva)
+            now = looks[Site.on(0, 1, 0)]
+            flags = status.of_solution(solution.comfort_relaxed, solution.converged)[0]
+            objective = tried[0][1].objective if tried else solution.objective
+            dispatch = Dispatch(solution.kva[0, 0], now.reading, flags, objective)
+            expected_kw = np.array(
+                [reading.import_kw for reading in map(found.readings.get, sites)]
+            )
+            if rho and not attempt:  # the user has priced the miss, and it stands
+                target_kw = expected_kw
+            tried.append((_faults(now, grids[0], target_kw[0], AIM * tolerance_kw), dispatch))
+            out_of_reach = (
+                attempt and abs(expected_kw[0] - now.reading.import_kw) < AIM * tolerance_kw
+            )
+            excess_pu, miss_kw = tried[-1][0]
+            if (not excess_pu and (not miss_kw or out_of_reach)) or soft_rounds > SOFT_ROUNDS:
+                break
+            task = projection(task, solution.kva)
+            if order.surprised:
+                task = replace(task, squares=(*task.squares, self._hold(order, solution.kva)))
+            market = tracking(target_kw, 0.0, miss_price)
+        faults, dispatch = min(reversed(tried), key=lambda pair: pair[0])
+        if any(faults) and not order.surprised:
+            on_segment, look = self._along_segment(order, grids[0], target_kw[0])
+            if _faults(look, grids[0], target_kw[0], AIM * tolerance_kw) < faults:
+                faults = _faults(look, grids[0], target_kw[0], AIM * tolerance_kw)
+                dispatch = replace(dispatch, kva=on_segment, predicted=look.reading)
+        if faults[0]:
+            dispatch.flags.add(status.NETWORK_RELAXED)
+        if abs(dispatch.predicted.import_kw - order.command_kw[0]) > tolerance_kw:
+            dispatch.flags.add(status.UNDELIVERED)
+        return dispatch
+
+    def _task(self, order: Order, kva: Complexes) -> Task:
+        weights = Weights.of(order.prices, self._step_h)
+        squares = [tie_breaks((BASE,), weights, self._stated)]
+        if order.surprised:
+            squares.append(self._hold(order, kva))
+        return Task(
+            (BASE,),
+            order.prices.step,
+            len(order.command_kw),
+            weights.reserve + weights.energy,
+            weights.penalty,
+            squares=tuple(squares),
+            room_kw=room_between(order.promise.kva, 1)[:, :, order.offset :],
+            measured=True,
+        )
+
+    def _hold(self, order: Order, kva: Complexes) -> Squares:
+        return reactive_hold(Weights.of(order.prices, self._step_h), kva)
+
+    def _look(self, grids: Sequence[StepGrid], kva: Complexes) -> dict[Site, Look]:
+        return {
+            Site.on(0, 1, step): self._grid_model.look(grid, kva[0, step])
+            for step, grid in enumerate(grids)
+        }
+
+    def _along_segment(
+        self, order: Order, grid: StepGrid, target_kw: float
+    ) -> tuple[Complexes, Look]:
+        """The dispatch of Proposition 1's proof, which the promise has verified."""
+        lower, upper = order.promise.kva[[0, -1], order.offset]
+
+        def miss_kw(share: float) -> float:
+            look = self._grid_model.look(grid, lower + share * (upper - lower))
+            return look.reading.import_kw - target_kw
+
+        ends_kw = np.array([miss_kw(0), miss_kw(1)])
+        share = brentq(miss_kw, 0, 1, xtol=1e-7) if ends_kw.prod() < 0 else np.abs(ends_kw).argmin()
+        kva = lower + share * (upper - lower)
+        return kva, self._grid_model.look(grid, kva)
+
+
+def _faults(look: Look, grid: StepGrid, target_kw: float, aim_kw: float) -> tuple[float, float]:
+    """The excess over a limit and the miss, each zero within its tolerance. Limits come first."""
+    miss_kw = abs(look.reading.import_kw - target_kw)
+    return max(worst_excess_pu(look, grid.limits) - VERIFIED_PU, 0), max(miss_kw - aim_kw, 0)
+
+
+def _planned_mix(order: Order) -> Complexes:
+    """For each command, the mix of the two planned trajectories nearest to it."""
+    promise, mixes = order.promise, []
+    for step, command_kw in enumerate(order.command_kw, order.offset):
+        import_kw = np.maximum.accumulate(promise.import_kw[:, step])
+        shares = [np.interp(command_kw, import_kw, unit) for unit in np.eye(len(import_kw))]
+        mixes.append(np.array(shares) @ promise.kva[:, step])
+    return np.array(mixes)[None]
+
+
+def _seeds(order: Order) -> Chosen:
+    seeds: Chosen = {}
+    for _, step, number in order.promise.binding:
+        if step >= order.offset:
+            seeds.setdefault(Site.on(0, 1, step - order.offset), set()).add(number)
+    return seeds

@@ -1,0 +1,80 @@
+"""The controller's own copy of the feeder, seen through the paper's linear model or in AC."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cosim.arrays import Complexes
+from cosim.grid.feeder import Feeder
+from cosim.grid.limits import Limits
+from cosim.grid.linear import LinearModel, OperatingPoint
+from cosim.grid.network import Loading
+from cosim.grid.opendss.controls import Settings
+from cosim.grid.opendss.engine import PowerFlowError
+from cosim.grid.watch import Reading
+from cosim.scenario.resolved import Scenario
+
+MAX_HALVINGS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class StepGrid:
+    """The network at one step: its limits, and its linear model with every device at zero."""
+
+    model: LinearModel
+    limits: Limits
+
+
+class Look(NamedTuple):
+    """What one dispatch does to the network, and the best linear model there."""
+
+    model: LinearModel
+    reading: Reading
+    solved: bool = True
+    """False where the power flow failed, and the reading is extrapolated."""
+
+
+class GridModel:
+    def __init__(self, scenario: Scenario) -> None:
+        self.feeder: Feeder = scenario.open_feeder()
+        self.is_ac = scenario.settings.controller.method == "ac"
+        self._no_worse = scenario.settings.feeder.limits == "no_worse"
+        self._stated = scenario.stated_limits(self.feeder)
+        self._capacity = 2 * scenario.settings.controller.horizon_steps + 8
+        self._idle: dict[tuple[Settings, Loading], tuple[OperatingPoint, Limits]] = {}
+
+    def steps(self, loadings: Sequence[Loading]) -> list[StepGrid]:
+        """The network under each loading, at the present positions of its controls."""
+        idle = [self._idle_state(loading) for loading in loadings]
+        if not self.is_ac:
+            return [StepGrid(self.feeder.fixed_point_model(p), limits) for p, limits in idle]
+        # One tangent serves the whole horizon; the promised steps are refined afterwards.
+        tangent = self.feeder.jacobian(idle[0][0])
+        return [StepGrid(LinearModel(self.feeder.circuit, p, tangent), lim) for p, lim in idle]
+
+    def look(self, grid: StepGrid, kva: Complexes) -> Look:
+        if not self.is_ac:
+            return Look(grid.model, grid.model.predict(kva[None])[0])
+        idle = grid.model.point
+        for halvings in range(MAX_HALVINGS):
+            try:
+                point = self.feeder.solve(idle.loading, kva / 2**halvings, idle.volts)
+            except PowerFlowError:
+                continue
+            model = self.feeder.jacobian_model(point)
+            if not halvings:
+                return Look(model, point.reading)
+            return Look(model, model.predict(kva[None])[0], solved=False)
+        return Look(grid.model, grid.model.predict(kva[None])[0], solved=False)
+
+    def _idle_state(self, loading: Loading) -> tuple[OperatingPoint, Limits]:
+        key = (self.feeder.settings, loading)
+        state = self._idle.pop(key, None)
+        if state is None:
+            point = self.feeder.solve(loading)
+            limits = self._stated.admitting(point.reading) if self._no_worse else self._stated
+            state = point, limits.with_allowance(point.reading)
+        self._idle[key] = state
+        if len(self._idle) > self._capacity:
+            del self._idle[next(iter(self._idle))]
+        return state

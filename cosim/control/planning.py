@@ -1,0 +1,98 @@
+"""EPA over the horizon, on one linear model a step: equation (16)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.control.grid_model import StepGrid
+from cosim.control.market import economic
+from cosim.control.network_rows import Site
+from cosim.control.row_generation import (
+    TOLERANCE_PU,
+    Chosen,
+    LinearOptimum,
+    SiteModel,
+    solve_on_network,
+)
+from cosim.control.schema import ControllerSection
+from cosim.control.task import BASE, LOWER, UPPER, Coordinator, Squares, Task
+from cosim.control.weights import MISS_PENALTY, Weights
+from cosim.messages import Prices
+
+TRAJECTORIES = (LOWER, BASE, UPPER)
+LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be planned again
+CARRIED_WITHIN_PU = 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    task: Task
+    optimum: LinearOptimum
+
+    @property
+    def import_kw(self) -> Floats:
+        """Shaped (trajectories, steps)."""
+        shape = (len(self.task.trajectories), self.task.steps)
+        sites = (Site.on(k, shape[0], step) for k, step in np.ndindex(shape))
+        return np.reshape([self.optimum.readings[site].import_kw for site in sites], shape)
+
+
+def tie_breaks(trajectories: Sequence[str], weights: Weights, stated: ControllerSection) -> Squares:
+    """Small costs on reactive power, which is otherwise free, and on uneven use of stored energy."""
+    earning = [weights.reserve + weights.energy * (label == BASE) for label in trajectories]
+    return Squares(
+        (stated.evenness_tie_break * weights.reserve,) * len(trajectories),
+        tuple(stated.reactive_tie_break * price for price in earning),
+    )
+
+
+class Planner:
+    """Carries the rows that mattered from plan to plan, so that most plans need one solve."""
+
+    def __init__(self, coordinator: Coordinator, stated: ControllerSection, step_h: float) -> None:
+        self._coordinator, self._stated, self._step_h = coordinator, stated, step_h
+        self.carried: list[tuple[int, int, int]] = []
+        """The trajectory, step and number of each limit that was tight in the last plan."""
+
+    def plan(
+        self, prices: Prices, grids: Sequence[StepGrid], min_width_kw: Floats | None = None
+    ) -> Plan:
+        steps, weights = len(grids), Weights.of(prices, self._step_h)
+        ties = tie_breaks(TRAJECTORIES, weights, self._stated)
+        task = Task(
+            TRAJECTORIES, prices.step, steps, weights.reserve, weights.penalty, squares=(ties,)
+        )
+        per_kw = np.array([prices.energy, prices.reg_up, prices.reg_down]) * self._step_h / 1e3
+        narrowness_price = MISS_PENALTY * weights.penalty / 2
+        market = economic(steps, per_kw[0], per_kw[1], per_kw[2], min_width_kw, narrowness_price)
+        sites = {
+            Site.on(trajectory, 3, step): SiteModel(
+                grid.model,
+                grid.limits,
+                TOLERANCE_PU if step < self._stated.commit_steps else LOOKAHEAD_TOLERANCE_PU,
+            )
+            for trajectory in range(3)
+            for step, grid in enumerate(grids)
+        }
+        optimum = solve_on_network(self._coordinator, task, market, sites, self._seeds(task))
+        self.carried = [
+            (site.mix.index(1.0), prices.step + site.step, number)
+            for site, numbers in optimum.chosen.items()
+            if numbers
+            for excess_pu in [sites[site].limits.excess_pu(optimum.readings[site])]
+            for number in sorted(numbers)
+            if excess_pu[number] > -CARRIED_WITHIN_PU
+        ]
+        return Plan(task, optimum)
+
+    def _seeds(self, task: Task) -> Chosen:
+        """Each carried row at its own step and the next, and at the new steps from the last."""
+        seeds: Chosen = {}
+        reach = self._stated.commit_steps
+        for trajectory, step, number in self.carried:
+            ahead = step - task.first_step
+            for near in range(max(ahead - 1, 0), min(ahead + reach + 1, task.steps)):
+                seeds.setdefault(Site.on(trajectory, 3, near), set()).add(number)
+        return seeds

@@ -1,0 +1,197 @@
+"""Moves planned trajectories until the whole interval holds in the controller's network model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim import status
+from cosim.arrays import Complexes, Floats
+from cosim.control.grid_model import GridModel, Look, StepGrid
+from cosim.control.market import Market, economic, widest
+from cosim.control.network_rows import Site, pick_violated
+from cosim.control.row_generation import (
+    PICKS_PER_ROUND,
+    TOLERANCE_PU,
+    Chosen,
+    SiteModel,
+    solve_on_network,
+)
+from cosim.control.segment import (
+    SAMPLED,
+    VERIFIED_PU,
+    peak_between,
+    site_between,
+    verified_stretch,
+    worst_excess_pu,
+)
+from cosim.control.task import Coordinator, Squares, Task
+from cosim.grid.limits import Limits
+
+SOFT_ROUNDS = 2
+REACTIVE_EASE = 0.25  # mend a limit with reactive power before giving up active power
+
+
+@dataclass(frozen=True, eq=False)
+class Promise:
+    """Trajectories over the promised steps, from the lowest import to the highest."""
+
+    kva: Complexes
+    import_kw: Floats
+    flags: list[set[str]]
+    """For each step, what gave way."""
+    limits: list[Limits]
+    """For each step, widened to admit the trajectories where the limits gave way."""
+    chosen: Chosen
+    binding: list[tuple[int, int, int]]
+    """The trajectory, step and number of each imposed limit that is met with no room to spare."""
+
+
+def room_between(kva: Complexes, trajectories: int) -> Floats:
+    """`Task.room_kw` that leaves a feasible future, given the planned trajectories.
+
+    Any sequence of powers between the outer two is safe (Proposition 1). The base may lie outside
+    them (Remark 5): one step towards it is safe too, but mixing it in over several steps is not.
+    """
+    options_kw = kva.real if kva.shape[1] == 1 else kva.real[[0, *[-1] * (len(kva) - 1)]]
+    room_kw = np.repeat(options_kw[None], trajectories, axis=0)
+    if trajectories == len(kva) == 3:
+        room_kw[1] = kva.real
+    return room_kw
+
+
+def projection(task: Task, kva: Complexes) -> Task:
+    """The task of staying as near `kva` as the constraints allow."""
+    price = (task.unit_price,) * len(kva)
+    near = Squares(price, tuple(REACTIVE_EASE * p for p in price), kva)
+    return replace(task, device_costs=False, squares=(near,))
+
+
+def order_only(task: Task) -> Market:
+    """A market that keeps the trajectories in order and prices nothing."""
+    return economic(task.steps, 0, 0, 0) if len(task.trajectories) == 3 else widest(task.steps, 0)
+
+
+class Refiner:
+    """Successive linearization: look in AC, impose what is violated, move as little as possible."""
+
+    def __init__(self, grid_model: GridModel, coordinator: Coordinator, max_rounds: int) -> None:
+        self._grid_model, self._coordinator, self._max_rounds = grid_model, coordinator, max_rounds
+
+    def refine(
+        self,
+        task: Task,
+        grids: Sequence[StepGrid],
+        kva: Complexes,
+        chosen: Chosen,
+        soft: bool = False,
+        opening: tuple[Task, Market] | None = None,
+        ordering: Callable[[Task], Market] = order_only,
+    ) -> Promise:
+        """`opening` is a problem to solve first, on models taken at `kva`, whatever is violated."""
+        chosen = {site: set(limits) for site, limits in chosen.items() if site.step < task.steps}
+        flags: list[set[str]] = [set() for _ in grids]
+        rounds = soft_rounds = 0
+        while True:
+            looks = self._look(grids, kva, chosen)
+            excess_pu = np.zeros(len(grids))
+            for site, look in looks.items():
+                found_pu = worst_excess_pu(look, grids[site.step].limits)
+                excess_pu[site.step] = max(excess_pu[site.step], found_pu)
+            held = excess_pu.max() <= VERIFIED_PU
+            gave_up = rounds >= self._max_rounds or soft_rounds >= SOFT_ROUNDS
+            if opening is None and (held or gave_up):
+                break
+            sites = self._sites(grids, kva, looks, chosen)
+            problem = opening or (projection(task, kva), ordering(task))
+            found = solve_on_network(self._coordinator, *problem, sites, chosen, soft)
+            kva, soft, opening = found.solution.kva, found.soft, None
+            chosen |= found.chosen
+            rounds, soft_rounds = rounds + 1, soft_rounds + soft
+            flags = status.of_solution(found.solution.comfort_relaxed, found.solution.converged)
+        kva = kva.copy()
+        for step in np.flatnonzero(excess_pu > VERIFIED_PU).tolist():
+            if not soft or np.isinf(excess_pu[step]):
+                flags[step].add(status.NARROWED)
+                self._narrow(grids[step], kva[:, step])
+        if any(status.NARROWED in step_flags for step_flags in flags):
+            looks = self._look(grids, kva, {})
+        return self._promise(grids, kva, looks, flags, chosen)
+
+    def _look(self, grids: Sequence[StepGrid], kva: Complexes, chosen: Chosen) -> dict[Site, Look]:
+        """Each trajectory, and in AC also the inside of the segment, where voltages bulge."""
+        count, looks = len(kva), {}
+
+        def look_at(site: Site) -> Look:
+            if site not in looks:
+                looks[site] = self._grid_model.look(grids[site.step], site.injection(kva))
+            return looks[site]
+
+        for step, grid in enumerate(grids):
+            for trajectory in range(count):
+                look_at(Site.on(trajectory, count, step))
+            if self._grid_model.is_ac:
+                samples = [look_at(site_between(share, count, step)).reading for share in SAMPLED]
+                share, peak_pu = peak_between(samples, grid.limits)
+                if peak_pu > VERIFIED_PU:
+                    look_at(site_between(share, count, step))
+        for site in chosen:
+            if chosen[site]:
+                look_at(site)
+        return looks
+
+    def _sites(
+        self, grids: Sequence[StepGrid], kva: Complexes, looks: dict[Site, Look], chosen: Chosen
+    ) -> dict[Site, SiteModel]:
+        """The models for the next solve. Adds the limits violated now to `chosen`."""
+        sites = {}
+        for site, (model, reading, _) in looks.items():
+            limits = picking = grids[site.step].limits
+            inside = 1.0 not in site.mix
+            if inside:  # what the ends cause goes when they are mended
+                ends = [looks[Site.on(k, len(kva), site.step)].reading for k in (0, len(kva) - 1)]
+                caused_pu = np.maximum([limits.excess_pu(end) for end in ends], 0)
+                picking = limits.widened(np.array([site.mix[0], site.mix[-1]]) @ caused_pu)
+            known = chosen.setdefault(site, set())
+            known.update(
+                pick_violated(
+                    model, picking, site.injection(kva), reading, known, TOLERANCE_PU,
+                    PICKS_PER_ROUND,
+                )
+            )  # fmt: skip
+            if known or not inside:
+                sites[site] = SiteModel(model, limits)
+        return sites
+
+    def _narrow(self, grid: StepGrid, kva: Complexes) -> None:
+        """Shrink one step's trajectories, in place, to the verified part of their segment."""
+        first, last = verified_stretch(self._grid_model, grid, kva[0], kva[-1])
+        shares = np.linspace(first, last, len(kva))[:, None]
+        narrowed = kva[0] + shares * (kva[-1] - kva[0])
+        if len(kva) == 3:
+            base = self._grid_model.look(grid, kva[1])
+            if worst_excess_pu(base, grid.limits) <= VERIFIED_PU:
+                narrowed[1] = kva[1]
+        kva[:] = narrowed
+
+    def _promise(
+        self,
+        grids: Sequence[StepGrid],
+        kva: Complexes,
+        looks: dict[Site, Look],
+        flags: list[set[str]],
+        chosen: Chosen,
+    ) -> Promise:
+        limits = [grid.limits for grid in grids]
+        import_kw, binding = np.zeros(kva.shape[:2]), []
+        for site, look in looks.items():
+            stated = grids[site.step].limits
+            if worst_excess_pu(look, stated) > VERIFIED_PU:
+                flags[site.step].add(status.NETWORK_RELAXED)
+                limits[site.step] = limits[site.step].admitting(look.reading)
+            if 1.0 in site.mix:
+                trajectory, excess_pu = site.mix.index(1.0), stated.excess_pu(look.reading)
+                import_kw[trajectory, site.step] = look.reading.import_kw
+                tight = [n for n in sorted(chosen.get(site, ())) if excess_pu[n] > -VERIFIED_PU]
+                binding += [(trajectory, site.step, number) for number in tight]
+        return Promise(kva, import_kw, flags, limits, chosen, binding)

@@ -1,0 +1,112 @@
+"""Solves a problem on linear network models, adding network rows only as they are violated."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats
+from cosim.control.coupling import Coupling
+from cosim.control.market import Market
+from cosim.control.network_rows import Site, limit_rows, pick_violated
+from cosim.control.task import Coordinator, Solution, Task
+from cosim.control.weights import NETWORK_PENALTY
+from cosim.errors import RunError
+from cosim.grid.limits import Limits
+from cosim.grid.linear import LinearModel, along
+from cosim.grid.watch import Reading
+
+TOLERANCE_PU = 1e-5
+MAX_ROUNDS = 60
+MAX_SOFT_ROUNDS = 6  # every violated row would be needed, and there may be thousands
+PICKS_PER_ROUND = 8
+WEAKEST_SWING_PU = 0.01  # a row that the feeder's whole load moves by less counts as weak
+
+Chosen: TypeAlias = dict[Site, set[int]]
+"""The numbers of the limits imposed at each site."""
+
+
+class SiteModel(NamedTuple):
+    model: LinearModel
+    limits: Limits
+    tolerance_pu: float = TOLERANCE_PU
+
+
+@dataclass(frozen=True, eq=False)
+class LinearOptimum:
+    solution: Solution
+    readings: dict[Site, Reading]
+    """As the linear models predict them."""
+    chosen: Chosen
+    soft: bool
+    """The limits could not all hold, so they were priced instead."""
+
+
+def solve_on_network(
+    coordinator: Coordinator,
+    task: Task,
+    market: Market,
+    sites: Mapping[Site, SiteModel],
+    seeds: Mapping[Site, set[int]],
+    soft: bool = False,
+) -> LinearOptimum:
+    """`sites` holds every step of every trajectory, and perhaps mixes. `seeds` are rows to start."""
+    chosen = {site: set(seeds.get(site, ())) for site in sites}
+    gradient, offset_kw = _import_rows(task, market, sites)
+    feeder_kw = max(next(iter(sites.values())).model.circuit.network.nominal_load_kw, 1.0)
+    rows, stale, rounds = {}, [site for site in sites if chosen[site]], 0
+    while True:
+        rows |= {s: limit_rows(sites[s].model, sites[s].limits, chosen[s]) for s in stale}
+        price = NETWORK_PENALTY * task.penalty if soft else None
+        coupling = Coupling(market, gradient, offset_kw, rows, WEAKEST_SWING_PU / feeder_kw, price)
+        solution = coordinator.solve(task, coupling)
+        if solution is None and soft:
+            raise RunError(
+                f"step {task.first_step}: the devices' own limits contradict each other, whatever "
+                "the network allows. Check their ratings against their states."
+            )
+        if solution is None:
+            soft, stale, rounds = True, [], 0
+            continue
+        readings = _predict(sites, solution.kva)
+        rounds += 1
+        stale = []
+        for site, (model, limits, tolerance_pu) in sites.items():
+            kva, most = site.injection(solution.kva), PICKS_PER_ROUND * rounds
+            new = pick_violated(
+                model, limits, kva, readings[site], chosen[site], tolerance_pu, most
+            )
+            chosen[site].update(new)
+            stale += [site] * bool(new)
+        if not stale or rounds >= (MAX_SOFT_ROUNDS if soft else MAX_ROUNDS):
+            return LinearOptimum(solution, readings, chosen, soft)
+
+
+def _import_rows(
+    task: Task, market: Market, sites: Mapping[Site, SiteModel]
+) -> tuple[Complexes, Floats]:
+    """Equation (2c) at each step of each trajectory: per phase if the market's import is."""
+    per_phase = market.compiled.outputs["import_kw"].ndim == 3
+    count = len(task.trajectories)
+    gradients, offsets_kw = [], []
+    for trajectory, step in np.ndindex(count, task.steps):
+        model = sites[Site.on(trajectory, count, step)].model
+        gradient = model.phase_import_gradients() if per_phase else model.import_gradient[None]
+        import_kw = model.phase_import_kw() if per_phase else model.point.reading.import_kw
+        gradients.append(gradient)
+        offsets_kw.append(import_kw - along(gradient, model.point.kva))
+    shape = (count, task.steps, len(gradients[0]))
+    return np.reshape(gradients, (*shape, -1)), np.reshape(offsets_kw, shape)
+
+
+def _predict(sites: Mapping[Site, SiteModel], kva: Complexes) -> dict[Site, Reading]:
+    sharing: defaultdict[LinearModel, list[Site]] = defaultdict(list)
+    for site, at_site in sites.items():
+        sharing[at_site.model].append(site)
+    readings: dict[Site, Reading] = {}
+    for model, group in sharing.items():
+        predicted = model.predict(np.array([site.injection(kva) for site in group]))
+        readings.update(zip(group, predicted, strict=True))
+    return readings

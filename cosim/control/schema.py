@@ -1,0 +1,40 @@
+"""The `[controller]` table of a scenario file."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from cosim.section import Section, key_error
+
+MAX_HORIZON_STEPS = 2_016
+
+
+class ControllerSection(Section):
+    method: Literal["ac", "linear"] = "ac"
+    """`ac` checks every promise against the nonlinear power flow; `linear` is the paper's."""
+    horizon_steps: int = Field(12, ge=1, le=MAX_HORIZON_STEPS)
+    """How far each plan looks: the paper's Tp."""
+    commit_steps: int = Field(1, ge=1)
+    """How many steps each plan promises: the paper's Td."""
+    confidence: float = Field(0.95, ge=0.5, lt=1)
+    """How often each bound must be deliverable when forecasts have errors; 0.5 keeps no margin."""
+    solver: Literal["clarabel", "gurobi"] = "clarabel"
+    """Gurobi needs the `gurobi` extra, and a licence for all but small cases."""
+    coordination: Literal["central", "pcpm", "admm"] = "central"
+    """One problem, or one for each facility, which then keeps its data to itself."""
+    max_rounds: int = Field(8, ge=0, le=100)
+    """The most refinements against the AC power flow before the interval is narrowed instead."""
+    tracking_penalty: float | None = Field(None, gt=0)
+    """The paper's rho, per MW² and hour off the command. Default: the command is binding."""
+    reactive_tie_break: float = Field(0.1, ge=0, le=10)
+    """The cost of full reactive power, as a share of the price that the same active power earns."""
+    evenness_tie_break: float = Field(0.01, ge=0, le=10)
+    """The cost of full active power, as a share of the reserve price. It spreads stored energy."""
+
+    @model_validator(mode="after")
+    def _check_commitment(self) -> Self:
+        if self.commit_steps > self.horizon_steps:
+            raise key_error(
+                "commit_steps", f"must not exceed horizon_steps ({self.horizon_steps})."
+            )
+        return self

@@ -1,0 +1,64 @@
+"""The two halves of every problem, and who puts them together.
+
+A `Task` is what the devices are told. A `Coupling` is what the aggregator knows: the market and the
+network. Arrays of injections are shaped (trajectories, steps, ports), as p + jq in kVA.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from cosim.arrays import Complexes, Flags, Floats
+from cosim.control.coupling import Coupling
+
+LOWER, BASE, UPPER = "lower", "base", "upper"
+
+
+@dataclass(frozen=True, eq=False)
+class Squares:
+    """A cost that grows with the square of each port's distance from `centre_kva`.
+
+    Prices are money per kW and step at a distance of the port's whole rating, one a trajectory.
+    """
+
+    active_price: tuple[float, ...]
+    reactive_price: tuple[float, ...]
+    centre_kva: Complexes | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    trajectories: tuple[str, ...]
+    """Named by the import they give, in rising order."""
+    first_step: int
+    steps: int
+    unit_price: float
+    """A typical price, in money per kW and step."""
+    penalty: float
+    """Money per kW and step that no ordinary cost reaches; see `Weights`."""
+    device_costs: bool = True
+    """Whether the devices' own costs count, on the base trajectory."""
+    squares: tuple[Squares, ...] = ()
+    room_kw: Floats | None = None
+    """Shaped (trajectories, any, steps, ports). A device with memory keeps its total power
+    between the least and the greatest of its totals along the second axis."""
+    measured: bool = False
+    """Whether the first step has its measured weather in place of the forecast."""
+    pv_ratios: tuple[float, ...] | None = None
+    """Scales each step's PV forecast, to try a case in which it is wrong."""
+    joint: bool = True
+    """False drops the joint constraints, and with them the guarantee; for demonstration."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    kva: Complexes
+    objective: float
+    comfort_relaxed: Flags
+    """For each step: whether a comfort limit gave way on any trajectory."""
+    converged: bool = True
+    """If not, `kva` keeps the devices' limits but perhaps not the network's."""
+
+
+class Coordinator(Protocol):
+    def solve(self, task: Task, coupling: Coupling) -> Solution | None:
+        """The optimum, or None if the coupling's hard rows cannot hold."""

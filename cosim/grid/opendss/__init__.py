@@ -1,0 +1,1 @@
+"""OpenDSS: reading scripts safely, and solving them. Nothing else imports opendssdirect."""

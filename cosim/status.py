@@ -1,0 +1,31 @@
+"""The words of a step's status. A status is `ok`, or those that apply, joined by `+`."""
+
+from collections.abc import Iterable
+
+OK = "ok"
+NETWORK_RELAXED = "network_relaxed"
+"""No dispatch was found that holds every network limit."""
+COMFORT_RELAXED = "comfort_relaxed"
+"""The controller could not keep every device within its comfort limits."""
+NARROWED = "narrowed"
+"""Refinement did not converge, and the interval is the part that was verified."""
+UNCONVERGED = "unconverged"
+"""A distributed solver reached its iteration limit."""
+NO_MARGIN = "no_margin"
+"""Forecast errors exceed the flexibility, so no command is deliverable with the confidence."""
+UNDELIVERED = "undelivered"
+"""The command was missed."""
+LIMIT_BROKEN = "limit_broken"
+"""The plant broke a network limit that `ac` expected to hold."""
+COMFORT_BROKEN = "comfort_broken"
+"""A device in the plant ended the step outside its comfort limits."""
+
+
+def join(flags: Iterable[str]) -> str:
+    return "+".join(sorted(set(flags))) or OK
+
+
+def of_solution(comfort_relaxed: Iterable[bool], converged: bool) -> list[set[str]]:
+    """The flags that a solver's result puts on each step."""
+    common = set() if converged else {UNCONVERGED}
+    return [common | ({COMFORT_RELAXED} if relaxed else set()) for relaxed in comfort_relaxed]
