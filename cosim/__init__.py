@@ -1,0 +1,59 @@
+"""Receding-horizon co-simulation of the flexibility that a feeder can promise.
+
+Names load when first used, so that the command line starts without any numerical library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cosim.errors import CosimError, CosimWarning, InputError, RunError
+
+if TYPE_CHECKING:
+    from cosim.control.controller import Controller
+    from cosim.messages import Command
+    from cosim.plant.whole import Plant
+    from cosim.results.base import load_results
+    from cosim.scenario.loading import load_scenario
+    from cosim.scenario.resolved import Scenario
+    from cosim.studies.run import run
+    from cosim.transmission.operator import Operator
+
+_HOMES = {
+    "Command": "cosim.messages",
+    "Controller": "cosim.control.controller",
+    "Operator": "cosim.transmission.operator",
+    "Plant": "cosim.plant.whole",
+    "Scenario": "cosim.scenario.resolved",
+    "flex": "cosim.studies.flex",
+    "linear_model": "cosim.studies.linear_model",
+    "load_results": "cosim.results.base",
+    "load_scenario": "cosim.scenario.loading",
+    "run": "cosim.studies.run",
+    "sweep": "cosim.studies.sweep",
+    "validate": "cosim.studies.validate",
+}
+
+__all__ = [
+    "Command",
+    "Controller",
+    "CosimError",
+    "CosimWarning",
+    "InputError",
+    "Operator",
+    "Plant",
+    "RunError",
+    "Scenario",
+    "load_results",
+    "load_scenario",
+    "run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cosim' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The subcommands. Each imports the library inside `execute`, so that `--help` stays quick."""

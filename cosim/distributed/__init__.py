@@ -1,0 +1,1 @@
+"""The distributed solvers, with which each facility keeps its data to itself."""

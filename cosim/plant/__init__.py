@@ -1,0 +1,1 @@
+"""The real feeder and the real devices. The controller never imports this package."""

@@ -1,0 +1,43 @@
+"""The feeder and its devices together, for stepping a closed loop by hand."""
+
+import pandas as pd
+
+from cosim.messages import DeviceMeasurement, FeederMeasurement, Injections
+from cosim.plant.devices import DevicePlant
+from cosim.plant.feeder import FeederPlant
+from cosim.scenario.resolved import Scenario
+
+
+class Plant:
+    """The same parts that the mosaik world steps: call `measure`, then `apply`, and repeat."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.step = 0
+        self._slices = scenario.fleet.port_slices
+        self._feeder = FeederPlant(scenario)
+        self._devices = {kind: DevicePlant(scenario, kind) for kind in self._slices}
+        self._measured: FeederMeasurement | None = None
+
+    def measure(self) -> tuple[FeederMeasurement, DeviceMeasurement]:
+        """What the controller may know at the start of the present step."""
+        if self._measured is None:
+            self._measured = self._feeder.measure(self.step)
+        devices = DeviceMeasurement({})
+        for plant in self._devices.values():
+            devices = devices.joined(plant.measure(self.step))
+        return self._measured, devices
+
+    def apply(self, setpoints: Injections) -> "pd.Series[float]":
+        """Run the present step, and return its figures, `actual_kw` among them."""
+        self.measure()
+        applied, reports = zip(
+            *(
+                plant.apply(self.step, setpoints.at(self._slices[kind]))
+                for kind, plant in self._devices.items()
+            ),
+            strict=True,
+        )
+        flow = self._feeder.solve(Injections.joined(applied))
+        figures = pd.DataFrame([report.figures for report in (flow, *reports)]).sum()
+        figures.name, self.step, self._measured = self.step, self.step + 1, None
+        return figures

@@ -1,0 +1,1 @@
+"""Result folders: writing them as a study goes, and reading them back."""

@@ -1,0 +1,111 @@
+"""A result folder under construction. It never replaces a file that it did not write."""
+
+import json
+import shutil
+import tempfile
+import time
+import weakref
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import pandas as pd
+
+from cosim.errors import InputError
+from cosim.results.cells import escaped
+
+FORMAT = 1
+SUMMARY = "summary.json"
+_MANIFEST = ".written"
+_PACKAGES = (
+    "td-cosim",
+    "clarabel",
+    "cvxpy",
+    "mosaik",
+    "numpy",
+    "opendssdirect.py",
+    "pandas",
+    "scipy",
+)
+
+
+class ResultFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @classmethod
+    def create(
+        cls, out: str | Path | None, overwrite: bool = False, resumable: bool = False
+    ) -> "ResultFolder":
+        """An empty folder at `out`. With None, a temporary one that lasts as long as this object."""
+        if out is None:
+            folder = cls(Path(tempfile.mkdtemp(prefix="cosim-")))
+            weakref.finalize(folder, shutil.rmtree, folder.path, ignore_errors=True)
+            return folder
+        folder = cls(Path(out).expanduser().resolve())
+        try:
+            if (folder.path / _MANIFEST).is_file():
+                if not overwrite:
+                    resume = ", --resume to go on with it" if resumable else ""
+                    raise InputError(
+                        f"{out}: holds a result. Pass --overwrite to replace it{resume}, or -o "
+                        "for another folder."
+                    )
+                folder._clear()
+            elif folder.path.is_dir() and any(folder.path.iterdir()):
+                raise InputError(f"{out}: holds other files. Give a new or empty folder.")
+            folder.path.mkdir(parents=True, exist_ok=True)
+            (folder.path / _MANIFEST).write_bytes(b"")
+        except OSError as error:
+            raise InputError(
+                f"{out}: cannot write here: {error.strerror}. Choose another."
+            ) from None
+        return folder
+
+    def claim(self, name: str) -> Path:
+        """The path of a file or subfolder of the result, which `overwrite` may later remove."""
+        if name not in self._claimed():
+            with (self.path / _MANIFEST).open("a", encoding="utf-8") as manifest:
+                manifest.write(f"{name}\n")
+        return self.path / name
+
+    def write_table(self, name: str, table: pd.DataFrame) -> None:
+        """Write `name`, which ends in .csv or .parquet."""
+        if name.endswith(".parquet"):
+            table.to_parquet(self.claim(name), index=False)
+            return
+        text = table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]).columns
+        safe = table.assign(**{column: table[column].map(escaped) for column in text})
+        safe.to_csv(self.claim(name), index=False, encoding="utf-8", lineterminator="\n")
+
+    def write_summary(self, study: str, figures: Mapping[str, Any]) -> None:
+        versions = {"python": python_version()} | {name: version(name) for name in _PACKAGES}
+        summary = {"format": FORMAT, "study": study, **figures, "versions": versions}
+        write_json(self.claim(SUMMARY), summary, indent=2)
+
+    def _claimed(self) -> list[str]:
+        manifest = self.path / _MANIFEST
+        return manifest.read_text(encoding="utf-8").splitlines() if manifest.is_file() else []
+
+    def _clear(self) -> None:
+        claimed = set(self._claimed())
+        for path in self.path.iterdir():
+            if path.name in claimed and path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            elif path.name in claimed:
+                path.unlink()
+
+
+def write_json(path: Path, content: Any, indent: int | None = None) -> None:
+    """Replace the file in one move, so that it is never seen half written."""
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_text(json.dumps(content, indent=indent) + "\n", encoding="utf-8")
+    for _ in range(20):
+        try:
+            partial.replace(path)
+            return
+        except PermissionError:  # on Windows, a reader or a virus scanner holds it for a moment
+            time.sleep(0.05)
+    partial.replace(path)

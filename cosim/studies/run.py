@@ -1,0 +1,178 @@
+"""`cosim.run`: the closed loop, written to disk as it goes."""
+
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+from cosim.errors import InputError, RunError
+from cosim.report import write_report
+from cosim.results.base import read_summary
+from cosim.results.folder import SUMMARY, ResultFolder
+from cosim.results.journal import Journal, convert_to_parquet, discard_journal, read_checkpoints
+from cosim.results.layout import write_layout
+from cosim.results.recorder import Recorder
+from cosim.results.run import RunResults
+from cosim.results.run_summary import HEADERS
+from cosim.scenario.loading import as_scenario
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.saving import save_scenario
+from cosim.studies.world import simulate
+from cosim.transmission.operator import Operator
+
+_LOCK = ".running"
+
+
+def run(
+    scenario: Scenario | str | Path,
+    out: str | Path | None = None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    report: bool = True,
+) -> RunResults:
+    """Run the closed loop, and return its results.
+
+    Without `out`, they lie in a temporary folder for as long as the returned object lives.
+    `resume` goes on with the run in `out`, if there is one. `report` writes `report.html`.
+    """
+    scenario = as_scenario(scenario)
+    _check_runnable(scenario)
+    if resume and (overwrite or out is None):
+        raise InputError("resume needs the folder of the run, and cannot go with overwrite.")
+    if out is not None and (Path(out).expanduser() / _LOCK).exists():
+        with _locked(Path(out).expanduser()):  # refuse before anything is removed
+            pass
+    resuming = resume and (Path(str(out)).expanduser() / SUMMARY).is_file()
+    if resuming:
+        folder = _reopen(Path(str(out)).expanduser().resolve(), scenario)
+    else:
+        folder = ResultFolder.create(out, overwrite or resume, resumable=True)
+    with _locked(folder.path), _keeping_finished_steps(folder, kept=out is not None):
+        if not resuming:
+            _begin(folder, scenario)
+        if not read_summary(folder.path)["complete"]:
+            _run_steps(folder, scenario, progress)
+            convert_to_parquet(folder)
+            folder.write_summary("run", RunResults(folder).summary | {"complete": True})
+        discard_journal(folder)
+        results = RunResults(folder)
+        if report:
+            write_report(results)
+    return results
+
+
+def _check_runnable(scenario: Scenario) -> None:
+    Operator(scenario)
+    if not scenario.fleet.devices:
+        raise InputError(
+            f"{scenario.path.name}: no devices. Add a [[pv]], [[storage]], [[hvac]] or "
+            "[[flexible_load]]."
+        )
+
+
+def _reopen(path: Path, scenario: Scenario) -> ResultFolder:
+    summary = read_summary(path)
+    if summary["study"] != "run" or summary["inputs_digest"] != scenario.digest:
+        raise InputError(
+            f"{path}: cannot resume, because the scenario, its feeder or its series changed since "
+            f"that run. Resume with {path / 'scenario.toml'}, or start afresh with --overwrite."
+        )
+    return ResultFolder(path)
+
+
+def _begin(folder: ResultFolder, scenario: Scenario) -> None:
+    folder.claim("scenario.toml")
+    folder.claim("feeder")
+    save_scenario(scenario, folder.path)
+    write_layout(folder, [scenario])
+    stated = scenario.settings
+    facts = {
+        "complete": False,
+        "steps": 0,
+        "scenario": scenario.name,
+        "planned_steps": scenario.timeline.steps,
+        "step_minutes": scenario.timeline.step_minutes,
+        "zone": stated.time.zone,
+        "method": stated.controller.method,
+        "policy": stated.operator.policy,
+        "inputs_digest": scenario.digest,
+    }
+    folder.write_summary("run", facts)
+
+
+def _run_steps(folder: ResultFolder, scenario: Scenario, progress: bool) -> None:
+    feeders, start = {scenario.name: scenario}, read_checkpoints(folder.path)[1]
+    steps, stopping = scenario.timeline.steps, threading.Event()
+    bar = tqdm(total=steps, initial=start.steps, unit="step", disable=not progress, leave=False)
+
+    def after_step(step: int) -> None:
+        bar.update()
+        if stopping.is_set():
+            raise RunError("stopped.")
+
+    with bar, closing(Journal(folder, start, HEADERS)) as journal, threadpool_limits(1):
+        recorder = Recorder(feeders, journal, start, after_step)
+        if start.steps < steps:
+            _in_own_thread(lambda: simulate(feeders, recorder, start), stopping)
+
+
+def _in_own_thread(work: Callable[[], None], stopping: threading.Event) -> None:
+    """mosaik drives an event loop of its own, which must not meet the caller's, as in Jupyter."""
+    outcome: Future[None] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, name="cosim world", daemon=True).start()
+    try:
+        while not wait([outcome], timeout=0.5).done:  # a timeout lets Ctrl-C through on Windows
+            pass
+    except KeyboardInterrupt:
+        stopping.set()
+        wait([outcome])
+        raise
+    outcome.result()
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    lock = FileLock(path / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{path}: another run is writing here. Choose another folder.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+        with suppress(OSError):
+            (path / _LOCK).unlink()
+
+
+@contextmanager
+def _keeping_finished_steps(folder: ResultFolder, kept: bool) -> Iterator[None]:
+    """Leave a current summary when a run stops early, and say where its steps are."""
+    try:
+        yield
+    except (RunError, OSError, KeyboardInterrupt) as error:
+        summary: dict[str, Any] = {"steps": 0}
+        with suppress(OSError, InputError):
+            summary = RunResults(folder).summary
+            folder.write_summary("run", summary)
+        rest = f" {summary['steps']} finished steps are in {folder.path}; --resume goes on."
+        rest = rest if kept and summary["steps"] else ""
+        if isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt(f"interrupted.{rest}") from None
+        cause = f"cannot write the results: {error}." if isinstance(error, OSError) else error
+        raise RunError(f"{cause}{rest}") from error

@@ -1,0 +1,1 @@
+"""Thin mosaik adapters around the library's parts. They install as `cosim.simulators`."""

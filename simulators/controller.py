@@ -1,0 +1,45 @@
+"""The MPC controller as a mosaik simulator. It learns of the plant only from its inbox."""
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+from cosim.control.account import account
+from cosim.control.controller import Controller
+from cosim.messages import Command, DeviceMeasurement, FeederMeasurement, Prices
+from cosim.scenario.resolved import Scenario
+from cosim.simulators.codec import decode
+from cosim.simulators.participant import Inbox, Outbox, Participant, only
+
+
+class ControllerSimulator(Participant):
+    receives = ("prices", "command", "feeder_measurement", "device_measurement")
+    sends = ("offer", "setpoints", "report")
+
+    def set_up(self, scenario: Scenario, memory: dict[str, Any] | None) -> None:
+        self._controller, self._slices = Controller(scenario), scenario.fleet.port_slices
+        if memory:
+            self._controller.planner.carried = memory["carried"]
+
+    def answer(self, step: int, inbox: Inbox) -> Outbox:
+        mail, controller = inbox["controller"], self._controller
+        if "feeder_measurement" in mail:
+            devices = (decode(DeviceMeasurement, m) for m in mail["device_measurement"].values())
+            controller.observe(
+                decode(FeederMeasurement, only(mail["feeder_measurement"])),
+                reduce(DeviceMeasurement.joined, devices),
+            )
+        if "prices" in mail:
+            offer = controller.aggregate(decode(Prices, only(mail["prices"])))
+            return {"controller": {"offer": offer}}
+        if "command" in mail:
+            self._command = decode(Command, only(mail["command"]))
+        setpoints = controller.disaggregate(self._command)
+        assert controller.commitment and controller.dispatch
+        report = account(step, controller.commitment, controller.dispatch, self._slices)
+        return {
+            "controller": {
+                "setpoints": {kind: setpoints.at(ports) for kind, ports in self._slices.items()},
+                "report": replace(report, memory={"carried": controller.planner.carried}),
+            }
+        }

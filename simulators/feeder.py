@@ -1,0 +1,26 @@
+"""The OpenDSS feeder as a mosaik simulator."""
+
+from typing import Any
+
+from cosim.messages import Injections
+from cosim.plant.feeder import FeederPlant
+from cosim.scenario.resolved import Scenario
+from cosim.simulators.codec import decode
+from cosim.simulators.participant import Inbox, Outbox, Participant, entity_of
+
+
+class FeederSimulator(Participant):
+    receives = ("injections",)
+    sends = ("feeder_measurement", "report")
+    opens_step = True
+
+    def set_up(self, scenario: Scenario, memory: dict[str, Any] | None) -> None:
+        self._plant, self._kinds = FeederPlant(scenario, memory), list(scenario.fleet.by_kind)
+
+    def open(self, step: int, inbox: Inbox) -> Outbox:
+        return {"feeder": {"feeder_measurement": self._plant.measure(step)}}
+
+    def answer(self, step: int, inbox: Inbox) -> Outbox:
+        by_kind = {entity_of(k): sent for k, sent in inbox["feeder"]["injections"].items()}
+        injections = Injections.joined([decode(Injections, by_kind[kind]) for kind in self._kinds])
+        return {"feeder": {"report": self._plant.solve(injections)}}
