@@ -2,10 +2,12 @@
 
 import json
 import shutil
+from collections.abc import Callable
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from types import MethodType, ModuleType
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -13,12 +15,27 @@ from cosim.errors import InputError, did_you_mean
 from cosim.results.cells import read_csv
 from cosim.results.folder import FORMAT, SUMMARY, ResultFolder
 
+if TYPE_CHECKING:
+    import plotly.graph_objects as go
+
 _CLASSES = {
     "run": "RunResults",
     "flex": "FlexResults",
     "validate": "ValidateResults",
     "sweep": "SweepResults",
 }
+
+
+class Plot:
+    """A method that is the function of the same name in `cosim.report.<study>`, loaded on use."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, results: "Results | None", owner: type) -> "Callable[..., go.Figure]":
+        if results is None:
+            return lambda results, *args, **options: getattr(results, self._name)(*args, **options)
+        return MethodType(getattr(results._charts, self._name), results)
 
 
 class Results:
@@ -64,8 +81,43 @@ class Results:
         target = ResultFolder.create(out).path
         return shutil.copytree(self.folder, target, dirs_exist_ok=True)
 
+    @property
+    def plot_names(self) -> list[str]:
+        """The charts: each is a method `plot_<name>` that returns a Plotly figure."""
+        members = (item for owner in type(self).__mro__ for item in vars(owner).items())
+        return [name.removeprefix("plot_") for name, value in members if isinstance(value, Plot)]
+
+    def save_plot(
+        self,
+        plot: "str | go.Figure",
+        path: str | Path,
+        *,
+        width: int = 900,
+        height: int | None = None,
+    ) -> Path:
+        """Save a chart as .png, .svg or .pdf. Give its name, or a figure from a `plot_` method."""
+        from cosim.report.images import save_images
+
+        if isinstance(plot, str):
+            if (name := plot.removeprefix("plot_")) not in self.plot_names:
+                raise InputError(f'no chart "{plot}". Choose from {", ".join(self.plot_names)}.')
+            plot = getattr(self, f"plot_{name}")()
+        target = Path(path).expanduser()
+        save_images({target: plot}, width, height)
+        return target
+
     def __repr__(self) -> str:
         return self.describe()
+
+    def _repr_html_(self) -> str:
+        from cosim.report.rendering import render_overview
+
+        page = getattr(self._charts, "overview", self._charts.page)(self)
+        return render_overview(page, tables=self.table_names, plots=self.plot_names)
+
+    @property
+    def _charts(self) -> ModuleType:
+        return import_module(f"cosim.report.{self.summary['study']}")
 
     def _read(self, name: str) -> pd.DataFrame:
         if (path := self.folder / f"{name}.parquet").is_file():

@@ -7,13 +7,15 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from cosim.results.base import Results, read_summary
+from cosim.results.base import Plot, Results, read_summary
 from cosim.results.cells import read_csv
 from cosim.results.journal import read_batches, read_checkpoints, table_file
 from cosim.results.run_summary import HEADERS, describe_run, summarize_steps
 
 
 class RunResults(Results):
+    plot_interval = Plot()
+
     @cached_property
     def summary(self) -> dict[str, Any]:
         stored = read_summary(self.folder)

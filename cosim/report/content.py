@@ -1,0 +1,84 @@
+"""What a report says. All text here is plain: the page escapes it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    import plotly.graph_objects as go
+
+Level: TypeAlias = Literal["good", "note", "warning", "bad"]
+_RISING: tuple[Level, ...] = ("note", "good", "warning", "bad")
+
+
+def worst(levels: Iterable[Level]) -> Level:
+    return max(levels, key=_RISING.index, default="note")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A sentence or two under the verdict."""
+
+    level: Level
+    text: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    level: Level
+    text: str
+    """The answer, in one sentence."""
+    findings: Sequence[Finding] = ()
+
+
+@dataclass(frozen=True)
+class Headline:
+    """A large figure at the top of the page. Four fill a row."""
+
+    label: str
+    value: str
+    unit: str = ""
+    detail: str = ""
+    level: Level = "note"
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    """As in `plot_<name>`. It is also the chart's id on the page."""
+    title: str
+    caption: str
+    figure: "go.Figure | Mapping[str, go.Figure]"
+    """Several figures, by label, get a menu. Menus that share a label switch together."""
+    half: bool = False
+    """Whether two such charts may stand side by side on a wide screen."""
+
+
+@dataclass(frozen=True)
+class Table:
+    """Column names are shown as they are, so they carry the units. The index is not shown."""
+
+    title: str
+    rows: pd.DataFrame
+    caption: str = ""
+    folded: bool = False
+    """Whether it opens only on a click."""
+
+
+@dataclass(frozen=True)
+class Section:
+    """One without items is left out."""
+
+    title: str
+    items: Sequence[Chart | Table]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str
+    verdict: Verdict
+    headlines: Sequence[Headline] = ()
+    sections: Sequence[Section] = ()

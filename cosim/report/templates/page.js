@@ -1,0 +1,69 @@
+"use strict";
+const NARROW_PX = 520;
+const CONFIG = { responsive: true, displayModeBar: false, showTips: false };
+
+function element(tag, properties) {
+  return Object.assign(document.createElement(tag), properties);
+}
+
+// An HTML slider works with keys and fingers, and with thousands of positions. Plotly's does not.
+function addSlider(plot, slider) {
+  const input = element("input", { type: "range", min: 0, max: slider.steps.length - 1 });
+  input.value = slider.active ?? 0;
+  input.setAttribute("aria-label", "Step");
+  const label = element("output");
+  const show = () => {
+    const step = slider.steps[input.valueAsNumber];
+    label.textContent = (slider.currentvalue?.prefix ?? "") + step.label;
+    return Plotly[step.method](plot, ...structuredClone(step.args));
+  };
+  const button = (text, title, by) =>
+    element("button", { textContent: text, title, onclick: () => (input.stepUp(by), show()) });
+  input.oninput = show;
+  const row = element("div", { className: "slider" });
+  row.append(button("\u2039", "Earlier", -1), input, button("\u203a", "Later", 1), label);
+  plot.before(row);
+  return show();
+}
+
+async function draw(card) {
+  const plot = card.querySelector(".plot");
+  const chosen = card.querySelector("select")?.selectedIndex ?? 0;
+  const { data, layout } = JSON.parse(card.querySelectorAll("script")[chosen].textContent);
+  const slider = layout.sliders?.[0];
+  delete layout.sliders;
+  if (plot.clientWidth < NARROW_PX) {
+    layout.font = { ...layout.font, size: 11 };
+    layout.margin = { ...layout.margin, l: 40, r: 6 };
+    layout.dragmode = false; // so that a finger scrolls the page
+  }
+  card.querySelector(".slider")?.remove();
+  await Plotly.newPlot(plot, data, layout, CONFIG);
+  if (slider) await addSlider(plot, slider);
+}
+
+async function choose(label) {
+  for (const menu of document.querySelectorAll(".card select")) {
+    if (![...menu.options].some((option) => option.value === label)) continue;
+    menu.value = label;
+    await draw(menu.closest(".card"));
+  }
+}
+
+function save(card, format) {
+  const plot = card.querySelector(".plot");
+  const size = { width: 900, height: plot.clientHeight, scale: format === "png" ? 3 : 1 };
+  return Plotly.downloadImage(plot, { format, filename: card.id, ...size });
+}
+
+(async () => {
+  for (const card of document.querySelectorAll("figure.card")) {
+    card.querySelector("select")?.addEventListener("change", (event) => choose(event.target.value));
+    for (const button of card.querySelectorAll(".save button")) {
+      button.onclick = () => save(card, button.dataset.format);
+    }
+    await draw(card);
+    await new Promise((resume) => setTimeout(resume));
+  }
+  document.body.dataset.drawn = "true";
+})();
