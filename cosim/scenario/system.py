@@ -1,0 +1,50 @@
+"""Several feeders under one clock, one market and one operator."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from cosim.scenario.resolved import Scenario
+from cosim.timeline import Timeline
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class System:
+    """Like a `Scenario`, it needs no file any more."""
+
+    name: str
+    path: Path
+    feeders: dict[str, Scenario]
+    """By name. Each carries the system's time, market and operator, and a seed of its own."""
+    seed: int = 0
+    processes: bool = False
+    """Whether each feeder's plant and controller run in processes of their own."""
+
+    def __repr__(self) -> str:
+        return (
+            f"<System {self.name}: feeders {', '.join(self.feeders)}, "
+            f"{self.timeline.steps} steps of {self.timeline.step_minutes:g} minutes>"
+        )
+
+    @classmethod
+    def of(cls, scenario: "Scenario | System") -> "System":
+        """A single feeder as a system of one."""
+        if isinstance(scenario, System):
+            return scenario
+        return cls(scenario.name, scenario.path, {scenario.name: scenario}, scenario.settings.seed)
+
+    @cached_property
+    def farthest(self) -> Scenario:
+        """The feeder with the longest horizon, which holds the most of the shared series."""
+        return max(self.feeders.values(), key=lambda one: one.settings.controller.horizon_steps)
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.farthest.timeline
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes with anything that can change a result, so not with `processes`."""
+        parts = (self.name, self.seed, [feeder.digest for feeder in self.feeders.values()])
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
