@@ -1,0 +1,40 @@
+"""The feeder over a whole period, with regulators and capacitors where each step has them."""
+
+from collections.abc import Iterator
+
+from cosim.arrays import Complexes
+from cosim.control.grid_model import GridModel, Look, StepGrid
+from cosim.grid.feeder import Feeder
+from cosim.grid.linear import LinearModel
+from cosim.grid.opendss.controls import Settings
+from cosim.scenario.resolved import Scenario
+
+
+def idle_positions(scenario: Scenario, feeder: Feeder, steps: int) -> Iterator[Settings]:
+    """Move a new feeder's controls step by step, as the plant would with every device at zero."""
+    controls = scenario.settings.feeder.controls
+    for step in range(steps):
+        before_plan = controls == "between_steps" and scenario.commitment_at(step) > 0
+        if step == 0 or before_plan or controls == "live":
+            feeder.settle(scenario.loading(step))
+        yield feeder.settings
+
+
+class PeriodModel(GridModel):
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self.grids: list[StepGrid] = []
+        self._positions: dict[LinearModel, Settings] = {}
+        positions = idle_positions(scenario, self.feeder, scenario.timeline.steps)
+        for step, settings in enumerate(positions):
+            self.grids += self.steps([scenario.loading(step)])
+            self._positions[self.grids[-1].model] = settings
+
+    @property
+    def positions(self) -> list[Settings]:
+        return [self._positions[grid.model] for grid in self.grids]
+
+    def look(self, grid: StepGrid, kva: Complexes) -> Look:
+        if self.is_ac:
+            self.feeder.hold(self._positions[grid.model])
+        return super().look(grid, kva)

@@ -1,0 +1,171 @@
+"""The report of `flex`, with the counterparts of the paper's figures on MPA."""
+
+from dataclasses import replace
+
+import pandas as pd
+import plotly.graph_objects as go
+
+from cosim.errors import InputError
+from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict, worst
+from cosim.report.convergence import convergence_figure
+from cosim.report.style import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    VERMILION,
+    Clock,
+    add_band,
+    add_steps,
+    colour_of,
+    literal,
+    new_figure,
+)
+from cosim.report.wording import counted, number
+from cosim.results.flex import FlexResults
+
+MOST_PLACES = 20
+
+
+def plot_envelope(results: FlexResults) -> go.Figure:
+    """The upper and lower import, with the network and without it."""
+    table, clock = results.envelope, _clock(results)
+    figure = new_figure(clock.title, "Import (kW)", height=420)
+    add_band(figure, clock.edges, table["lower_kw"], table["upper_kw"], "Envelope")
+    for column in ("no_network_lower_kw", "no_network_upper_kw"):
+        add_steps(figure, clock.edges, table[column], "Network ignored", ORANGE, dash="dash")
+    add_steps(figure, clock.edges, table["idle_kw"], "Devices at zero", GREY, dash="dot")
+    return figure
+
+
+def plot_conditions(results: FlexResults) -> go.Figure:
+    """The uncontrollable load, with its losses, and the PV power available."""
+    table, clock = results.envelope, _clock(results)
+    figure = new_figure(clock.title, "Power (kW)")
+    add_steps(figure, clock.edges, table["idle_kw"], "Uncontrollable load, with losses", INK)
+    add_steps(figure, clock.edges, table["pv_available_kw"], "PV available", ORANGE)
+    return figure.update_yaxes(rangemode="tozero")
+
+
+def plot_kinds(results: FlexResults) -> go.Figure:
+    """What each kind of device injects on the trajectories of upper and of lower import."""
+    kinds, clock = results.kinds.groupby("kind", sort=False), _clock(results)
+    figure = new_figure(clock.title, *(f"{literal(kind)} (kW)" for kind, _ in kinds))
+    for row, (_, table) in enumerate(kinds, start=1):
+        add_steps(figure, clock.edges, table["upper_p_kw"], "Upper import", VERMILION, row=row)
+        lower_kw = table["lower_p_kw"]
+        add_steps(figure, clock.edges, lower_kw, "Lower import", BLUE, row=row, dash="dash")
+    return figure
+
+
+def plot_binding(results: FlexResults) -> go.Figure:
+    """When the network limits that bind most often do so."""
+    table, clock = results.binding, _clock(results)
+    if table.empty:
+        raise InputError("no network limit binds, so there is nothing to plot.")
+    names = (table["limit"] + " " + table["place"].astype(str)).map(literal)
+    shown = names.value_counts().index[:MOST_PLACES]
+    figure = new_figure(clock.title, "Limit (kind and place)", height=200 + 20 * len(shown))
+    marks = {"upper": ("triangle-up", VERMILION), "lower": ("triangle-down", BLUE)}
+    for trajectory, (symbol, colour) in marks.items():
+        rows = names.isin(shown) & (table["trajectory"] == trajectory)
+        figure.add_scatter(
+            x=clock.edges[table["step"][rows].to_numpy(int)],
+            y=names[rows],
+            name=f"{trajectory.capitalize()} import",
+            mode="markers",
+            marker={"symbol": symbol, "color": colour, "size": 9},
+        )
+    return figure.update_yaxes(categoryorder="array", categoryarray=list(shown[::-1]), dtick=1)
+
+
+def plot_phases(results: FlexResults) -> go.Figure:
+    """Each phase's own envelope. They hold one at a time."""
+    if "phases" not in results.summary:
+        raise InputError("this result has no envelopes by phase. Run flex with --per-phase.")
+    phases, clock = results.table("phase_envelopes").groupby("phase"), _clock(results)
+    figure = new_figure(clock.title, *(f"Import on {phase} (kW)" for phase, _ in phases))
+    for position, (phase, table) in enumerate(phases):
+        bounds, name = (table["lower_kw"], table["upper_kw"]), f"Phase {phase}"
+        add_band(figure, clock.edges, *bounds, name, colour_of(position), row=position + 1)
+    return figure
+
+
+def plot_convergence(results: FlexResults) -> go.Figure:
+    """How the distributed solver converged."""
+    if "convergence" not in results.table_names:
+        raise InputError(
+            'this envelope was solved centrally. Set controller.coordination = "admm".'
+        )
+    figure = convergence_figure(results.table("convergence"))
+    return figure.update_yaxes(title_text="Objective (kW x steps)", row=1)
+
+
+def overview(results: FlexResults) -> Page:
+    facts, (headline, findings) = results.summary, results._findings()
+    tested = Headline("Infeasible", "n/a", "", "not tested: pass --verify")
+    if facts["verified"]:
+        detail, count = f"of {facts['verified']:,} drawn trajectories", facts["infeasible"]
+        tested = Headline("Infeasible", f"{count:,}", "", detail, "bad" if count else "good")
+    cost = number(round(facts["network_cost_mwh"], 6))
+    return Page(
+        title=facts["scenario"],
+        subtitle=f"The largest envelope, over {counted(facts['steps'], 'step')} of "
+        f"{facts['step_minutes']:g} minutes",
+        verdict=Verdict(worst(finding.level for finding in findings), headline, findings),
+        headlines=[
+            Headline("Flexibility", number(facts["flexibility_mwh"], 4), "MWh", "the area"),
+            Headline(
+                "Network ignored", number(facts["no_network_mwh"], 4), "MWh", "no limits, no losses"
+            ),
+            Headline("The network's cost", cost, "MWh", "that devices cannot offer"),
+            tested,
+        ],
+    )
+
+
+def page(results: FlexResults) -> Page:
+    caption = "Any trajectory inside the band can be asked for. Import is positive into the feeder."
+    envelope = [Chart("envelope", "The envelope", caption, plot_envelope(results))]
+    if "phases" in results.summary:
+        caption = "Each holds alone: while one phase is commanded, the others' imports are free."
+        envelope.append(
+            Chart("phases", "The envelope of each phase", caption, plot_phases(results))
+        )
+    caption = "What the envelope is built on."
+    envelope.append(Chart("conditions", "Load and PV available", caption, plot_conditions(results)))
+    caption = "Injection is positive, so loads lie below zero. Less injection gives more import."
+    devices = [Chart("kinds", "Each kind's two trajectories", caption, plot_kinds(results))]
+    network: list[Chart | Table] = []
+    if len(results.binding):
+        caption = f"Up to {MOST_PLACES} limits that bind most often. binding.csv lists them all."
+        network.append(Chart("binding", "Which limits bind when", caption, plot_binding(results)))
+    tests: list[Chart | Table] = []
+    if results.summary["verified"]:
+        caption = (
+            "proof: each trajectory is disaggregated as in Proposition 1. feasibility problem: a "
+            "solver looks for a dispatch. replay: OpenDSS solves every step."
+        )
+        tests.append(Table("The worst excess over each limit", _checks(results), caption))
+    solver = []
+    if "convergence" in results.table_names:
+        caption = "The solve that took the most iterations."
+        solver.append(Chart("convergence", "Convergence", caption, plot_convergence(results)))
+    sections = [
+        Section("Envelope", envelope),
+        Section("Devices", devices),
+        Section("Network", network),
+        Section("Verification", tests),
+        Section("Distributed solver", solver),
+    ]
+    return replace(overview(results), sections=sections)
+
+
+def _checks(results: FlexResults) -> pd.DataFrame:
+    columns = ["phase", "test", "limit", "worst_excess", "tolerance", "unit", "checked", "failed"]
+    table = results.table("checks")[columns if "phases" in results.summary else columns[1:]]
+    return table.rename(columns=lambda name: name.replace("_", " ").capitalize())
+
+
+def _clock(results: FlexResults) -> Clock:
+    return Clock.of(results.envelope["time"], results.summary["step_minutes"])

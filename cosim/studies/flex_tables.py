@@ -1,0 +1,89 @@
+"""An envelope as tables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cosim import status
+from cosim.arrays import Floats
+from cosim.control.envelope import Envelope
+from cosim.control.period_model import PeriodModel
+from cosim.control.task import LOWER, UPPER
+from cosim.grid.limits import describe_limit
+from cosim.scenario.resolved import Scenario
+
+_BINDING = ["step", "time", "trajectory", "limit", "place", "bound", "unit", "widened"]
+
+
+class FlexTables:
+    def __init__(self, scenario: Scenario, period: PeriodModel) -> None:
+        self._scenario, self._period = scenario, period
+        self._steps = np.arange(scenario.timeline.steps)
+        self._times = pd.DatetimeIndex([scenario.timeline.time_of(s) for s in self._steps.tolist()])
+
+    def bounds(self, envelope: Envelope) -> pd.DataFrame:
+        return self._by_step().assign(
+            lower_kw=envelope.import_kw[0],
+            upper_kw=envelope.import_kw[1],
+            status=[status.join(flags) for flags in envelope.flags],
+        )
+
+    def envelope(self, envelope: Envelope, no_network_kw: Floats) -> pd.DataFrame:
+        points = [grid.model.point for grid in self._period.grids]
+        pv_kw = sum(getattr(d.spec, "kw", 0) for d in self._scenario.fleet.by_kind.get("pv", ()))
+        sun = self._scenario.values("weather.pv", 0, len(points)).clip(0, 1)
+        return self.bounds(envelope).assign(
+            no_network_lower_kw=no_network_kw[0],
+            no_network_upper_kw=no_network_kw[1],
+            idle_kw=[point.reading.import_kw for point in points],
+            load_scale=[point.loading.scale for point in points],
+            pv_available_kw=pv_kw * sun,
+        )
+
+    def kinds(self, envelope: Envelope) -> pd.DataFrame:
+        tables = []
+        for kind, ports in self._scenario.fleet.port_slices.items():
+            lower, upper = envelope.kva[..., ports].sum(axis=-1)
+            powers = {"lower_p_kw": lower.real, "upper_p_kw": upper.real}
+            powers |= {"lower_q_kvar": lower.imag, "upper_q_kvar": upper.imag}
+            tables.append(self._by_step().assign(kind=kind, **powers))
+        return pd.concat(tables, ignore_index=True)
+
+    def setpoints(self, envelopes: Sequence[Envelope]) -> pd.DataFrame:
+        """Of the total's envelope first, then of each phase's."""
+        devices = self._scenario.fleet.devices
+        ports = pd.DataFrame(
+            [(device.name, device.kind, str(port)) for device in devices for port in device.ports],
+            columns=["device", "kind", "port"],
+        )
+        index = [[phase_label(e) for e in envelopes], [LOWER, UPPER], self._steps]
+        rows = pd.MultiIndex.from_product(index, names=["phase", "trajectory", "step"])
+        kva = np.ravel([envelope.kva for envelope in envelopes])
+        table = rows.to_frame(index=False).merge(ports, how="cross")
+        return table.assign(p_kw=kva.real, q_kvar=kva.imag)
+
+    def binding(self, envelope: Envelope) -> pd.DataFrame:
+        feeder, rows = self._period.feeder, []
+        stated = self._scenario.stated_limits(feeder)
+        stated_bounds = np.concatenate([stated.v_max_pu, stated.v_min_pu, stated.current_max_a])
+        for trajectory, step, number in sorted(envelope.binding, key=lambda row: row[1]):
+            held = self._period.grids[step].limits
+            bound = np.concatenate([held.v_max_pu, held.v_min_pu, held.current_max_a])[number]
+            limit, place = describe_limit(feeder.watch, number)
+            unit, widened = "A" if limit == "current" else "pu", bound != stated_bounds[number]
+            where = (step, self._times[step], (LOWER, UPPER)[trajectory], limit, place)
+            rows.append((*where, bound, unit, widened))
+        return pd.DataFrame(rows, columns=_BINDING)
+
+    def controls(self) -> pd.DataFrame:
+        positions = enumerate(self._period.positions)
+        rows = [(step, *pair) for step, settings in positions for pair in settings]
+        return pd.DataFrame(rows, columns=["step", "element", "setting"])
+
+    def _by_step(self) -> pd.DataFrame:
+        return pd.DataFrame({"step": self._steps, "time": self._times})
+
+
+def phase_label(envelope: Envelope) -> str:
+    return "total" if envelope.phase is None else "abc"[envelope.phase - 1]
