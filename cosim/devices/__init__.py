@@ -3,6 +3,7 @@
 from typing import Any
 
 from cosim.devices.base import DeviceKind
+from cosim.devices.ev import Vehicles
 from cosim.devices.flexible_load import FlexibleLoads
 from cosim.devices.hvac import Buildings
 from cosim.devices.pv import Arrays
@@ -13,4 +14,5 @@ KINDS: dict[str, type[DeviceKind[Any]]] = {
     "storage": Batteries,
     "hvac": Buildings,
     "flexible_load": FlexibleLoads,
+    "ev": Vehicles,
 }
