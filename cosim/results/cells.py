@@ -7,9 +7,12 @@ import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 TEXT_COLUMNS = (
-    "bus", "device", "element", "feeder", "from_bus", "generator", "kind", "line", "name", "node",
-    "place", "port", "setting", "status", "to_bus",
+    "bus", "device", "element", "facility", "feeder", "from_bus", "generator", "kind", "line",
+    "name", "node", "place", "port", "ports", "reason", "scenario", "setting", "status", "to_bus",
 )  # fmt: skip
+# From 3.1, pandas reads floats exactly by default, and warns if it is asked to.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def escaped(cell: Any) -> Any:
@@ -17,12 +20,12 @@ def escaped(cell: Any) -> Any:
 
 
 def read_csv(content: bytes) -> pd.DataFrame:
-    table = pd.read_csv(
+    table: pd.DataFrame = pd.read_csv(
         io.BytesIO(content),
         dtype=dict.fromkeys(TEXT_COLUMNS, str),
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
+        **_EXACT_FLOATS,
     )
     for column in table.select_dtypes(exclude=["number", "bool"]):
         if table[column].astype(str).str.startswith("'").any():

@@ -5,13 +5,15 @@ import shutil
 import tempfile
 import time
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
 from typing import Any
 
 import pandas as pd
+from filelock import FileLock, Timeout
 
 from cosim.errors import InputError
 from cosim.results.cells import escaped
@@ -19,6 +21,7 @@ from cosim.results.cells import escaped
 FORMAT = 1
 SUMMARY = "summary.json"
 _MANIFEST = ".written"
+_LOCK = ".running"
 _PACKAGES = (
     "td-cosim",
     "clarabel",
@@ -32,8 +35,9 @@ _PACKAGES = (
 
 
 class ResultFolder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, within: "ResultFolder | None" = None) -> None:
         self.path = path
+        self._within = within  # keeps a temporary folder alive
 
     @classmethod
     def create(
@@ -46,23 +50,42 @@ class ResultFolder:
             return folder
         folder = cls(Path(out).expanduser().resolve())
         try:
-            if (folder.path / _MANIFEST).is_file():
-                if not overwrite:
+            folder.path.mkdir(parents=True, exist_ok=True)
+            names = {path.name for path in folder.path.iterdir()} - {_LOCK}
+            if names and _MANIFEST not in names:
+                raise InputError(f"{out}: holds other files. Give a new or empty folder.")
+            with folder.locked():
+                if folder._claimed() and not overwrite:
                     resume = ", --resume to go on with it" if resumable else ""
                     raise InputError(
                         f"{out}: holds a result. Pass --overwrite to replace it{resume}, or -o "
                         "for another folder."
                     )
                 folder._clear()
-            elif folder.path.is_dir() and any(folder.path.iterdir()):
-                raise InputError(f"{out}: holds other files. Give a new or empty folder.")
-            folder.path.mkdir(parents=True, exist_ok=True)
-            (folder.path / _MANIFEST).write_bytes(b"")
+                # Claimed at once, so that of two studies started together the second is refused.
+                (folder.path / _MANIFEST).write_text(f"{SUMMARY}\n", encoding="utf-8")
         except OSError as error:
             raise InputError(
                 f"{out}: cannot write here: {error.strerror}. Choose another."
             ) from None
         return folder
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other studies out. The system frees the lock if this process is killed."""
+        lock = FileLock(self.path / _LOCK, timeout=0)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{self.path}: another run is writing here. Choose another folder."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+            with suppress(OSError):
+                (self.path / _LOCK).unlink()
 
     def claim(self, name: str) -> Path:
         """The path of a file or subfolder of the result, which `overwrite` may later remove."""
@@ -73,12 +96,13 @@ class ResultFolder:
 
     def write_table(self, name: str, table: pd.DataFrame) -> None:
         """Write `name`, which ends in .csv or .parquet."""
-        if name.endswith(".parquet"):
-            table.to_parquet(self.claim(name), index=False)
-            return
-        text = table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]).columns
-        safe = table.assign(**{column: table[column].map(escaped) for column in text})
-        safe.to_csv(self.claim(name), index=False, encoding="utf-8", lineterminator="\n")
+        with replacing(self.claim(name)) as partial:
+            if name.endswith(".parquet"):
+                table.to_parquet(partial, index=False)
+                return
+            text = table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]).columns
+            safe = table.assign(**{column: table[column].map(escaped) for column in text})
+            safe.to_csv(partial, index=False, encoding="utf-8", lineterminator="\n")
 
     def write_summary(self, study: str, figures: Mapping[str, Any]) -> None:
         versions = {"python": python_version()} | {name: version(name) for name in _PACKAGES}
@@ -91,7 +115,8 @@ class ResultFolder:
 
     def _clear(self) -> None:
         claimed = set(self._claimed())
-        for path in self.path.iterdir():
+        # The summary goes first: what is left after a kill must not pass for a result.
+        for path in sorted(self.path.iterdir(), key=lambda path: path.name != SUMMARY):
             if path.name in claimed and path.is_dir() and not path.is_symlink():
                 shutil.rmtree(path)
             elif path.name in claimed:
@@ -99,13 +124,23 @@ class ResultFolder:
 
 
 def write_json(path: Path, content: Any, indent: int | None = None) -> None:
-    """Replace the file in one move, so that it is never seen half written."""
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(content, indent=indent) + "\n", encoding="utf-8")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A path to write, which then takes the place of `path`: that is never seen half written."""
     partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(json.dumps(content, indent=indent) + "\n", encoding="utf-8")
-    for _ in range(20):
-        try:
-            partial.replace(path)
-            return
-        except PermissionError:  # on Windows, a reader or a virus scanner holds it for a moment
+    try:
+        yield partial
+        for _ in range(20):
+            # On Windows, a reader or a virus scanner may hold the file for a moment.
+            with suppress(PermissionError):
+                partial.replace(path)
+                return
             time.sleep(0.05)
-    partial.replace(path)
+        partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()

@@ -8,7 +8,9 @@ import csv
 import io
 import json
 import shutil
+import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -19,13 +21,14 @@ import pyarrow.parquet as pq
 
 from cosim.errors import InputError
 from cosim.results.cells import escaped
-from cosim.results.folder import ResultFolder, write_json
+from cosim.results.folder import ResultFolder, replacing, write_json
 
 Columns: TypeAlias = Mapping[str, Any]
 
 JOURNAL = "journal"
 PARQUET_TABLES = frozenset({"nodes", "lines", "plans", "convergence"})
 ROW_GROUP_ROWS = 200_000
+_CHUNK_BYTES = 1 << 20
 
 
 @dataclass
@@ -37,6 +40,8 @@ class Checkpoint:
     sizes: dict[str, int] = field(default_factory=dict)
     """Bytes, by file."""
     memory: dict[str, Any] = field(default_factory=dict)
+    checksums: dict[str, int] = field(default_factory=dict)
+    """Of those bytes. A table saved from a spreadsheet must not be cut and continued."""
 
 
 def read_checkpoints(folder: Path) -> tuple[Checkpoint, Checkpoint]:
@@ -69,10 +74,11 @@ class Journal:
         self._folder, self._resumable, self._leading = folder, start, headers
         self._files: dict[str, BinaryIO] = {}
         self._headers: dict[str, Any] = {}
+        self._checksums = dict(start.checksums)
         folder.claim(JOURNAL).mkdir(exist_ok=True)
         finished, _ = read_checkpoints(folder.path)
         for name, size in start.sizes.items():
-            if not (folder.path / name).is_file() or (folder.path / name).stat().st_size < size:
+            if _checksum(folder.path / name, size) != start.checksums.get(name):
                 raise InputError(f"{folder.path / name}: changed since the run. Use --overwrite.")
         self._record(start)
         for name in finished.sizes.keys() - start.sizes.keys():
@@ -93,17 +99,16 @@ class Journal:
                 self._files[name] = path.open("wb")
             self._files[name].write(content)
             self._files[name].flush()
+            self._checksums[name] = zlib.crc32(content, self._checksums.get(name, 0))
         sizes = {name: file.tell() for name, file in self._files.items()}
         if memory is not None:
-            self._resumable = Checkpoint(steps, seconds, sizes, memory)
+            self._resumable = Checkpoint(steps, seconds, sizes, memory, dict(self._checksums))
         self._record(Checkpoint(steps, seconds, sizes))
 
     def close(self) -> None:
         for file in self._files.values():
-            try:  # noqa: SIM105
+            with suppress(OSError):  # a full disk again; the checkpoint leaves these bytes out
                 file.close()
-            except OSError:  # a full disk again; the checkpoint leaves these bytes out
-                pass
 
     def _record(self, finished: Checkpoint) -> None:
         stored = {
@@ -148,6 +153,17 @@ class Journal:
         return b"".join(pieces)
 
 
+def _checksum(path: Path, size: int) -> int | None:
+    """Of the first `size` bytes, or of as many as there are."""
+    if not path.is_file():
+        return None
+    checksum = 0
+    with path.open("rb") as file:
+        while chunk := file.read(min(_CHUNK_BYTES, size - file.tell())):
+            checksum = zlib.crc32(chunk, checksum)
+    return checksum
+
+
 def convert_to_parquet(folder: ResultFolder) -> None:
     """Turn a finished run's growing tables into Parquet, a bounded number of rows at a time."""
     sizes = read_checkpoints(folder.path)[0].sizes
@@ -157,8 +173,10 @@ def convert_to_parquet(folder: ResultFolder) -> None:
         batches = read_batches(folder.path / name, sizes[name])
         first = next(batches)
         per_group = max(ROW_GROUP_ROWS // max(first.num_rows, 100), 1)
-        target = folder.claim(f"{table}.parquet")
-        with pq.ParquetWriter(target, first.schema, compression="zstd") as writer:
+        with (
+            replacing(folder.claim(f"{table}.parquet")) as partial,
+            pq.ParquetWriter(partial, first.schema, compression="zstd") as writer,
+        ):
             group = [first, *islice(batches, per_group - 1)]
             while group:
                 writer.write_table(pa.Table.from_batches(group))
