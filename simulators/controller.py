@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, ClassVar
 
 from cosim.control.account import account
 from cosim.control.controller import Controller
+from cosim.control.task import Coordinator
 from cosim.messages import Command, DeviceMeasurement, FeederMeasurement, Prices
 from cosim.scenario.resolved import Scenario
 from cosim.simulators.codec import decode
@@ -13,22 +14,27 @@ from cosim.simulators.participant import Inbox, Outbox, Participant, only
 
 
 class ControllerSimulator(Participant):
-    receives = ("prices", "command", "feeder_measurement", "device_measurement")
-    sends = ("offer", "setpoints", "report")
+    receives: ClassVar[tuple[str, ...]] = (
+        "prices", "command", "feeder_measurement", "device_measurement",
+    )  # fmt: skip
+    sends: ClassVar[tuple[str, ...]] = ("offer", "setpoints", "report")
 
-    def set_up(self, scenario: Scenario, memory: dict[str, Any] | None) -> None:
-        self._controller, self._slices = Controller(scenario), scenario.fleet.port_slices
+    def set_up(
+        self,
+        scenario: Scenario,
+        memory: dict[str, Any] | None,
+        coordinator: Coordinator | None = None,
+    ) -> None:
+        self._controller = Controller(scenario, coordinator)
+        self._slices = scenario.fleet.port_slices
         if memory:
             self._controller.planner.carried = memory["carried"]
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
         mail, controller = inbox["controller"], self._controller
         if "feeder_measurement" in mail:
-            devices = (decode(DeviceMeasurement, m) for m in mail["device_measurement"].values())
-            controller.observe(
-                decode(FeederMeasurement, only(mail["feeder_measurement"])),
-                reduce(DeviceMeasurement.joined, devices),
-            )
+            feeder = decode(FeederMeasurement, only(mail["feeder_measurement"]))
+            controller.observe(feeder, joined_measurements(mail.get("device_measurement", {})))
         if "prices" in mail:
             offer = controller.aggregate(decode(Prices, only(mail["prices"])))
             return {"controller": {"offer": offer}}
@@ -43,3 +49,8 @@ class ControllerSimulator(Participant):
                 "report": replace(report, memory={"carried": controller.planner.carried}),
             }
         }
+
+
+def joined_measurements(by_sender: dict[str, Any]) -> DeviceMeasurement:
+    parts = (decode(DeviceMeasurement, sent) for sent in by_sender.values())
+    return reduce(DeviceMeasurement.joined, parts, DeviceMeasurement({}))

@@ -22,6 +22,12 @@ class ControllerSection(Section):
     """Gurobi needs the `gurobi` extra, and a licence for all but small cases."""
     coordination: Literal["central", "pcpm", "admm"] = "central"
     """One problem, or one for each facility, which then keeps its data to itself."""
+    max_iterations: int | None = Field(None, ge=1, le=100_000)
+    """The most exchanges with the facilities for one problem. Default: 500, or 5,000 for `pcpm`."""
+    tolerance: float = Field(1e-3, ge=1e-6, le=0.1)
+    """A distributed solver stops when its relative primal and dual residuals are below this."""
+    facility_processes: int = Field(0, ge=0, le=256)
+    """Spread the facilities of a closed loop over this many processes. 0 keeps them in its own."""
     max_rounds: int = Field(8, ge=0, le=100)
     """The most refinements against the AC power flow before the interval is narrowed instead."""
     tracking_penalty: float | None = Field(None, gt=0)

@@ -1,0 +1,129 @@
+"""The facilities' side: each solves for its own devices, and answers with a trajectory."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Flags, Floats, Indices
+from cosim.control.conic import Program
+from cosim.control.fleet_model import FleetModel
+from cosim.control.task import Task
+from cosim.devices.base import DeviceSpec, Outlook
+from cosim.devices.fleet import Fleet
+from cosim.distributed.proximal import Proximal, Signal
+from cosim.errors import RunError
+from cosim.messages import DeviceMeasurement
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """All that the aggregator tells the facilities. The task comes only when it is new."""
+
+    task: Task | None
+    signal: Signal
+
+    def at(self, ports: Indices) -> "Request":
+        """The part that concerns some ports."""
+        task = self.task
+        if task is not None:
+            squares = tuple(
+                old
+                if old.centre_kva is None
+                else replace(old, centre_kva=old.centre_kva[..., ports])
+                for old in task.squares
+            )
+            room_kw = None if task.room_kw is None else task.room_kw[..., ports]
+            task = replace(task, squares=squares, room_kw=room_kw)
+        return Request(task, self.signal.at(ports))
+
+
+class Entry(NamedTuple):
+    """What an answer means to the facilities. It is for the study's record, not the aggregator."""
+
+    cost: float
+    comfort_relaxed: Flags
+
+
+class Facilities:
+    """Some facilities in one process.
+
+    Their problems share no variable, so one call of the solver answers for all, and far sooner.
+    """
+
+    def __init__(self, fleet: Fleet, forecast: Callable[[int, int], Outlook], solver: str) -> None:
+        self._model, self._solver = FleetModel(fleet, forecast), solver
+        self.ledger: list[Entry] = []
+        """One entry an answer."""
+
+    def observe(self, measured: DeviceMeasurement) -> None:
+        self._model.observe(measured.states, measured.pv)
+
+    def answer(self, request: Request) -> Floats:
+        """The injections that suit them best under the signal, shaped like its arrays."""
+        if task := request.task:
+            program = Program()
+            self._step, self._columns = task.first_step, self._model.add_to(program, task)
+            self._injections = np.stack([self._columns.p, self._columns.q])
+            self._problem = Proximal(program, self._injections, task.unit_price, self._solver)
+        found = self._problem.solve(request.signal, self._model.unit_kw)
+        if found is None:
+            raise RunError(
+                f"step {self._step}: a facility's own limits contradict each other. Check its "
+                "devices' ratings against their states."
+            )
+        self.ledger.append(Entry(found.cost, self._columns.comfort_relaxed(found.x)))
+        return found.x[self._injections]
+
+
+class Share(NamedTuple):
+    """The facilities of one process, with their places in the feeder's fleet."""
+
+    names: list[str]
+    fleet: Fleet
+    ports: Indices
+    devices_by_kind: dict[str, list[int]]
+
+    def own_part(self, measured: DeviceMeasurement) -> DeviceMeasurement:
+        states = {
+            kind: {name: values[self.devices_by_kind[kind]] for name, values in state.items()}
+            for kind, state in measured.states.items()
+            if kind in self.devices_by_kind
+        }
+        return replace(measured, states=states)
+
+
+def share_out(fleet: Fleet, most: int) -> list[Share]:
+    """Whole facilities, dealt to at most so many processes with about equally many ports."""
+    members: dict[tuple[bool, str], list[int]] = {}
+    for number, device in enumerate(fleet.devices):
+        owner = device.spec.facility
+        members.setdefault((owner is None, owner or device.name), []).append(number)
+    port_counts = np.array([len(device.ports) for device in fleet.devices])
+    hands: list[list[int]] = [[] for _ in range(min(most, len(members)))]
+    loads = np.zeros(len(hands))
+    for numbers in sorted(members.values(), key=lambda own: -port_counts[own].sum()):
+        hands[loads.argmin()] += numbers
+        loads[loads.argmin()] += port_counts[numbers].sum()
+    return [_share(fleet, sorted(hand), port_counts) for hand in hands]
+
+
+def _share(fleet: Fleet, numbers: Sequence[int], port_counts: Indices) -> Share:
+    own = replace(fleet, devices=[fleet.devices[number] for number in numbers])
+    names = {device.name for device in own.devices}
+    return Share(
+        list(dict.fromkeys(device.spec.facility or device.name for device in own.devices)),
+        own,
+        np.flatnonzero(np.isin(np.repeat(np.arange(len(port_counts)), port_counts), numbers)),
+        {
+            kind: [k for k, device in enumerate(fleet.by_kind[kind]) if device.name in names]
+            for kind in own.by_kind
+        },
+    )
+
+
+def without_parameters(fleet: Fleet) -> Fleet:
+    """What the aggregator knows of the devices: their names, kinds and ports."""
+    blank = DeviceSpec.model_construct()
+    return replace(fleet, devices=[replace(device, spec=blank) for device in fleet.devices])

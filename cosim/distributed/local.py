@@ -1,0 +1,43 @@
+"""A distributed solver with its facilities at hand, for studies without a closed loop."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from cosim.control.coupling import Coupling
+from cosim.control.task import Solution, Task
+from cosim.devices.base import Outlook
+from cosim.distributed.coordinator import Distributed
+from cosim.distributed.facilities import Facilities
+from cosim.distributed.history import convergence_table
+from cosim.scenario.resolved import Scenario
+
+
+class LocalCoordinator:
+    """Sees both sides, as the author of a study does, so its solutions are complete."""
+
+    def __init__(self, scenario: Scenario, forecast: Callable[[int, int], Outlook]) -> None:
+        self.facilities = Facilities(scenario.fleet, forecast, scenario.settings.controller.solver)
+        self._distributed = Distributed(scenario, self.facilities.answer)
+
+    def solve(self, task: Task, coupling: Coupling) -> Solution | None:
+        solution = self._distributed.solve(task, coupling)
+        if solution is None:
+            return None
+        cost, relaxed = self.facilities.ledger[-1]
+        return replace(solution, objective=solution.objective + cost, comfort_relaxed=relaxed)
+
+    @property
+    def iterations(self) -> int:
+        """Of all its solves together."""
+        return len(self._distributed.rows)
+
+    def history(self) -> dict[str, list[Any]]:
+        """The columns of the `convergence` table."""
+        costs = [entry.cost for entry in self.facilities.ledger]
+        return convergence_table(self._distributed.rows, costs)
+
+
+def local_coordinator(scenario: Scenario) -> LocalCoordinator:
+    """With the scenario's `coordination`, and facilities that know the true weather."""
+    return LocalCoordinator(scenario, scenario.outlook)

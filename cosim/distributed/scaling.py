@@ -1,0 +1,38 @@
+"""Chooses the stiffness of each injection from how it has answered to prices.
+
+An injection that sits on a device's limit ignores the price, and one that is free follows it. With
+a stiffness near that curvature, the aggregator asks for changes only where they can be had.
+"""
+
+import numpy as np
+
+from cosim.arrays import Floats
+
+SOFTEST, STIFFEST = 0.05, 1e4  # times a typical price per typical injection
+GAIN, MAX_FACTOR, FORGETTING, BIAS = 0.5, 4.0, 0.3, 1.5
+NOISE_SHARE = 1e-3
+FADING_UPDATES = 100
+
+
+class Scaling:
+    def __init__(self) -> None:
+        self._last: tuple[Floats, Floats] | None = None
+        self._moves: Floats | float = 0.0
+        self._turns: Floats | float = 0.0
+        self._updates = 0
+
+    def note(self, answer_kw: Floats, marginal_cost: Floats) -> None:
+        if self._last is not None:
+            self._moves = FORGETTING * self._moves + (answer_kw - self._last[0]) ** 2
+            self._turns = FORGETTING * self._turns + (marginal_cost - self._last[1]) ** 2
+        self._last = answer_kw, marginal_cost
+
+    def adapted(self, stiffness: Floats, typical: float) -> Floats:
+        """The changes fade so that their sum is finite, which keeps the proof of convergence."""
+        self._updates += 1
+        moves, turns = self._moves * stiffness, self._turns / stiffness
+        if noise := NOISE_SHARE * np.mean(moves + turns):
+            wanted = (BIAS * np.sqrt((turns + noise) / (moves + noise))) ** GAIN
+            fading = min(1.0, (FADING_UPDATES / self._updates) ** 2)
+            stiffness = stiffness * np.clip(wanted, 1 / MAX_FACTOR, MAX_FACTOR) ** fading
+        return np.clip(stiffness, SOFTEST * typical, STIFFEST * typical)
