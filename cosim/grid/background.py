@@ -31,12 +31,18 @@ class Background:
     v_max_pu: Floats
 
     def injection_kva(
-        self, port_v: Floats, scale: float, load_factors: tuple[float, ...]
+        self,
+        port_v: Floats,
+        scale: float,
+        load_factors: tuple[float, ...],
+        kvar_factors: tuple[float, ...] = (),
     ) -> tuple[Complexes, Complexes]:
         """The injection at these voltage magnitudes, and its slope in kVA per volt."""
         nominal = self.nominal_kva * np.where(self.follows_scale, scale, 1.0)
         if load_factors:
-            nominal = nominal * np.append(load_factors, 1.0)[self.load_index]
+            p_factor = np.append(load_factors, 1.0)[self.load_index]
+            q_factor = np.append(kvar_factors or load_factors, 1.0)[self.load_index]
+            nominal = nominal.real * p_factor + 1j * nominal.imag * q_factor
         v_pu = np.maximum(port_v / self.base_v, 1e-6)
         p_share, p_slope = self._share(v_pu, self.p_exponent)
         q_share, q_slope = self._share(v_pu, self.q_exponent)

@@ -45,6 +45,10 @@ class Load:
     kw: float
     kvar: float
     ports: tuple[Port, ...]
+    multiplier: float = 1.0
+    """The model's own LoadMult, if it applies to this load."""
+    keeps_power_factor: bool = True
+    """Whether OpenDSS gives it kvar under a shape of actual kW alone."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,8 @@ class Loading:
     """A further factor on each of `Network.loads`; empty where all are 1."""
     source_pu: float | None = None
     """The source's voltage; None keeps the model's."""
+    kvar_factors: tuple[float, ...] = ()
+    """Takes the place of `load_factors` for the loads' kvar; empty where the two agree."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +97,12 @@ class Network:
     @cached_property
     def node_index(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.node_names)}
+
+    def load_kva(self, loading: Loading) -> Complexes:
+        """What each load is set to, before LoadMult."""
+        kw, kvar = np.array([(load.kw, load.kvar) for load in self.loads]).reshape(-1, 2).T
+        kvar_factors = loading.kvar_factors or loading.load_factors or 1.0
+        return np.asarray(kw * (loading.load_factors or 1.0) + 1j * kvar * kvar_factors)
 
     @cached_property
     def nominal_load_kw(self) -> float:

@@ -4,9 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from cosim.devices.base import MAX_DEVICES, Device, DeviceSpec
+from cosim.devices.base import Device, DeviceSpec
 from cosim.errors import InputError, did_you_mean
 from cosim.grid.network import Bus, Network, Port, volts_across
 from cosim.randomness import stream
@@ -20,20 +18,21 @@ class Entry(NamedTuple):
     kind: str
     spec: DeviceSpec
 
+    @property
+    def devices(self) -> int:
+        return 1 if self.spec.count is None else self.spec.count
+
 
 def place_devices(
     entries: Sequence[Entry], network: Network, feeder_name: str, seed: int
 ) -> tuple[Device, ...]:
-    total = sum(1 if entry.spec.count is None else entry.spec.count for entry in entries)
-    if total > MAX_DEVICES:
-        raise InputError(f"{total:,} devices; the limit is {MAX_DEVICES:,}. Merge small ones.")
-    sites = load_terminals(network)
+    sites = list(load_terminals(network).values())
     order = stream(seed, "placement").permutation(len(sites))
     devices: dict[str, Device] = {}
     numbers: Counter[str] = Counter()
     drawn = 0
-    for key, kind, spec in entries:
-        count = 1 if spec.count is None else spec.count
+    for entry in entries:
+        (key, kind, spec), count = entry, entry.devices
         if spec.bus is not None:
             with blaming(f"{key}.bus"):
                 places = [ports_at(spec, network, feeder_name)] * count
@@ -57,19 +56,26 @@ def place_devices(
     return tuple(devices.values())
 
 
-def load_terminals(network: Network) -> list[tuple[Port, ...]]:
-    """The ports that a device takes at each energized load."""
-    sites = []
-    for load in network.loads:
-        ports, bus = load.ports, network.buses[load.ports[0].bus]
-        if not all(_is_live(port, bus) for port in ports):
-            continue
+def load_terminals(network: Network) -> dict[int, tuple[Port, ...]]:
+    """The ports that a device takes at each energized load, by the load's index."""
+    sites = {}
+    for index, load in enumerate(network.loads):
+        ports = load.ports
         if len(ports) == 2 and ports[0].return_node == ports[1].return_node:
             first, second = volts_across(network.port_nodes(ports), network.reference_volts)
-            if np.cos(np.angle(first / second)) < -0.9:  # a centre tap: connect across both legs
-                ports = (Port(bus.name, ports[0].node, ports[1].node),)
-        sites.append(tuple(_phase_first(port, bus) for port in ports))
+            if (first * second.conjugate()).real < -0.9 * abs(first * second):
+                ports = (Port(ports[0].bus, ports[0].node, ports[1].node),)  # across a centre tap
+        if live := live_ports(ports, network):
+            sites[index] = live
     return sites
+
+
+def live_ports(ports: Sequence[Port], network: Network) -> tuple[Port, ...]:
+    """An element's ports as a device would take them; none unless all are energized."""
+    bus = network.buses[ports[0].bus]
+    if not all(_is_live(port, bus) for port in ports):
+        return ()
+    return tuple(_phase_first(port, bus) for port in ports)
 
 
 def _is_live(port: Port, bus: Bus) -> bool:

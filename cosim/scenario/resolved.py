@@ -1,7 +1,8 @@
 """A scenario with everything read and checked."""
 
 import hashlib
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -14,9 +15,14 @@ from cosim.grid.feeder import Feeder
 from cosim.grid.limits import Limits
 from cosim.grid.network import Loading, Network
 from cosim.grid.opendss.model import FeederModel
+from cosim.scenario.load_profiles import LoadProfiles
 from cosim.scenario.schema import Settings
 from cosim.scenario.series import ResolvedSeries
+from cosim.scenario.system_parts import OwnParts
+from cosim.scenario.user_code import UserCode
 from cosim.timeline import Timeline
+
+_PLACING_KEYS = {"name", "bus", "conn", "phases", "count"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +38,10 @@ class Scenario:
     fleet: Fleet
     series: dict[str, ResolvedSeries]
     """By dotted key, such as `market.energy_price`."""
+    load_profiles: LoadProfiles | None = None
+    kinds: dict[str, UserCode] = field(default_factory=dict)
+    """The code of the user's own device kinds."""
+    parts: OwnParts = field(default_factory=OwnParts)
 
     def __repr__(self) -> str:
         return (
@@ -41,8 +51,11 @@ class Scenario:
 
     @cached_property
     def reach(self) -> int:
-        """The number of steps for which every series has a value."""
-        return min(len(series.values) for series in self.series.values())
+        """The number of steps for which every series that the controller sees has a value."""
+        seen = [series for key, series in self.series.items() if not key.startswith("operator.")]
+        if self.load_profiles:
+            seen += [profile.series for profile in self.load_profiles.profiles]
+        return min(len(series.values) for series in seen)
 
     def horizon_at(self, step: int) -> int:
         return min(self.settings.controller.horizon_steps, self.reach - step)
@@ -61,8 +74,11 @@ class Scenario:
     def loading(self, step: int) -> Loading:
         """The true load at one step."""
         source = self.series.get("feeder.source_pu")
+        p, q = self.load_profiles.factors(step) if self.load_profiles else ((), ())
         return Loading(
             scale=float(self.series["feeder.load"].values[step]),
+            load_factors=p,
+            kvar_factors=q,
             source_pu=None if source is None else float(source.values[step]),
         )
 
@@ -85,12 +101,20 @@ class Scenario:
     @cached_property
     def digest(self) -> str:
         """Changes with anything that can change a result, but not with where the files lie."""
-        plain = self.settings.model_dump(mode="json")
-        for key in (*self.series, "feeder.master"):
+        # What these keys name counts in their place, as it does in a saved scenario.
+        plain = self.settings.model_dump(mode="json", exclude={"name", "fleet", "loads", "kinds"})
+        self.parts.fingerprint(plain)
+        for key in (*self.series, "feeder.master", "feeder.adopt"):
             section, _, name = key.partition(".")
             plain[section].pop(name, None)
-        devices = [(d.name, d.kind, d.ports, d.spec.model_dump_json()) for d in self.fleet.devices]
-        digest = hashlib.sha256(repr((self.name, plain, self.model.digest, devices)).encode())
+        devices = [
+            (d.name, d.kind, d.ports, d.spec.model_dump(mode="json", exclude=_PLACING_KEYS))
+            for d in self.fleet.devices
+        ]
+        kinds = {name: code.digest for name, code in self.kinds.items()}
+        loads = self.load_profiles and self.load_profiles.digest
+        inputs = (self.name, plain, self.model.digest, devices, kinds, loads)
+        digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode())
         for key, series in self.series.items():
             digest.update(key.encode() + series.values.tobytes())
         return digest.hexdigest()

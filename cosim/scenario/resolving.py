@@ -1,34 +1,43 @@
 """From one feeder's scenario, as plain tables, to a `Scenario`."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_type_hints
 
 import numpy as np
 import pandas as pd
-from pydantic import ValidationError
 
 from cosim.devices import KINDS
-from cosim.devices.base import DeviceKind, DeviceSpec
+from cosim.devices.base import MAX_DEVICES
 from cosim.devices.fleet import Fleet
 from cosim.errors import InputError, did_you_mean
+from cosim.grid.network import Network
 from cosim.grid.opendss.extract import read_network
-from cosim.grid.opendss.model import read_model
+from cosim.grid.opendss.model import FeederModel, read_model
 from cosim.grid.opendss.probe import probe_model
 from cosim.grid.published import find_master
+from cosim.scenario.adoption import adopt
+from cosim.scenario.entries import Kinds, fleet_entries, listed_entries, load_kinds
+from cosim.scenario.load_profiles import resolve_load_profiles
 from cosim.scenario.placement import Entry, place_devices
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema import FORMAT, Settings, TimeSection
 from cosim.scenario.series import ResolvedSeries, Series, resolve_series
-from cosim.scenario.validation import blaming, describe, validated
+from cosim.scenario.system_parts import OwnParts
+from cosim.scenario.validation import blaming, validated
 from cosim.section import Section
 from cosim.supervisor import is_supervised
 from cosim.timeline import Timeline
+
+MAX_PLANNED_DEVICE_STEPS = 2_000_000
+MAX_RECORDED_DEVICE_STEPS = 2_500_000_000
 
 # A value outside these is a unit mistake, and would give a result that looks right.
 _PLAUSIBLE = {
     "feeder.load": (-100, 100, "It multiplies the model's loads"),
     "forecast.load": (-100, 100, "It multiplies the model's loads"),
+    "loads.factor": (-100, 100, "It multiplies each load; for power, write kw in its place"),
     "feeder.source_pu": (0.5, 1.5, "It is in per unit"),
     "weather.pv": (-0.1, 2, "It is a share of each PV's kw; for W/m² set scale = 0.001"),
     "forecast.pv": (-0.1, 2, "It is a share of each PV's kw; for W/m² set scale = 0.001"),
@@ -37,21 +46,49 @@ _PLAUSIBLE = {
 
 
 def resolve_document(document: dict[str, Any], path: Path) -> Scenario:
-    _check_top_level(document, KINDS)
-    entries = list(_device_entries(document, KINDS))
-    settings = validated(Settings, {k: v for k, v in document.items() if k not in KINDS})
+    folder = path.parent
+    codes = load_kinds(document.get("kinds", {}), folder)
+    kinds = KINDS | {name: code.get() for name, code in codes.items()}
+    _check_top_level(document, kinds)
+    entries = list(listed_entries(document, kinds))
+    settings = validated(Settings, {k: v for k, v in document.items() if k not in kinds})
+    for index, table in enumerate(settings.fleet):
+        with blaming(f"fleet[{index}]"):
+            entries += fleet_entries(table, kinds, folder)
     timeline = _timeline(settings.time)
-    _check_weather(settings, entries, KINDS)
-    series = dict(_resolve_all_series(settings, timeline, path.parent))
+    _check_entries(settings, entries, kinds, timeline)
+
+    def resolve(key: str, spec: Series) -> ResolvedSeries:
+        with blaming(key):
+            series = resolve_series(spec, timeline, settings.controller.horizon_steps - 1, folder)
+            _check_plausible(key, series)
+        return series
+
+    series = {key: resolve(key, spec) for key, spec in series_keys(settings)}
     with blaming("feeder.master"):
-        model = read_model(find_master(settings.feeder.master, path.parent))
-        if not is_supervised():
-            probe_model(model)
-        network = read_network(model)
-    devices = place_devices(entries, network, model.name, settings.seed)
-    fleet = Fleet(devices, KINDS, timeline)
-    name = settings.name or path.stem
-    return Scenario(name, path, settings, timeline, model, network, fleet, series)
+        model, network = open_master(settings.feeder.master, folder)
+    if settings.feeder.adopt:
+        with blaming("feeder.adopt"):
+            model, adopted = adopt(model, network, settings.feeder.adopt)
+            network = read_network(model)
+        entries += adopted
+        _check_entries(settings, entries, kinds, timeline)
+    profiles = resolve_load_profiles(settings, model, network, timeline, resolve)
+    order = list(kinds)
+    entries.sort(key=lambda entry: order.index(entry.kind))
+    fleet = Fleet(place_devices(entries, network, model.name, settings.seed), kinds, timeline)
+    name, parts = settings.name or path.stem, OwnParts.load(settings, folder)
+    return Scenario(
+        name, path, settings, timeline, model, network, fleet, series, profiles, codes, parts
+    )
+
+
+def open_master(master: str, folder: Path) -> tuple[FeederModel, Network]:
+    """Read a model, by its path from `folder` or its published name."""
+    model = read_model(find_master(master, folder))
+    if not is_supervised():
+        probe_model(model)
+    return model, read_network(model)
 
 
 def _check_top_level(document: dict[str, Any], kinds: Mapping[str, Any]) -> None:
@@ -65,27 +102,6 @@ def _check_top_level(document: dict[str, Any], kinds: Mapping[str, Any]) -> None
         if key not in known:
             hint = did_you_mean(key, known) or f" The keys here are {', '.join(known)}."
             raise InputError(f"{key}: unknown key.{hint}")
-
-
-def _device_entries(
-    document: dict[str, Any], kinds: Mapping[str, type[DeviceKind[Any]]]
-) -> Iterator[Entry]:
-    for kind, group in kinds.items():
-        tables = document.get(kind, [])
-        if not isinstance(tables, list):
-            raise InputError(f"{kind}: write [[{kind}]], with double brackets, above each entry.")
-        for index, table in enumerate(tables):
-            key = f"{kind}[{index}]"
-            spec: DeviceSpec = validated(group.spec, table, key)
-            if shared := set(spec.plant) & set(DeviceSpec.model_fields):
-                raise InputError(
-                    f"{key}.plant.{min(shared)}: only parameters can differ. Remove it."
-                )
-            try:
-                spec.in_plant()
-            except ValidationError as error:
-                raise InputError(describe(error, f"{key}.plant")) from None
-            yield Entry(key, kind, spec)
 
 
 def _timeline(time: TimeSection) -> Timeline:
@@ -106,13 +122,36 @@ def _timeline(time: TimeSection) -> Timeline:
     return Timeline(start, time.step_minutes, time.steps)
 
 
-def _check_weather(
-    settings: Settings, entries: list[Entry], kinds: Mapping[str, type[DeviceKind[Any]]]
+def _check_entries(
+    settings: Settings, entries: Sequence[Entry], kinds: Kinds, timeline: Timeline
 ) -> None:
+    _check_size(settings, sum(entry.devices for entry in entries))
     for entry in entries:
         for key in kinds[entry.kind].weather:
-            if getattr(settings.weather, key) is None and entry.spec.count != 0:
+            if getattr(settings.weather, key) is None and entry.devices:
                 raise InputError(f"weather.{key}: missing, and {entry.key} needs it. Add a series.")
+        specs = {entry.key: entry.spec}
+        if entry.spec.plant:
+            specs[f"{entry.key}.plant"] = entry.spec.in_plant()
+        for key, spec in specs.items():
+            try:  # a kind may refuse a device when it is built, naming the key
+                kinds[entry.kind]([spec], [1], timeline)
+            except InputError as error:
+                raise InputError(f"{key}.{error}") from None
+
+
+def _check_size(settings: Settings, devices: int) -> None:
+    if devices > MAX_DEVICES:
+        raise InputError(f"{devices:,} devices; the limit is {MAX_DEVICES:,}. Merge small ones.")
+    for key, steps, limit in (
+        ("controller.horizon_steps", settings.controller.horizon_steps, MAX_PLANNED_DEVICE_STEPS),
+        ("time.steps", settings.time.steps, MAX_RECORDED_DEVICE_STEPS),
+    ):
+        if devices * steps > limit:
+            raise InputError(
+                f"{key}: {steps:,} steps times {devices:,} devices is over the limit of {limit:,}. "
+                f"Lower it to {limit // devices:,}, or merge small devices."
+            )
 
 
 def series_keys(settings: Settings) -> Iterator[tuple[str, Series]]:
@@ -124,15 +163,9 @@ def series_keys(settings: Settings) -> Iterator[tuple[str, Series]]:
                     yield f"{name}.{key}", getattr(section, key)
 
 
-def _resolve_all_series(
-    settings: Settings, timeline: Timeline, folder: Path
-) -> Iterator[tuple[str, ResolvedSeries]]:
-    for key, spec in series_keys(settings):
-        with blaming(key):
-            series = resolve_series(spec, timeline, settings.controller.horizon_steps - 1, folder)
-            low, high, meaning = _PLAUSIBLE.get(key, (-np.inf, np.inf, ""))
-            for step in np.flatnonzero((series.values < low) | (series.values > high))[:1]:
-                raise InputError(
-                    f"{series.values[step]:g} at step {step} is outside {low}..{high}. {meaning}."
-                )
-        yield key, series
+def _check_plausible(key: str, series: ResolvedSeries) -> None:
+    low, high, meaning = _PLAUSIBLE.get(re.sub(r"\[\d+]", "", key), (-np.inf, np.inf, ""))
+    for step in np.flatnonzero((series.values < low) | (series.values > high))[:1]:
+        raise InputError(
+            f"{series.values[step]:g} at step {step} is outside {low}..{high}. {meaning}."
+        )

@@ -10,11 +10,16 @@ from cosim.control.schema import ControllerSection
 from cosim.errors import did_you_mean
 from cosim.grid.watch import Across
 from cosim.scenario.series import Series
+from cosim.scenario.system_simulators import SimulatorSection
 from cosim.section import Section, key_error
 from cosim.transmission.schema import OperatorSection
 
 FORMAT = 1
 MAX_STEPS = 2_000_000
+
+
+def _as_list(given: Any) -> Any:
+    return [str(given)] if isinstance(given, str | int) else given
 
 
 class TimeSection(Section):
@@ -51,6 +56,10 @@ class FeederSection(Section):
     """The OpenDSS master file, or the name of a published feeder such as `ieee123`."""
     load: Series = 1.0
     """Multiplies the model's own LoadMult."""
+    load_shapes: Literal["none", "daily", "yearly"] = "none"
+    """Let each load also follow its own shape in the model."""
+    adopt: list[Literal["pv", "storage"]] = []
+    """Control the model's own PVSystem and Storage elements. Default: they are background."""
     source_pu: Series | None = None
     """The source's voltage. Default: the model's."""
     v_min_pu: float = Field(0.95, ge=0, lt=2)
@@ -66,11 +75,47 @@ class FeederSection(Section):
     controls: Literal["between_steps", "frozen", "live"] = "between_steps"
     """Regulators and capacitors act before each plan, once at the start, or on the dispatch too."""
 
+    _adopt_as_list = field_validator("adopt", mode="before")(_as_list)
+
     @model_validator(mode="after")
     def _check_band(self) -> Self:
         if self.v_min_pu >= self.v_max_pu:
             raise key_error("v_min_pu", f"must be below v_max_pu ({self.v_max_pu:g}).")
         return self
+
+
+class LoadsSection(Section):
+    name: list[str] = Field(["*"], min_length=1)
+    """The loads, by name or by a pattern such as `"house_*"`; one, or a list."""
+    load_class: int | None = None
+    """Of those, only the ones with this OpenDSS `class`."""
+    factor: Series | None = None
+    """Multiplies each load's kW and kvar. `{name}` in a file series stands for the load's name."""
+    kw: Series | None = None
+    """Or each load's power, at its own power factor."""
+
+    _name_as_list = field_validator("name", mode="before")(_as_list)
+
+    @model_validator(mode="after")
+    def _check_quantity(self) -> Self:
+        if (self.factor is None) == (self.kw is None):
+            raise key_error("factor", "give either factor or kw.")
+        return self
+
+
+class FleetSection(Section):
+    file: str = Field(min_length=1)
+    """A CSV or Excel table with a row for each device, and its keys as headers."""
+    sheet: str | None = None
+    """The workbook's sheet. Needed only if several hold devices."""
+    kind: str | None = None
+    """The kind of the rows that have no `kind` cell."""
+    defaults: dict[str, Any] = {}
+    """Values for blank cells and missing columns, as in `{ kwh = 13.5 }`."""
+    ignore: list[str] = []
+    """Headers of columns to pass over, such as notes."""
+
+    _ignore_as_list = field_validator("ignore", mode="before")(_as_list)
 
 
 class WeatherSection(Section):
@@ -118,3 +163,11 @@ class Settings(Section):
     forecast: ForecastSection = ForecastSection()
     controller: ControllerSection = ControllerSection()
     operator: OperatorSection = OperatorSection()
+    loads: list[LoadsSection] = []
+    """Series for single loads or classes. Where two tables name a load, the later one counts."""
+    fleet: list[FleetSection] = []
+    """Devices from tables."""
+    kinds: dict[str, str] = {}
+    """Device kinds of your own, as `heater = "heater.py:Heaters"`; `[[heater]]` then works."""
+    simulators: list[SimulatorSection] = []
+    """Other people's mosaik simulators."""

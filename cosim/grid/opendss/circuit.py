@@ -14,7 +14,8 @@ from dss_python_backend.events import EventCallbackManager  # type: ignore[impor
 from cosim.errors import CosimWarning, InputError
 from cosim.grid.opendss.bases import ensure_voltage_bases
 from cosim.grid.opendss.grounding import explain_divergence
-from cosim.grid.opendss.model import Command, FeederModel, write_data_files
+from cosim.grid.opendss.model import FeederModel, write_data_files
+from cosim.grid.opendss.reader import Command
 from cosim.supervisor import leave_breadcrumb
 
 EngineException: type[Exception] = opendssdirect.DSSException

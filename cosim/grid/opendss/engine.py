@@ -33,6 +33,10 @@ def generator_command(name: str, port: Port, port_v: float, kva: complex = 0j) -
     )
 
 
+def _factors(loading: Loading) -> tuple[tuple[float, ...], ...]:
+    return loading.load_factors, loading.kvar_factors
+
+
 class Engine:
     """One circuit in its own OpenDSS context. A solution never depends on earlier ones."""
 
@@ -132,14 +136,14 @@ class Engine:
         return np.frombuffer(memory, dtype=complex)[1:]
 
     def _set_loading(self, loading: Loading) -> None:
-        dss, loads = self._dss, self._network.loads
+        dss = self._dss
         dss.Solution.LoadMult(self._load_mult * loading.scale)
-        if loading.load_factors != self._loading.load_factors:
-            factors = loading.load_factors or (1.0,) * len(loads)
-            for index, load, factor in zip(self._load_indices, loads, factors, strict=True):
+        if _factors(loading) != _factors(self._loading):
+            kva = self._network.load_kva(loading).tolist()
+            for index, value in zip(self._load_indices, kva, strict=True):
                 dss.Loads.Idx(index)
-                dss.Loads.kW(load.kw * factor)
-                dss.Loads.kvar(load.kvar * factor)
+                dss.Loads.kW(value.real)
+                dss.Loads.kvar(value.imag)
         if loading.source_pu != self._loading.source_pu:
             dss.Vsources.First()
             dss.Vsources.PU(loading.source_pu or self._network.source_pu)

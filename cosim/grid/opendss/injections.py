@@ -41,15 +41,14 @@ def active_ports(dss: Any) -> tuple[tuple[Port, ...], Indices]:
     return ports, (np.asarray(element.NodeRef(), dtype=int) - 1)[np.array(pairs)]
 
 
-def read_injections(
-    dss: Any, reference_volts: Complexes
-) -> tuple[tuple[Load, ...], Background]:
+def read_injections(dss: Any, reference_volts: Complexes) -> tuple[tuple[Load, ...], Background]:
     loads: list[Load] = []
     entries: list[_Entry] = []
     for load in dss.Loads:
         ports, nodes = active_ports(dss)
         entries += [_load_entry(dss, pair, len(ports), len(loads)) for pair in nodes]
-        loads.append(Load(load.Name(), load.Class(), load.kW(), load.kvar(), ports))
+        multiplier = dss.Solution.LoadMult() if entries[-1].follows_scale else 1.0
+        loads.append(Load(load.Name(), load.Class(), load.kW(), load.kvar(), ports, multiplier))
     for elements in (dss.Generators, dss.PVsystems, dss.Storages):
         for _element in elements:
             _, nodes = active_ports(dss)

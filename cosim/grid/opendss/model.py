@@ -1,13 +1,13 @@
 """An OpenDSS model, read once into a value that needs none of its files any more."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from cosim.errors import InputError
 from cosim.grid.opendss.reader import Command, ScriptReader
-
-__all__ = ["Command", "FeederModel", "read_model", "write_data_files", "write_script"]
+from cosim.grid.opendss.syntax import quoted
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,29 @@ def read_model(master: Path) -> FeederModel:
         reader = ScriptReader(master.absolute())
     except InputError as error:
         raise InputError(str(error)) from None
-    commands = reader.commands()
     data_files = tuple(sorted(reader.data_files.items()))
-    digest = hashlib.sha256("\n".join(command.text for command in commands).encode())
-    for _, content in data_files:
-        digest.update(hashlib.sha256(content).digest())
-    return FeederModel(master.name, digest.hexdigest(), commands, data_files, reader.notes())
+    return _model(master.name, reader.commands(), data_files, reader.notes())
+
+
+def without_elements(model: FeederModel, elements: Iterable[str]) -> FeederModel:
+    """The model with these elements switched off at its end."""
+    end = max(row for row, command in enumerate(model.commands) if not command.optional) + 1
+    added = [model.commands[end - 1]._replace(text=f"disable {quoted(name)}") for name in elements]
+    commands = (*model.commands[:end], *added, *model.commands[end:])
+    return _model(model.name, commands, model.data_files, model.notes)
+
+
+def _model(
+    name: str,
+    commands: tuple[Command, ...],
+    data_files: tuple[tuple[str, bytes], ...],
+    notes: tuple[str, ...],
+) -> FeederModel:
+    script = "\n".join(command.text for command in commands).removeprefix("clear\n")
+    # A data file's name holds the hash of its content, so the script covers it.
+    return FeederModel(
+        name, hashlib.sha256(script.encode()).hexdigest(), commands, data_files, notes
+    )
 
 
 def write_data_files(model: FeederModel, folder: Path) -> None:

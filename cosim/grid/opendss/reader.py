@@ -68,6 +68,8 @@ class ScriptReader:
             elif "interpolate" in self._verbs_used:
                 kept.append(command._replace(optional=True))
         if self._coordinates:  # last, so that they reach every bus
+            while kept[-1].text == "makebuslist":  # as in a script that cosim wrote
+                kept.pop()
             kept += [self._coordinates[0]._replace(text="makebuslist"), *self._coordinates]
         return tuple(kept)
 
@@ -309,8 +311,8 @@ class ScriptReader:
 
     def _store(self, path: Path, content: bytes) -> str:
         """Keep `content` under a name that is safe on every system and unique to it."""
-        plain = re.sub(r"[^a-z0-9.]+", "_", path.name.lower())[-40:]
-        name = f"data_{hashlib.sha256(content).hexdigest()[:12]}_{plain}"
+        prefix = f"data_{hashlib.sha256(content).hexdigest()[:12]}_"
+        name = prefix + re.sub(r"[^a-z0-9.]+", "_", path.name.lower().removeprefix(prefix))[-40:]
         self.data_files[name] = content
         return name
 

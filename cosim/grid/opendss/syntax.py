@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from cosim.errors import InputError
+
 # In the engine's order, which settles what an abbreviation means. A test compares them with it.
 _COMMAND_NAMES = """
     new edit more m ~ select save show solve enable disable plot reset compile set dump open close
@@ -69,6 +71,15 @@ def parameters(text: str) -> Iterator[Parameter]:
         if match[0].strip():
             yield Parameter((match["name"] or "").lower(), match["raw"], position, match.end())
         position = match.end()
+
+
+def quoted(name: str) -> str:
+    """A name as one value of a command, whatever it holds."""
+    if name.isprintable():
+        for opener, closer in _CLOSER_OF.items():
+            if closer not in name:
+                return f"{opener}{name}{closer}"
+    raise InputError(f"the name {name!r} cannot be written in an OpenDSS command. Rename it.")
 
 
 def without_comment(text: str) -> str:

@@ -45,7 +45,7 @@ def resolve_series(
 def _resolve_file(
     spec: FileSeries, timeline: Timeline, lookahead_steps: int, folder: Path
 ) -> ResolvedSeries:
-    path = _locate(spec.file, folder)
+    path = locate(spec.file, folder)
     if year := load_weather(path, spec.encoding):
         samples = weather_samples(path, year, spec, timeline, lookahead_steps)
     else:
@@ -66,7 +66,7 @@ def _range(values: NDArray[np.float64]) -> str:
     return f"range {values.min():g} to {values.max():g}"
 
 
-def _locate(file: str, folder: Path) -> Path:
+def locate(file: str, folder: Path) -> Path:
     if file.startswith("pvlib:"):
         pvlib = find_spec("pvlib")  # Importing it takes a second.
         if pvlib is None or pvlib.origin is None:
