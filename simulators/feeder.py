@@ -1,24 +1,34 @@
 """The OpenDSS feeder as a mosaik simulator."""
 
+from dataclasses import replace
 from typing import Any
 
 from cosim.messages import Injections
 from cosim.plant.feeder import FeederPlant
 from cosim.scenario.resolved import Scenario
 from cosim.simulators.codec import decode
-from cosim.simulators.participant import Inbox, Outbox, Participant, entity_of
+from cosim.simulators.participant import Inbox, Outbox, Participant, entity_of, only
 
 
 class FeederSimulator(Participant):
-    receives = ("injections",)
+    receives = ("injections", "fed")
     sends = ("feeder_measurement", "report")
     opens_step = True
 
     def set_up(self, scenario: Scenario, memory: dict[str, Any] | None) -> None:
         self._plant, self._kinds = FeederPlant(scenario, memory), list(scenario.fleet.by_kind)
+        self._scenario = scenario
 
     def open(self, step: int, inbox: Inbox) -> Outbox:
-        return {"feeder": {"feeder_measurement": self._plant.measure(step)}}
+        loading = self._scenario.loading(step)
+        if "feeder" in inbox:  # from other people's simulators
+            fed = only(inbox["feeder"]["fed"])
+            scale, source_pu = (
+                fed.get("load", loading.scale),
+                fed.get("source_pu", loading.source_pu),
+            )
+            loading = replace(loading, scale=scale, source_pu=source_pu)
+        return {"feeder": {"feeder_measurement": self._plant.measure(step, loading)}}
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
         by_kind = {entity_of(k): sent for k, sent in inbox["feeder"]["injections"].items()}

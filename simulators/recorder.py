@@ -8,6 +8,7 @@ from cosim.simulators.participant import Inbox, Outbox, Participant
 
 class RecorderSimulator(Participant):
     receives = ("report",)
+    sends = ("row",)
 
     def set_up(self, recorder: Recorder, roles: dict[str, str]) -> None:
         """`roles` names each sender by mosaik's full id, in the order in which its rows stand."""
@@ -23,5 +24,4 @@ class RecorderSimulator(Participant):
             if (feeder := feeder_of.get(sender)) is not None:
                 report = decode(Report, inbox[feeder]["report"][sender])
                 reports.setdefault(feeder, {})[role] = report
-        self._recorder.record(step, reports)
-        return {}
+        return {name: {"row": row} for name, row in self._recorder.record(step, reports).items()}

@@ -7,12 +7,15 @@ import pandas as pd
 from cosim.results.folder import ResultFolder
 from cosim.scenario.resolved import Scenario
 
+_LIMIT_KEYS = {"v_min_pu", "v_max_pu", "line_limits", "limits", "controls"}
+
 
 def write_layout(folder: ResultFolder, feeders: Iterable[Scenario]) -> None:
-    """Write `buses.csv`, `branches.csv` and `devices.csv`; a device's figures are the plant's."""
-    buses, branches, devices = [], [], []
+    """Write the tables `feeders`, `buses`, `branches` and `devices`, with the plant's figures."""
+    limits, buses, branches, devices = [], [], [], []
     for scenario in feeders:
         name, network = scenario.name, scenario.network
+        limits.append({"feeder": name} | scenario.settings.feeder.model_dump(include=_LIMIT_KEYS))
         buses += [
             (name, bus.name, len(bus.phases), bus.base_v * 3**0.5 / 1e3, *(bus.xy or (None, None)))
             for bus in network.buses.values()
@@ -26,6 +29,7 @@ def write_layout(folder: ResultFolder, feeders: Iterable[Scenario]) -> None:
             )
             for device in scenario.fleet.devices
         ]
+    folder.write_table("feeders.csv", pd.DataFrame(limits))
     bus_columns = ["feeder", "bus", "phases", "base_kv", "x", "y"]
     folder.write_table("buses.csv", pd.DataFrame(buses, columns=bus_columns))
     branch_columns = ["feeder", "element", "from_bus", "to_bus"]

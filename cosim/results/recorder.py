@@ -19,6 +19,8 @@ from cosim.stopwatch import timed
 
 Reports = Mapping[str, Mapping[str, Report]]
 """By feeder, then by participant."""
+WHOLE_SYSTEM = "whole\tsystem"
+"""The name under which the operator reports. No feeder has it."""
 
 
 class Recorder:
@@ -37,8 +39,9 @@ class Recorder:
         self._started = perf_counter()
 
     @timed("writing")
-    def record(self, step: int, reports: Reports) -> None:
-        """Reports under a name that is no feeder's concern the whole system; only tables count."""
+    def record(self, step: int, reports: Reports) -> dict[str, dict[str, Any]]:
+        """Return each feeder's row of `steps.csv`. Of the whole system's reports, tables count."""
+        step_rows = {}
         tables: defaultdict[str, list[Columns]] = defaultdict(list)
         for feeder, by_role in reports.items():
             labels = self._labels.get(feeder, {})
@@ -53,6 +56,7 @@ class Recorder:
                         parts.append((name, columns))
             if feeder in self._feeders:
                 row = _step_row(self._feeders[feeder], step, list(by_role.values()))
+                step_rows[feeder] = row
                 parts.append(("steps", {column: [value] for column, value in row.items()}))
             for name, columns in parts:
                 if rows := len(next(iter(columns.values()))):
@@ -69,6 +73,7 @@ class Recorder:
         seconds = self._earlier_s + perf_counter() - self._started
         self._journal.append(tables, step + 1, seconds, memory if resumable else None)
         self._after_step(step)
+        return step_rows
 
 
 def _labels(scenario: Scenario) -> dict[str, dict[str, Any]]:
@@ -86,6 +91,10 @@ def _step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str,
     row: dict[str, Any] = {"time": str(scenario.timeline.time_of(step))}
     for report in reports:
         row |= {name: row.get(name, 0) + value for name, value in report.figures.items()}
+    pv_kw = sum(
+        pv.spec.plant.get("kw", vars(pv.spec)["kw"]) for pv in scenario.fleet.by_kind.get("pv", ())
+    )
+    row["pv_available_kw"] = float(np.clip(scenario.outlook(step, 1).pv[0], 0, 1) * pv_kw)
     lower_kw, base_kw, upper_kw = row["lower_kw"], row["base_kw"], row["upper_kw"]
     mwh_per_kw = scenario.timeline.step_h / 1e3
     row["energy_cost"] = row["energy_price"] * row["actual_kw"] * mwh_per_kw

@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from cosim.results.system_summary import describe_operator, summarize_signal
+
 HEADERS = {
     "steps": [
         "step", "time", "feeder", "load_scale", "lower_kw", "base_kw", "upper_kw", "command_kw",
@@ -39,6 +41,7 @@ def summarize_steps(steps: pd.DataFrame, run: Mapping[str, Any], seconds: float)
         "comfort_violations": int(steps["comfort_violations"].sum()),
         **money,
         "net_cost": money["energy_cost"] + money["device_cost"] - money["reserve_income"],
+        **(summarize_signal(steps) if "signal" in steps else {}),
         "seconds_per_step": seconds / count,
     }
 
@@ -47,6 +50,8 @@ def describe_run(summary: Mapping[str, Any]) -> str:
     steps = f"{summary['steps']} steps"
     if not summary["complete"]:
         steps = f"INCOMPLETE, {summary['steps']} of {summary['planned_steps']} steps"
+    if summary.get("feeders", 1) > 1:
+        steps = f"{summary['feeders']} feeders, {steps}"
     title = f"{summary['scenario']}: {steps} of {summary['step_minutes']:g} minutes"
     if not summary["steps"]:
         return title
@@ -63,6 +68,7 @@ def describe_run(summary: Mapping[str, Any]) -> str:
         f"{summary['reserve_income']:,.2f}, device costs {summary['device_cost']:,.2f}",
         "status": ", ".join(f"{count} {name}" for name, count in summary["statuses"].items())
         + f"; {summary['comfort_violations']} comfort violations",
+        **describe_operator(summary),
     }
     head = f"{title}, method {summary['method']}, {summary['seconds_per_step']:.2g} s a step"
     return "\n".join([head, *(f"  {label:<10} {text}" for label, text in lines.items())])

@@ -4,23 +4,45 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from cosim.errors import InputError
 from cosim.scenario.document import apply_overrides, find_scenario, read_document
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
+from cosim.scenario.system import System
+from cosim.scenario.system_files import MEMBERS, resolve_system
 from cosim.scenario.validation import blaming
+from cosim.transmission.checks import check_operator
 
 
-def load_scenario(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Scenario:
+def load_scenario(
+    source: str | Path, overrides: Mapping[str, Any] | None = None
+) -> Scenario | System:
     """Read a scenario file, or a bundled scenario by name, and the files that it names.
 
-    `overrides` replaces dotted keys, as `--set` does: `{"storage.0.kwh": 400}`.
+    `overrides` replaces dotted keys, as `--set` does: `{"storage.0.kwh": 400}`. A file with
+    `[[feeders]]` gives a `System`, whose `feeders` are scenarios. Python code that a scenario
+    names is run.
     """
     path = find_scenario(source)
     document = read_document(path)
+    scenario: Scenario | System
     with blaming(path.name):
-        apply_overrides(document, overrides or {})
-        return resolve_document(document, path.resolve())
+        if MEMBERS in document:
+            scenario = resolve_system(document, path.resolve(), overrides or {})
+        else:
+            apply_overrides(document, overrides or {})
+            scenario = resolve_document(document, path.resolve())
+        check_operator(System.of(scenario).farthest)
+    return scenario
 
 
-def as_scenario(scenario: Scenario | str | Path) -> Scenario:
-    return scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+def as_scenario(scenario: Scenario | System | str | Path) -> Scenario:
+    """For the studies of a single feeder."""
+    loaded = scenario if isinstance(scenario, Scenario | System) else load_scenario(scenario)
+    if isinstance(loaded, System):
+        name, first = next(iter(loaded.feeders.items()))
+        raise InputError(
+            f"{loaded.path.name}: this is a system of feeders, and this study takes one feeder. "
+            f'Give its own scenario, such as {first.path}, or in Python `.feeders["{name}"]`.'
+        )
+    return loaded

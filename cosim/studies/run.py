@@ -7,7 +7,6 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
@@ -20,17 +19,19 @@ from cosim.results.layout import write_layout
 from cosim.results.recorder import Recorder
 from cosim.results.run import RunResults
 from cosim.results.run_summary import HEADERS
-from cosim.scenario.loading import as_scenario
+from cosim.results.system_summary import summarize_dispatch
+from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.saving import save_scenario
+from cosim.scenario.system import System
+from cosim.scenario.system_files import MEMBERS, save_system
+from cosim.scenario.system_parts import SUBFOLDER
 from cosim.studies.world import simulate
 from cosim.transmission.operator import Operator
 
-_LOCK = ".running"
-
 
 def run(
-    scenario: Scenario | str | Path,
+    scenario: Scenario | System | str | Path,
     out: str | Path | None = None,
     *,
     resume: bool = False,
@@ -43,25 +44,24 @@ def run(
     Without `out`, they lie in a temporary folder for as long as the returned object lives.
     `resume` goes on with the run in `out`, if there is one. `report` writes `report.html`.
     """
-    scenario = as_scenario(scenario)
-    _check_runnable(scenario)
+    if not isinstance(scenario, Scenario | System):
+        scenario = load_scenario(scenario)
+    system = System.of(scenario)
+    _check_runnable(system)
     if resume and (overwrite or out is None):
         raise InputError("resume needs the folder of the run, and cannot go with overwrite.")
-    if out is not None and (Path(out).expanduser() / _LOCK).exists():
-        with _locked(Path(out).expanduser()):  # refuse before anything is removed
-            pass
     resuming = resume and (Path(str(out)).expanduser() / SUMMARY).is_file()
     if resuming:
         folder = _reopen(Path(str(out)).expanduser().resolve(), scenario)
     else:
         folder = ResultFolder.create(out, overwrite or resume, resumable=True)
-    with _locked(folder.path), _keeping_finished_steps(folder, kept=out is not None):
+    with folder.locked(), _keeping_finished_steps(folder, kept=out is not None):
         if not resuming:
             _begin(folder, scenario)
         if not read_summary(folder.path)["complete"]:
-            _run_steps(folder, scenario, progress)
+            _run_steps(folder, system, progress)
             convert_to_parquet(folder)
-            folder.write_summary("run", RunResults(folder).summary | {"complete": True})
+            folder.write_summary("run", _final_summary(RunResults(folder), system))
         discard_journal(folder)
         results = RunResults(folder)
         if report:
@@ -69,16 +69,17 @@ def run(
     return results
 
 
-def _check_runnable(scenario: Scenario) -> None:
-    Operator(scenario)
-    if not scenario.fleet.devices:
-        raise InputError(
-            f"{scenario.path.name}: no devices. Add a [[pv]], [[storage]], [[hvac]] or "
-            "[[flexible_load]]."
-        )
+def _check_runnable(system: System) -> None:
+    Operator(system)
+    for scenario in system.feeders.values():
+        if not scenario.fleet.devices:
+            raise InputError(
+                f"{scenario.path.name}: no devices. Add a [[pv]], [[storage]], [[hvac]], [[ev]] "
+                "or [[flexible_load]]."
+            )
 
 
-def _reopen(path: Path, scenario: Scenario) -> ResultFolder:
+def _reopen(path: Path, scenario: Scenario | System) -> ResultFolder:
     summary = read_summary(path)
     if summary["study"] != "run" or summary["inputs_digest"] != scenario.digest:
         raise InputError(
@@ -88,12 +89,19 @@ def _reopen(path: Path, scenario: Scenario) -> ResultFolder:
     return ResultFolder(path)
 
 
-def _begin(folder: ResultFolder, scenario: Scenario) -> None:
+def _begin(folder: ResultFolder, scenario: Scenario | System) -> None:
+    system = System.of(scenario)
     folder.claim("scenario.toml")
-    folder.claim("feeder")
-    save_scenario(scenario, folder.path)
-    write_layout(folder, [scenario])
-    stated = scenario.settings
+    if isinstance(scenario, System):
+        folder.claim(MEMBERS)
+        save_system(scenario, folder.path)
+    else:
+        folder.claim("feeder")
+        folder.claim(SUBFOLDER)
+        save_scenario(scenario, folder.path)
+    write_layout(folder, system.feeders.values())
+    stated = system.farthest.settings
+    methods = {feeder.settings.controller.method for feeder in system.feeders.values()}
     facts = {
         "complete": False,
         "steps": 0,
@@ -101,16 +109,21 @@ def _begin(folder: ResultFolder, scenario: Scenario) -> None:
         "planned_steps": scenario.timeline.steps,
         "step_minutes": scenario.timeline.step_minutes,
         "zone": stated.time.zone,
-        "method": stated.controller.method,
+        "method": "+".join(sorted(methods)),
+        "feeders": len(system.feeders),
         "policy": stated.operator.policy,
         "inputs_digest": scenario.digest,
     }
     folder.write_summary("run", facts)
 
 
-def _run_steps(folder: ResultFolder, scenario: Scenario, progress: bool) -> None:
-    feeders, start = {scenario.name: scenario}, read_checkpoints(folder.path)[1]
-    steps, stopping = scenario.timeline.steps, threading.Event()
+def _run_steps(folder: ResultFolder, system: System, progress: bool) -> None:
+    start, earlier = read_checkpoints(folder.path)[1], RunResults(folder).steps
+    earlier = earlier[earlier["step"] < start.steps]
+    rows: dict[str, Any] = {
+        name: earlier[earlier["feeder"] == name].to_dict("records") for name in system.feeders
+    }
+    steps, stopping = system.timeline.steps, threading.Event()
     bar = tqdm(total=steps, initial=start.steps, unit="step", disable=not progress, leave=False)
 
     def after_step(step: int) -> None:
@@ -119,9 +132,21 @@ def _run_steps(folder: ResultFolder, scenario: Scenario, progress: bool) -> None
             raise RunError("stopped.")
 
     with bar, closing(Journal(folder, start, HEADERS)) as journal, threadpool_limits(1):
-        recorder = Recorder(feeders, journal, start, after_step)
+        recorder = Recorder(system.feeders, journal, start, after_step)
         if start.steps < steps:
-            _in_own_thread(lambda: simulate(feeders, recorder, start), stopping)
+            _in_own_thread(lambda: simulate(system, recorder, start, rows), stopping)
+
+
+def _final_summary(results: RunResults, system: System) -> dict[str, Any]:
+    summary, stated = results.summary | {"complete": True}, system.farthest.settings.operator
+    if stated.policy == "dispatch":  # flexibility has a value only over the whole run
+        summary |= summarize_dispatch(
+            results.table("system"),
+            results.steps,
+            system.timeline.step_h,
+            stated.refill_cost_per_mwh,
+        )
+    return summary
 
 
 def _in_own_thread(work: Callable[[], None], stopping: threading.Event) -> None:
@@ -143,21 +168,6 @@ def _in_own_thread(work: Callable[[], None], stopping: threading.Event) -> None:
         wait([outcome])
         raise
     outcome.result()
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    lock = FileLock(path / _LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"{path}: another run is writing here. Choose another folder.") from None
-    try:
-        yield
-    finally:
-        lock.release()
-        with suppress(OSError):
-            (path / _LOCK).unlink()
 
 
 @contextmanager

@@ -1,18 +1,27 @@
-"""How the operator picks a command in an interval."""
+"""The policies that answer each feeder's interval by itself."""
 
 from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 
-from cosim.transmission.schema import OperatorSection
+from cosim.arrays import Floats
+from cosim.messages import Offer
+from cosim.randomness import stream
+from cosim.scenario.resolved import Scenario
 
-Policy: TypeAlias = Callable[[float, float, float, np.random.Generator], float]
+Pick: TypeAlias = Callable[[float, float, float, np.random.Generator], float]
 """From the lower bound, the base, the upper bound and a seeded generator to the command."""
 
 
-def make_policy(stated: OperatorSection) -> Policy:
-    policies: dict[str, Policy] = {
+def pick_in_interval(scenario: Scenario, offer: Offer) -> Floats:
+    stated = scenario.settings.operator
+    if stated.policy == "signal":
+        signal = scenario.values("operator.signal", offer.step, len(offer.base_kw))
+        centre_kw = signal_centre_kw(scenario, offer)
+        end_kw = np.where(signal > 0, offer.lower_kw, offer.upper_kw)
+        return centre_kw + np.abs(signal) * (end_kw - centre_kw)
+    picks: dict[str, Pick] = {
         "base": lambda lower, base, upper, rng: base,
         "lower": lambda lower, base, upper, rng: lower,
         "upper": lambda lower, base, upper, rng: upper,
@@ -22,4 +31,17 @@ def make_policy(stated: OperatorSection) -> Policy:
             base, stated.spread * (upper - lower)
         ),
     }
-    return policies[stated.policy]
+    intervals = zip(offer.lower_kw, offer.base_kw, offer.upper_kw, strict=True)
+    return np.array(
+        [
+            picks[stated.policy](*interval, stream(scenario.settings.seed, "operator", step))
+            for step, interval in enumerate(intervals, offer.step)
+        ]
+    )
+
+
+def signal_centre_kw(scenario: Scenario, offer: Offer) -> Floats:
+    """What a signal of zero commands."""
+    if scenario.settings.operator.signal_centre == "base":
+        return offer.base_kw
+    return (offer.lower_kw + offer.upper_kw) / 2

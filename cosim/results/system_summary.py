@@ -1,0 +1,87 @@
+"""The figures of the policies `dispatch` and `signal`, and their lines in the verdict."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_NOTHING_ASKED_KW = 1e-3
+
+
+def summarize_dispatch(
+    system: pd.DataFrame, steps: pd.DataFrame, step_h: float, refill_cost_per_mwh: float | None
+) -> dict[str, Any]:
+    """Payments between the operator and the feeders cancel out, so only real costs count."""
+    figures: dict[str, Any] = {}
+    for case in ("", "passive_"):
+        figures |= {
+            f"{case}system_cost": system[f"{case}system_cost"].sum(),
+            f"{case}generation_cost": system[f"{case}generation_cost"].sum(),
+            f"{case}shortfall_mwh": system[f"{case}shortfall_mw"].sum() * step_h,
+            f"{case}surplus_mwh": system[f"{case}surplus_mw"].sum() * step_h,
+            f"{case}mean_price": system[f"{case}price"].mean(),
+            f"{case}max_price": system[f"{case}price"].max(),
+            f"{case}device_cost": steps[f"{case}device_cost"].sum(),
+        }
+    if refill_cost_per_mwh is None:
+        refill_cost_per_mwh = max(float(system["passive_price"].median()), 0)
+    missing_mwh = steps.loc[steps["step"] == steps["step"].max(), "missing_kwh"].sum() / 1e3
+    figures |= {
+        "missing_mwh": missing_mwh,
+        "refill_cost_per_mwh": refill_cost_per_mwh,
+        "refill_cost": missing_mwh * refill_cost_per_mwh,
+        "activated_mwh": (steps["command_kw"] - steps["base_kw"]).abs().sum() * step_h / 1e3,
+    }
+    saved = sum(figures[f"passive_{key}"] - figures[key] for key in ("system_cost", "device_cost"))
+    figures["flexibility_value"] = saved - figures["refill_cost"]
+    broken = steps.loc[steps["passive_breaks_limits"] > 0, "step"].nunique()
+    return {key: float(value) for key, value in figures.items()} | {"passive_limit_steps": broken}
+
+
+def summarize_signal(steps: pd.DataFrame) -> dict[str, float | None]:
+    """Of all feeders together. Regulation up, which is less import, is positive."""
+    totals = steps.groupby("step")[["centre_kw", "command_kw", "actual_kw"]].sum()
+    asked_kw = totals["centre_kw"] - totals["command_kw"]
+    given_kw = totals["centre_kw"] - totals["actual_kw"]
+    signal, mean_kw = steps.groupby("step")["signal"].first(), float(asked_kw.abs().mean())
+    score = correlation = None
+    if mean_kw > _NOTHING_ASKED_KW:
+        score = max(1 - float((given_kw - asked_kw).abs().mean()) / mean_kw, 0.0)
+        if signal.nunique() > 1 and given_kw.nunique() > 1:
+            correlation = float(np.corrcoef(signal, given_kw)[0, 1])
+    return {"tracking_score": score, "signal_correlation": correlation, "regulation_kw": mean_kw}
+
+
+def describe_operator(summary: Mapping[str, Any]) -> dict[str, str]:
+    """Lines of the verdict, by label."""
+    if "tracking_score" in summary:
+        return {"signal": describe_signal(summary)}
+    if "flexibility_value" not in summary:
+        return {}
+    lines = {
+        label: f"cost {summary[f'{case}system_cost']:,.2f}, shortfall "
+        f"{round(summary[f'{case}shortfall_mwh'], 6):.4g} MWh, price "
+        f"{summary[f'{case}mean_price']:,.2f} on average and {summary[f'{case}max_price']:,.2f} "
+        "at most"
+        for label, case in (("system", ""), ("if passive", "passive_"))
+    }
+    if broken := summary["passive_limit_steps"]:
+        lines["if passive"] += f"; feeders break their limits in {broken} steps"
+    return lines | {"value": describe_value(summary)}
+
+
+def describe_value(summary: Mapping[str, Any]) -> str:
+    return (
+        f"flexibility was worth {summary['flexibility_value']:,.2f}, net of "
+        f"{summary['device_cost'] - summary['passive_device_cost']:,.2f} in device costs and "
+        f"{summary['refill_cost']:,.2f} for {summary['missing_mwh']:.3g} MWh missing at the end"
+    )
+
+
+def describe_signal(summary: Mapping[str, Any]) -> str:
+    score, correlation = summary["tracking_score"], summary["signal_correlation"]
+    if score is None:
+        return "no tracking score: the signal was zero, or the offers had no room on its side"
+    text = f"tracking score {score:.4f} on {summary['regulation_kw']:.4g} kW of mean regulation"
+    return text if correlation is None else f"{text}; correlation with the signal {correlation:.3f}"

@@ -1,0 +1,148 @@
+"""Reads and writes the file of a system, whose `[[feeders]]` refer to single-feeder scenarios."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from cosim.errors import InputError
+from cosim.randomness import stream
+from cosim.scenario.document import apply_overrides, bundled_scenarios, find_scenario, read_document
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.resolving import resolve_document
+from cosim.scenario.saving import save_scenario
+from cosim.scenario.system import System
+from cosim.scenario.system_schema import SHARED_TABLES, Member, SystemSettings
+from cosim.scenario.validation import blaming, validated
+from cosim.transmission.schema import name_problem
+
+MEMBERS = "feeders"
+_PATH_KEYS = ("file", "master", "policy", "python")
+
+
+def resolve_system(document: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> System:
+    """An override that is not of the system's own keys reaches into its feeders."""
+    _apply(document, overrides)
+    stated = validated(SystemSettings, document)
+    shared = _anchored({k: document[k] for k in SHARED_TABLES if k in document}, path.parent)
+    feeders = {}
+    for index, member in enumerate(stated.feeders):
+        key = f"{MEMBERS}[{index}]"
+        if stated.operator.lines and (problem := name_problem(member.bus, stated.operator.buses)):
+            raise InputError(f"{key}.bus: {problem}")
+        feeder = _resolve_member(member, key, deepcopy(shared), path.parent)
+        # The feeder's own seed has placed its devices, so it is the feeder that was studied alone.
+        seed = int(stream(stated.seed, f"feeder {member.name}").integers(2**62))
+        settings = feeder.settings.model_copy(update={"seed": seed})
+        feeders[member.name] = replace(feeder, settings=settings)
+    if len({feeder.settings.controller.commit_steps for feeder in feeders.values()}) > 1:
+        raise InputError(
+            f"{MEMBERS}: controller.commit_steps differs among them, but one operator answers all "
+            "at once. Set it alike, as with --set controller.commit_steps=1."
+        )
+    return System(stated.name or path.stem, path, feeders, stated.seed, stated.processes)
+
+
+def save_system(system: System, folder: Path) -> None:
+    """Write `scenario.toml`, and each feeder's whole scenario under `feeders/`."""
+    document: dict[str, Any] = {"name": system.name, "seed": system.seed, MEMBERS: []}
+    for index, (name, feeder) in enumerate(system.feeders.items()):
+        home = folder / MEMBERS / str(index)
+        home.mkdir(parents=True, exist_ok=True)
+        save_scenario(feeder, home)
+        member = {"name": name, "scenario": f"{MEMBERS}/{index}/scenario.toml"}
+        if (bus := feeder.settings.operator.bus) is not None:
+            member["bus"] = bus
+        document[MEMBERS].append(member)
+        if feeder is system.farthest:
+            saved = tomllib.loads((home / "scenario.toml").read_text(encoding="utf-8"))
+            document |= {key: saved[key] for key in ("format", *SHARED_TABLES)}
+            document["operator"].pop("bus", None)
+            if policy := feeder.parts.policy:
+                document["operator"]["policy"] = policy.save(folder, MEMBERS)
+    document["processes"] = system.processes
+    (folder / "scenario.toml").write_text(tomli_w.dumps(document), encoding="utf-8")
+
+
+def _apply(document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Put each override in the system's tables, or last in the `set` of the feeders it names."""
+    members = document[MEMBERS]
+    if not isinstance(members, list) or not all(isinstance(one, dict) for one in members):
+        raise InputError(f"{MEMBERS}: write [[{MEMBERS}]], with double brackets, above each entry.")
+    for member in members:
+        if isinstance(member.setdefault("set", {}), dict):
+            member["set"] = dict(_dotted(member["set"]))
+    for key, value in overrides.items():
+        parts = key.replace("[", ".").replace("]", "").split(".")
+        if parts[0] not in SystemSettings.model_fields:
+            parts = [MEMBERS, "*", *parts]
+        if parts[0] != MEMBERS or len(parts) < 3 or parts[2] in Member.model_fields:
+            apply_overrides(document, {key: value})
+            continue
+        inner, marker = ".".join(parts[2:]), f"{MEMBERS}.{parts[1]}.set.given"
+        with blaming(key):
+            try:
+                apply_overrides(document, {marker: value})
+            except InputError:
+                names = [str(member.get("name")) for member in document[MEMBERS]]
+                raise InputError(
+                    name_problem(parts[1], names) or "`set` must be a table."
+                ) from None
+        for changes in (member.get("set", {}) for member in document[MEMBERS]):
+            if "given" in changes:
+                changes.pop(inner, None)
+                changes[inner] = deepcopy(changes.pop("given"))
+
+
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """TOML reads an unquoted `feeder.load = 2` as nested tables. A series stays whole."""
+    for key, value in table.items():
+        if isinstance(value, dict) and value and "file" not in value:
+            yield from _dotted(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _anchored(value: Any, folder: Path, key: str = "") -> Any:
+    """Make the paths written in the system's file absolute, as a feeder's folder is another."""
+    parts = key.split(".")
+    if isinstance(value, dict) and parts[-1] not in ("parameters", "model_parameters", "where"):
+        return {name: _anchored(item, folder, f"{key}.{name}") for name, item in value.items()}
+    if isinstance(value, list):
+        return [_anchored(item, folder, key) for item in value]
+    if not isinstance(value, str) or not (parts[-1] in _PATH_KEYS or parts[-2:-1] == ["files"]):
+        return value
+    origin = value.rpartition(":")[0] if parts[-1] in ("policy", "python") else value
+    # A bare word may name a published feeder, a policy or an installed module.
+    is_word = parts[-1] != "file" and not origin.lower().endswith((".py", ".dss"))
+    if value.startswith("pvlib:") or (is_word and not (folder / origin).is_file()):
+        return value
+    return str(folder / value.replace("\\", "/"))
+
+
+def _resolve_member(member: Member, key: str, shared: dict[str, Any], folder: Path) -> Scenario:
+    with blaming(f"{key}.scenario"):
+        beside = folder / member.scenario.replace("\\", "/")
+        bundled = member.scenario in bundled_scenarios() and not beside.is_file()
+        path = find_scenario(member.scenario if bundled else beside).resolve()
+        document = read_document(path)
+        if MEMBERS in document:
+            raise InputError(f"{path.name} is a system itself. Name a scenario of one feeder.")
+    for name in member.set:
+        if name.partition(".")[0] in SHARED_TABLES:
+            raise InputError(
+                f'feeder "{member.name}": {name}: all feeders share this. Set it on the system.'
+            )
+    try:
+        apply_overrides(document, _anchored(member.set, folder))
+        operator = shared.get("operator", {}) | {"bus": member.bus}
+        document |= shared | {"operator": operator, "name": member.name}
+        return resolve_document(document, path)
+    except InputError as error:
+        if str(error).partition(".")[0].partition(":")[0] in SHARED_TABLES:
+            raise
+        raise InputError(f'feeder "{member.name}" ({path.name}): {error}') from None

@@ -1,0 +1,109 @@
+"""A feeder's twin: the same network, load, weather and devices, deaf to prices and commands."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.devices.base import DeviceKind, Outlook, State
+from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
+from cosim.grid.network import Loading
+from cosim.messages import Injections, Report
+from cosim.plant.devices import COMFORT_TOLERANCE
+from cosim.plant.feeder import FeederPlant
+from cosim.scenario.resolved import Scenario
+
+Rule: TypeAlias = Callable[[DeviceKind[Any], State, Outlook], Floats]
+"""The active power asked of each port. The device's physics then has the last word."""
+_BISECTIONS = 30
+
+
+def _at_rest(kind: DeviceKind[Any], state: State, now: Outlook) -> Floats:
+    """A battery idles, and a flexible load draws its minimum."""
+    own = getattr(kind, "passive_kw", None)
+    return np.asarray(own(state, now), float) if own else np.zeros_like(kind.port_kva)
+
+
+def _drawing_until(short_of: Callable[[DeviceKind[Any], State], Floats]) -> Rule:
+    """The least draw, up to `kw`, that leaves a device no longer short of its target."""
+
+    def rule(kind: DeviceKind[Any], state: State, now: Outlook) -> Floats:
+        full_kw, low, high = -kind.per_port("kw"), *np.outer([0, 1], np.ones(len(kind.specs)))
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            after = kind.apply(state, middle[kind.device_of_port] * full_kw, 0 * full_kw, now)
+            short = short_of(kind, after.state) > 0
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return np.asarray(high[kind.device_of_port] * full_kw)
+
+    return rule
+
+
+_RULES: dict[str, Rule] = {
+    "pv": lambda kind, state, now: kind.per_port("kw"),
+    "hvac": _drawing_until(
+        lambda kind, state: (
+            kind.values("heating_sign") * (kind.values("preferred_c") - state["indoor_c"])
+        )
+    ),
+    "ev": _drawing_until(lambda kind, state: kind.values("due_kwh") - state["energy_kwh"]),
+}
+
+
+class PassiveFeeder:
+    def __init__(self, scenario: Scenario, memory: Mapping[str, Any] | None = None) -> None:
+        self._scenario = scenario
+        self._feeder = FeederPlant(scenario, memory["feeder"] if memory else None)
+        self._kinds = {name: scenario.fleet.as_built(name) for name in scenario.fleet.by_kind}
+        self._states = {name: kind.initial_state() for name, kind in self._kinds.items()}
+        for name, state in memory["states"].items() if memory else ():
+            self._states[name] = {key: np.array(values) for key, values in state.items()}
+
+    def step(self, step: int, loading: Loading, real: Mapping[str, Report]) -> Report:
+        """`real` holds the real devices' reports of this step, by kind."""
+        now, applied = self._scenario.outlook(step, 1), []
+        cost, missing_kwh, comfortable = 0.0, 0.0, True
+        for name, kind in self._kinds.items():
+            p_kw = _RULES.get(name, _at_rest)(kind, self._states[name], now)
+            outcome = kind.apply(self._states[name], p_kw, np.zeros_like(p_kw), now)
+            self._states[name] = outcome.state
+            applied.append(Injections(outcome.p_kw, outcome.q_kvar))
+            cost += outcome.cost
+            comfortable &= not (outcome.discomfort > COMFORT_TOLERANCE).any()
+            missing_kwh += _missing_kwh(kind, outcome.recorded, real[name].tables.get("states", {}))
+        self._feeder.measure(step, loading)
+        flow = self._feeder.solve(Injections.joined(applied))
+        excess_pu = max(
+            flow.figures["voltage_excess_pu"], CURRENT_WEIGHT * flow.figures["current_excess"]
+        )
+        figures = {
+            "passive_kw": flow.figures["actual_kw"],
+            "passive_device_cost": float(cost),
+            "passive_breaks_limits": int(excess_pu > PROMISE_PU or not comfortable),
+            "missing_kwh": missing_kwh,
+        }
+        states = {
+            name: {key: values.tolist() for key, values in state.items()}
+            for name, state in self._states.items()
+        }
+        return Report(figures, memory={"feeder": flow.memory, "states": states})
+
+
+def _missing_kwh(kind: DeviceKind[Any], passive: State, real: Mapping[str, Any]) -> float:
+    """The import that would bring the real devices to the states of their passive twins."""
+
+    def each(key: str) -> Floats:
+        return np.array([getattr(spec, key, 1.0) for spec in kind.specs])
+
+    if "energy_kwh" in passive:
+        # What a vehicle has driven away is no longer the feeder's to lack or to give.
+        gap_kwh = (passive["energy_kwh"] - real["energy_kwh"]) * (
+            np.asarray(passive.get("plugged_share", 1)) > 0
+        )
+        lines = gap_kwh / each("charge_efficiency"), gap_kwh * each("discharge_efficiency")
+        return float(np.maximum(*lines).sum())
+    if "indoor_c" in passive and hasattr(kind.specs[0], "capacity_kwh_per_c"):
+        gap_c = (passive["indoor_c"] - real["indoor_c"]) * each("heating_sign")
+        return float(gap_c @ each("capacity_kwh_per_c"))
+    return 0.0

@@ -1,0 +1,26 @@
+"""A feeder's passive twin as a mosaik simulator. It only listens to the real one."""
+
+from typing import Any
+
+from cosim.messages import FeederMeasurement, Report
+from cosim.scenario.resolved import Scenario
+from cosim.simulators.codec import decode
+from cosim.simulators.participant import Inbox, Outbox, Participant, entity_of, only
+from cosim.transmission.passive import PassiveFeeder
+
+
+class PassiveSimulator(Participant):
+    receives = ("feeder_measurement", "device_report")
+    sends = ("report",)
+
+    def set_up(self, scenario: Scenario, memory: dict[str, Any] | None) -> None:
+        self._twin = PassiveFeeder(scenario, memory)
+
+    def answer(self, step: int, inbox: Inbox) -> Outbox:
+        mail = inbox["passive"]
+        if "feeder_measurement" in mail:
+            self._loading = decode(FeederMeasurement, only(mail["feeder_measurement"])).loading
+        if "device_report" not in mail:
+            return {}
+        real = {entity_of(k): decode(Report, sent) for k, sent in mail["device_report"].items()}
+        return {"passive": {"report": self._twin.step(step, self._loading, real)}}
