@@ -43,7 +43,7 @@ class ResultFolder:
     def create(
         cls, out: str | Path | None, overwrite: bool = False, resumable: bool = False
     ) -> "ResultFolder":
-        """An empty folder at `out`. With None, a temporary one that lasts as long as this object."""
+        """An empty folder at `out`. With None, a temporary one that lives as long as it does."""
         if out is None:
             folder = cls(Path(tempfile.mkdtemp(prefix="cosim-")))
             weakref.finalize(folder, shutil.rmtree, folder.path, ignore_errors=True)
