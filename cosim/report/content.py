@@ -55,6 +55,10 @@ class Chart:
     half: bool = False
     """Whether two such charts may stand side by side on a wide screen."""
 
+    @property
+    def variants(self) -> "Mapping[str, go.Figure]":
+        return self.figure if isinstance(self.figure, Mapping) else {"": self.figure}
+
 
 @dataclass(frozen=True)
 class Table:

@@ -8,20 +8,22 @@ from cosim.report.style import colour_of, literal, new_figure
 from cosim.report.thinning import extremes
 
 _MEASURES = {
-    "gap": "Gap to the central optimum",
+    "gap": "Gap (value of the disagreement)",
     "primal_residual": "Primal residual",
     "dual_residual": "Dual residual",
 }
 _DASHES = ("solid", "dash", "dot")
 
 
-def convergence_figure(table: pd.DataFrame) -> go.Figure:
+def convergence_figure(table: pd.DataFrame, objective_unit: str = "money") -> go.Figure:
     """The solve that took the most iterations, from a `convergence` table."""
     keys = [key for key in ("feeder", "step", "problem", "solve") if key in table]
     solves = table.groupby(keys, sort=False, dropna=False).ngroup()
     rows = table[solves == solves[table["iteration"].idxmax()]]
     which = ", ".join(f"{key} {literal(rows[key].iloc[0])}" for key in keys if key != "feeder")
-    figure = new_figure(f"Iteration (count) of {which}", "Objective (money)", "Error (relative)")
+    figure = new_figure(
+        f"Iteration (count) of {which}", f"Objective ({objective_unit})", "Error (relative)"
+    )
     for position, (column, name) in enumerate({"objective": "Objective", **_MEASURES}.items()):
         values = rows[column].to_numpy(float)
         if position:

@@ -1,43 +1,91 @@
 """Saves charts as pictures for print, with a browser that is already on the machine."""
 
+import asyncio
+import re
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import plotly.graph_objects as go
+
 from cosim.errors import InputError
+from cosim.report.content import Chart
+from cosim.results.base import Results
 
 FORMATS = ("png", "svg", "pdf")
 _PNG_SCALE = 3
 _INSTEAD = "Or use the PNG and SVG buttons above each chart of report.html."
+# A browser calls home when it starts, unless told not to.
+_OFFLINE = ("--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND")
 
 
-def save_images(figures: Mapping[Path, Any], width: int, height: int | None = None) -> None:
+def save_all(results: Results, ending: str) -> Path:
+    """Every chart of the report, in the result's folder `images`."""
+    folder, figures = results._folder.claim("images"), {}
+    items = (item for section in results._charts.page(results).sections for item in section.items)
+    for chart in (item for item in items if isinstance(item, Chart)):
+        for place, (label, figure) in enumerate(chart.variants.items(), start=1):
+            which = f"-{place}-{re.sub(r'[^A-Za-z0-9]+', '_', label)[:40]}"
+            figures[folder / f"{chart.name}{which * (len(chart.variants) > 1)}.{ending}"] = figure
+    save_images(figures)
+    return folder
+
+
+def save_images(
+    figures: Mapping[Path, go.Figure], width: int = 900, height: int | None = None
+) -> None:
     """Each path's ending gives its format. Sizes are in CSS pixels; a PNG has three to each."""
     for path in figures:
         if path.suffix[1:].lower() not in FORMATS:
             raise InputError(f"{path}: not a picture's name. End it in .png, .svg or .pdf.")
+    with ThreadPoolExecutor(1) as thread:  # in Jupyter, this thread already has an event loop
+        thread.submit(asyncio.run, _draw(figures, width, height)).result()
+
+
+async def _draw(figures: Mapping[Path, go.Figure], width: int, height: int | None) -> None:
+    async with _browser() as browser:
+        for path, figure in figures.items():
+            kind = path.suffix[1:].lower()
+            options = {
+                "format": kind,
+                "width": width,
+                "height": height or figure.layout.height or 450,
+                "scale": _PNG_SCALE if kind == "png" else 1,
+            }
+            content = await browser.calc_fig(_for_print(figure), opts=options)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+
+
+def _browser() -> Any:
     try:
-        import kaleido
+        from choreographer.browsers import Chromium
+        from kaleido import Kaleido
         from kaleido.errors import ChromeNotFoundError
     except ImportError:
         raise InputError(
             f'saving a picture needs kaleido: in a clone, pip install ".[images]". {_INSTEAD}'
         ) from None
-    for path, figure in figures.items():
-        kind = path.suffix[1:].lower()
-        options = {
-            "format": kind,
-            "width": width,
-            "height": height or figure.layout.height or 450,
-            "scale": _PNG_SCALE if kind == "png" else 1,
-        }
-        try:
-            # Without MathJax, which kaleido would fetch from the internet.
-            content = kaleido.calc_fig_sync(figure, opts=options, kopts={"mathjax": False})
-        except ChromeNotFoundError:
-            raise InputError(
-                "saving a picture needs Chrome, Chromium or Edge, and none was found. Install "
-                f"one, or name it in the variable BROWSER_PATH. {_INSTEAD}"
-            ) from None
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
+
+    class Offline(Chromium):
+        def get_cli(self) -> list[str]:
+            return [*super().get_cli(), *_OFFLINE]
+
+    try:
+        return Kaleido(mathjax=False, browser_cls=Offline)  # MathJax would come from the internet
+    except ChromeNotFoundError:
+        raise InputError(
+            "saving a picture needs Chrome, Chromium or Edge, and none was found. Install one, or "
+            f"name it in the variable BROWSER_PATH. {_INSTEAD}"
+        ) from None
+
+
+def _for_print(figure: go.Figure) -> dict[str, Any]:
+    """A slider gives way to the label of its position."""
+    still: dict[str, Any] = figure.to_dict()
+    for slider in still["layout"].pop("sliders", ()):
+        label = slider["steps"][slider.get("active", 0)]["label"]
+        title = {"text": label, "font": {"size": 13}, "x": 0.99, "y": 0, "pad": {"b": 10}}
+        still["layout"].setdefault("title", title | {"xanchor": "right", "yanchor": "bottom"})
+    return still

@@ -41,17 +41,13 @@ def _environment() -> Environment:
         lstrip_blocks=True,
     )
     environment.globals |= {"asset": _asset, "marks": _MARKS, "max_rows": MAX_TABLE_ROWS}
-    environment.filters |= {"cell": _cell, "variants": _variants, "figure_json": _figure_json}
+    environment.filters |= {"cell": _cell, "figure_json": _figure_json}
     environment.tests["chart"] = lambda item: isinstance(item, Chart)
     return environment
 
 
 def _asset(name: str) -> str:
     return (files("cosim.report") / "templates" / name).read_text(encoding="utf-8")
-
-
-def _variants(chart: Chart) -> Mapping[str, Any]:
-    return chart.figure if isinstance(chart.figure, Mapping) else {"": chart.figure}
 
 
 def _figure_json(figure: Any) -> str:

@@ -37,7 +37,7 @@ _TEMPLATE = go.layout.Template(
         "paper_bgcolor": "white",
         "plot_bgcolor": "white",
         "margin": {"l": 56, "r": 16, "t": 36, "b": 44},
-        "legend": {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom"},
+        "legend": {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom", "tracegroupgap": 0},
         "hoverlabel": {"namelength": -1},
         "xaxis": _AXIS | {"showline": True, "ticks": "outside", "tickcolor": "#C5CBD3"},
         "yaxis": _AXIS | {"hoverformat": ",.6~g"},
@@ -49,6 +49,11 @@ _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "%": "&#37;",
 def literal(name: object) -> str:
     """A name that Plotly shows as it is: not as markup, a hover template or TeX."""
     return str(name).translate(_ENTITIES)
+
+
+def kind_label(kind: object) -> str:
+    name = str(kind).replace("_", " ")
+    return literal(name.upper() if name in ("pv", "hvac", "ev") else name[:1].upper() + name[1:])
 
 
 def colour_of(position: int) -> str:
@@ -77,7 +82,8 @@ class Clock:
         # Plotly knows no zones, and a wall clock that is put back would fold the chart.
         if (offset := first.utcoffset()) is not None:
             fixed = edges.tz_convert(timezone(offset))
-            if (fixed.tz_localize(None) != edges.tz_localize(None)).any():
+            shifts = (fixed.tz_localize(None) != edges.tz_localize(None)).any()
+            if shifts or zone.startswith("Etc/"):  # whose signs are the reverse of the usual
                 zone = str(fixed.tz)
             edges = fixed.tz_localize(None)
         stamps = np.datetime_as_string(edges.to_numpy(), unit="s" if step_minutes % 1 else "m")
@@ -87,8 +93,9 @@ class Clock:
 def new_figure(x_title: str, *y_titles: str, height: int | None = None) -> go.Figure:
     """A panel for each y title, one above another on a shared x axis. Titles end in a (unit)."""
     rows = len(y_titles)
-    figure = make_subplots(rows, 1, shared_xaxes=True, vertical_spacing=0.1 / rows)
-    figure.update_layout(template=_TEMPLATE, height=height or 200 + 170 * rows)
+    height = height or 200 + 170 * rows
+    figure = go.Figure(layout={"template": _TEMPLATE, "height": height})
+    make_subplots(rows, 1, shared_xaxes=True, vertical_spacing=32 / height, figure=figure)
     for row, title in enumerate(y_titles, start=1):
         figure.update_yaxes(title_text=title, row=row)
     return figure.update_xaxes(title_text=x_title, row=rows)
@@ -107,18 +114,22 @@ def add_steps(
     limit: int = MAX_POINTS,
     **trace: Any,
 ) -> None:
-    """A value that holds through each step. `edges` has one entry more than `values`."""
-    series, kept = np.asarray(values, dtype=float), extremes(values, limit)
+    """A value that holds through each step, where `edges` has one entry more than `values`.
+
+    With as many edges as values, they are values at those instants, joined by straight lines.
+    """
+    x, series, kept = np.asarray(edges), np.asarray(values, dtype=float), extremes(values, limit)
+    held = len(x) > len(series)
     figure.add_scatter(
-        x=np.asarray(edges)[np.r_[kept, len(series)]],
-        y=series[np.r_[kept, -1]],
-        mode="lines",
-        line={"color": colour, "dash": dash, "width": width, "shape": "hv"},
+        x=x[np.r_[kept, -1] if held else kept],
+        y=series[np.r_[kept, -1] if held else kept],
+        mode="lines" if len(x) > 1 else "markers",
+        line={"color": colour, "dash": dash, "width": width, "shape": "hv" if held else "linear"},
         row=row,
         col=1,
         **_in_legend(figure, name) | trace,
     )
-    figure.update_layout(hovermode="x unified")
+    figure.layout.hovermode = "x unified"
 
 
 def add_band(
@@ -135,15 +146,15 @@ def add_band(
 ) -> None:
     """The area between two step lines. When thinned, it covers every step's band."""
     low, high = np.asarray(lower, dtype=float), np.asarray(upper, dtype=float)
-    starts = run_starts(len(low), limit)
+    x, starts = np.asarray(edges), run_starts(len(low), limit)
     if len(starts) < len(low):
+        x = x[np.r_[starts, -1]]
         low, high = np.fmin(low, high), np.fmax(low, high)
         low, high = np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
-    kept = np.asarray(edges)[np.r_[starts, len(np.asarray(lower))]]
     fills = ({"showlegend": False}, {"fill": "tonexty", "fillcolor": translucent(colour)})
     for end, values, fill in zip(ends, (low, high), fills, strict=True):
         hover = {"hovertemplate": f"{name}, {end}: %{{y}}<extra></extra>"}
-        add_steps(figure, kept, values, name, colour, row=row, width=1, limit=limit, **fill | hover)
+        add_steps(figure, x, values, name, colour, row=row, width=1, limit=limit, **fill | hover)
 
 
 def add_limit(figure: go.Figure, x: ArrayLike, value: float, name: str, *, row: int = 1) -> None:
@@ -158,6 +169,51 @@ def add_limit(figure: go.Figure, x: ArrayLike, value: float, name: str, *, row: 
         col=1,
         **_in_legend(figure, name),
     )
+
+
+def add_flags(
+    figure: go.Figure,
+    edges: ArrayLike,
+    values: ArrayLike,
+    flagged: ArrayLike,
+    name: str,
+    *,
+    row: int = 1,
+    limit: int = MAX_POINTS,
+) -> None:
+    """A cross on the value in the middle of each flagged step."""
+    series, steps = np.asarray(values, dtype=float), np.flatnonzero(flagged)
+    if not len(steps):
+        return
+    steps, times = steps[extremes(series[steps], limit)], np.asarray(edges, "datetime64[s]")
+    figure.add_scatter(
+        x=np.datetime_as_string(times[steps] + (times[steps + 1] - times[steps]) // 2),
+        y=series[steps],
+        mode="markers",
+        marker={"symbol": "x", "color": VERMILION, "size": 8 if len(steps) < 100 else 4},
+        hoverinfo="skip",
+        row=row,
+        col=1,
+        **_in_legend(figure, name),
+    )
+
+
+def add_slider(
+    figure: go.Figure,
+    positions: Sequence[tuple[str, dict[str, list[Any]], dict[str, Any]]],
+    traces: list[int],
+    active: int = 0,
+) -> None:
+    """Each position is a label, a value of each attribute for each of `traces`, and a layout."""
+    _, data, layout = positions[active]
+    figure.plotly_update(data, layout, traces)
+    steps = [
+        {"label": label, "method": "update", "args": [data, layout, traces]}
+        for label, data, layout in positions
+    ]
+    unlabelled = {"font": {"color": "rgba(0,0,0,0)"}, "ticklen": 0, "minorticklen": 0}
+    look = unlabelled | {"currentvalue": {"font": {"color": INK}}, "pad": {"t": 55}}
+    figure.update_layout(sliders=[{"steps": steps, "active": active, **look}])
 
 
 def _in_legend(figure: go.Figure, name: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The results of a closed-loop run, finished or not."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,22 @@ import pyarrow as pa
 
 from cosim.results.base import Plot, Results, read_summary
 from cosim.results.cells import read_csv
+from cosim.results.chunks import read_chunks
+from cosim.results.digest import Digest
 from cosim.results.journal import read_batches, read_checkpoints, table_file
 from cosim.results.run_summary import HEADERS, describe_run, summarize_steps
 
 
 class RunResults(Results):
     plot_interval = Plot()
+    plot_horizon = Plot()
+    plot_kinds = Plot()
+    plot_states = Plot()
+    plot_voltages = Plot()
+    plot_errors = Plot()
+    plot_map = Plot()
+    plot_convergence = Plot()
+    plot_inputs = Plot()
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -73,6 +84,19 @@ class RunResults(Results):
         if read_summary(self.folder)["complete"]:
             return None
         return read_checkpoints(self.folder)[0].sizes
+
+    @cached_property
+    def _digest(self) -> Digest:
+        return Digest(self)
+
+    def _chunks(self, name: str) -> Iterator[pd.DataFrame]:
+        """The finished steps' rows of a long table, in pieces; none if the run has no such table."""
+        sizes, file = self._finished_sizes, table_file(name)
+        if sizes is not None:
+            return read_chunks(self.folder / file, sizes[file]) if file in sizes else iter(())
+        paths = (self.folder / f"{name}{ending}" for ending in (".parquet", ".csv"))
+        path = next(filter(Path.is_file, paths), None)
+        return read_chunks(path, path.stat().st_size) if path else iter(())
 
     def _read(self, name: str) -> pd.DataFrame:
         sizes, file = self._finished_sizes, table_file(name)

@@ -32,9 +32,15 @@ async function draw(card) {
   const { data, layout } = JSON.parse(card.querySelectorAll("script")[chosen].textContent);
   const slider = layout.sliders?.[0];
   delete layout.sliders;
+  delete layout.height; // the card sets it, so that two side by side end together
   if (plot.clientWidth < NARROW_PX) {
     layout.font = { ...layout.font, size: 11 };
     layout.margin = { ...layout.margin, l: 40, r: 6 };
+    layout.legend = { ...layout.legend, xref: "container", x: 0 };
+    for (const bar of data.map((trace) => trace.marker?.colorbar).filter(Boolean)) {
+      Object.assign(bar, { orientation: "h", y: -0.14, yanchor: "top" });
+      bar.title = { ...bar.title, side: "bottom" };
+    }
     layout.dragmode = false; // so that a finger scrolls the page
   }
   card.querySelector(".slider")?.remove();
