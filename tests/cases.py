@@ -1,5 +1,7 @@
 """Small synthetic feeders and scenarios, built from keyword tables."""
 
+import numpy as np
+import pandas as pd
 import tomli_w
 
 import cosim
@@ -78,3 +80,26 @@ def run_case(folder, dss=STIFF, **tables):
 
 def run_quietly(scenario, output):
     return cosim.run(scenario, output, report=False, progress=False)
+
+
+def step_by_hand(scenario, command_kw=None):
+    """The closed loop without mosaik: a row a step, and the set-points, shaped (steps, ports).
+
+    `command_kw` has one import a step, and replaces the operator's policy.
+    """
+    plant, controller = cosim.Plant(scenario), cosim.Controller(scenario)
+    operator, rows, kva = cosim.Operator(scenario), [], []
+    for step in range(scenario.timeline.steps):
+        controller.observe(*plant.measure())
+        if promised := scenario.commitment_at(step):
+            offer = controller.aggregate(operator.prices(step))
+            command = operator.command(offer)
+            if command_kw is not None:
+                command = cosim.Command(step, np.array(command_kw[step : step + promised], float))
+        setpoints = controller.disaggregate(command)
+        names = ("lower_kw", "base_kw", "upper_kw")
+        row = {name: getattr(offer, name)[step - offer.step] for name in names}
+        row["command_kw"] = command.import_kw[step - offer.step]
+        rows.append(row | plant.apply(setpoints).to_dict())
+        kva.append(setpoints.p_kw + 1j * setpoints.q_kvar)
+    return pd.DataFrame(rows), np.array(kva)

@@ -31,7 +31,12 @@ class Forecasts:
             for name, error in self._errors.items()
             if error
         }
-        self.may_err = bool(self._noise) or stated.load is not None or stated.pv is not None
+        self.may_err = (
+            bool(self._noise)
+            or stated.load is not None
+            or stated.pv is not None
+            or any(simulator.feeds for simulator in scenario.settings.simulators)
+        )
         self._quantile = NormalDist().inv_cdf(scenario.settings.controller.confidence)
 
     def loadings(self, step: int, steps: int) -> list[Loading]:

@@ -1,0 +1,137 @@
+"""The mosaik world: what passes through it, what its parts share, and who imports whom."""
+
+import ast
+import asyncio
+import gc
+import json
+import subprocess
+import sys
+from pathlib import Path
+from types import FunctionType, ModuleType
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cosim
+from cases import run_quietly, step_by_hand
+from cosim.grid.feeder import Feeder
+from cosim.plant.devices import DevicePlant
+from cosim.plant.feeder import FeederPlant
+from cosim.simulators.participant import Participant
+
+ROOT = Path(__file__).resolve().parents[2]
+SHORT = {"time.steps": 3, "controller.horizon_steps": 3, "forecast.load_error": 0.02}
+
+
+@pytest.fixture(scope="module")
+def scenario():
+    return cosim.load_scenario("tiny", SHORT)
+
+
+@pytest.fixture(scope="module")
+def reference(scenario):
+    return run_quietly(scenario, None)
+
+
+def assert_same_tables(results, reference):
+    for name in ("steps", "setpoints", "states", "controls", "nodes", "lines"):
+        pd.testing.assert_frame_equal(results.table(name), reference.table(name), check_exact=True)
+
+
+def test_same_seed_gives_the_same_results_also_inside_an_event_loop(reference):
+    async def notebook_cell():
+        return run_quietly(cosim.load_scenario("tiny", SHORT), None)
+
+    assert_same_tables(asyncio.run(notebook_cell()), reference)
+
+
+def test_stepping_by_hand_gives_the_same_results(scenario, reference):
+    steps, _ = step_by_hand(scenario)
+    np.testing.assert_allclose(steps, reference.steps[steps.columns].astype(float), atol=1e-6)
+
+
+def reachable(root):
+    """Every object that `root` holds, directly or not, apart from code."""
+    found, waiting = {}, [root]
+    while waiting:
+        item = waiting.pop()
+        if id(item) not in found and not isinstance(item, type | ModuleType | FunctionType):
+            found[id(item)] = item
+            waiting += gc.get_referents(item)
+    return list(found.values())
+
+
+def test_payloads_are_json_and_the_controller_holds_no_plant(scenario, reference, monkeypatch):
+    get_data, simulators, sent = Participant.get_data, set(), set()
+
+    def through_json(self, outputs):
+        simulators.add(self)
+        data = json.loads(json.dumps(get_data(self, outputs), allow_nan=False))
+        sent.update(name for box in data.values() for name in box)
+        return data
+
+    monkeypatch.setattr(Participant, "get_data", through_json)
+    assert_same_tables(run_quietly(scenario, None), reference)
+    assert {"prices", "offer", "command", "setpoints", "injections", "report"} <= sent
+
+    def held(holders, kinds):
+        return [item for item in reachable(holders) if isinstance(item, kinds)]
+
+    parts = [vars(simulator) for simulator in simulators]
+    parts = [value for part in parts for key, value in part.items() if key != "mosaik"]
+    (controller,), plants = held(parts, cosim.Controller), held(parts, FeederPlant | DevicePlant)
+    assert len(plants) == 5
+    assert not held(controller, FeederPlant | DevicePlant)
+    (modelled,), (real,) = held(controller, Feeder), held(plants, Feeder)
+    assert modelled is not real
+
+
+def test_help_imports_no_numerical_library():
+    command = [sys.executable, "-X", "importtime", "-m", "cosim", "--help"]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "cosim.commands.arguments" in imported
+    assert not imported & {"numpy", "pandas", "scipy", "cvxpy", "mosaik", "opendssdirect"}
+
+
+@pytest.fixture(scope="module")
+def imports():
+    """Pairs of a source file and a name that it imports."""
+    pairs = []
+    for path in [*ROOT.glob("cosim/**/*.py"), *ROOT.glob("simulators/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                package = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                file = path.relative_to(ROOT).as_posix()
+                pairs += [(file, f"{package}{alias.name}.") for alias in node.names]
+    return pairs
+
+
+@pytest.mark.parametrize(
+    ("module", "allowed"),
+    [
+        ("opendssdirect", ("cosim/grid/opendss/",)),
+        ("mosaik", ("cosim/studies/",)),
+        ("mosaik_api_v3", ("cosim/studies/", "simulators/")),
+    ],
+)
+def test_only_some_files_import(imports, module, allowed):
+    importers = {file for file, name in imports if name.startswith(f"{module}.")}
+    assert importers
+    assert not {file for file in importers if not file.startswith(allowed)}
+
+
+@pytest.mark.parametrize(
+    ("package", "above"),
+    [
+        ("grid", ("devices", "control", "studies", "simulators", "cli")),
+        ("devices", ("control", "studies", "simulators", "cli")),
+        ("control", ("plant", "studies", "simulators", "cli")),
+        ("distributed", ("plant", "studies", "cli")),
+    ],
+)
+def test_imports_run_one_way(imports, package, above):
+    names = [name for file, name in imports if file.startswith(f"cosim/{package}/")]
+    assert names
+    assert not [name for name in names if name.startswith(tuple(f"cosim.{a}." for a in above))]
