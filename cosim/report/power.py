@@ -34,9 +34,8 @@ def plot_interval(results: RunResults, feeder: str | None = None) -> go.Figure:
     ends_kw = view.series("lower_kw"), view.series("upper_kw")
     add_band(figure, edges, *ends_kw, "Offered interval", limit=limit)
     add_steps(figure, edges, view.series("base_kw"), "Base", BLUE, dash="dot", limit=limit)
-    dense = view.count > 200
-    add_steps(figure, edges, command_kw, "Command", ORANGE, width=2 if dense else 5, limit=limit)
-    add_steps(figure, edges, actual_kw, "Delivered", width=0.7 if dense else 1.5, limit=limit)
+    add_steps(figure, edges, command_kw, "Command", ORANGE, width=5, limit=limit)
+    add_steps(figure, edges, actual_kw, "Delivered", width=1.5, limit=limit)
     miss_kw = actual_kw - command_kw
     add_steps(figure, edges, miss_kw, "Delivered - command", row=2, limit=limit, showlegend=False)
     missed = ~view.steps.groupby("step")["delivered"].all().to_numpy(bool)

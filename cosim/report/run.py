@@ -6,7 +6,7 @@ from dataclasses import replace
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.report import run_tables
+from cosim.report import run_tables, system
 from cosim.report.content import Chart, Page, Section
 from cosim.report.convergence import convergence_figure
 from cosim.report.feeder_map import plot_map
@@ -14,10 +14,13 @@ from cosim.report.horizon import plot_horizon
 from cosim.report.network import plot_errors, plot_voltages
 from cosim.report.power import plot_inputs, plot_interval, plot_kinds
 from cosim.report.states import plot_states
+from cosim.report.system import plot_dispatch, plot_prices, plot_signal, plot_value
 from cosim.report.verdict import headlines, verdict
 from cosim.report.view import View, feeder_names
 from cosim.report.wording import counted
 from cosim.results.run import RunResults
+
+__all__ = ["overview", "page", "plot_dispatch", "plot_prices", "plot_signal", "plot_value"]
 
 _ERRORS = {
     "linear": "The linear model's prediction of each dispatch, less the AC power flow.",
@@ -56,14 +59,15 @@ def overview(results: RunResults) -> Page:
     if names:
         facts[0] += f" from {results.steps['time'].iloc[0]:%Y-%m-%d %H:%M}"
     subtitle = " \u00b7 ".join(facts)
-    return Page(summary["scenario"], subtitle, verdict(results, []), headlines(results))
+    return Page(summary["scenario"], subtitle, verdict(results), headlines(results))
 
 
 def page(results: RunResults) -> Page:
     if results.steps.empty:
         return overview(results)
-    parts = (_delivery, _devices, _network, _solver, _inputs)
-    return replace(overview(results), sections=[part(results) for part in parts])
+    rest = (part(results) for part in (_devices, _network, _solver, _inputs))
+    sections = [_delivery(results), *system.sections(results), *rest]
+    return replace(overview(results), sections=sections)
 
 
 def _delivery(results: RunResults) -> Section:
@@ -75,6 +79,9 @@ def _delivery(results: RunResults) -> Section:
         "flow shows what was delivered. The base is the import that the feeder would choose.",
         summed=True,
     )
+    if results.summary["steps"] > View(results, None).limit:
+        thinned = " The charts of a run this long keep the lowest and highest of each few steps."
+        interval = replace(interval, caption=interval.caption + thinned)
     horizon = _chart(
         results,
         plot_horizon,
@@ -114,7 +121,7 @@ def _network(results: RunResults) -> Section:
     if results.summary["max_widened_limits"]:
         caption += " Where the feeder passes a stated limit with idle devices, it was widened."
     voltages = _chart(results, plot_voltages, "Voltages and currents", caption, half=True)
-    caption = _ERRORS[results.summary["method"]]
+    caption = " ".join(_ERRORS[method] for method in results.summary["method"].split("+"))
     errors = _chart(results, plot_errors, "Model against AC", caption, half=True)
     feeder_map = _chart(
         results,

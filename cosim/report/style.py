@@ -19,6 +19,7 @@ SKY, VERMILION, INK, GREY = "#56B4E9", "#D55E00", "#1B2430", "#7A8594"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION, INK, GREY)
 DIVERGING = ("#053061", "#4393C3", "#D5D8DC", "#F1A340", "#8C3B04")
 
+_DENSE_POINTS = 300  # beyond which full lines would merge
 _AXIS = {
     "automargin": True,
     "gridcolor": "#E9ECF0",
@@ -26,7 +27,7 @@ _AXIS = {
     "zerolinewidth": 1,
     "linecolor": "#C5CBD3",
     "exponentformat": "power",
-    "minexponent": 6,
+    "minexponent": 5,
     "separatethousands": True,
     "title": {"standoff": 8, "font": {"size": 13}},
 }
@@ -119,7 +120,7 @@ def add_steps(
     With as many edges as values, they are values at those instants, joined by straight lines.
     """
     x, series, kept = np.asarray(edges), np.asarray(values, dtype=float), extremes(values, limit)
-    held = len(x) > len(series)
+    held, width = len(x) > len(series), width / 2 if len(series) > _DENSE_POINTS else width
     figure.add_scatter(
         x=x[np.r_[kept, -1] if held else kept],
         y=series[np.r_[kept, -1] if held else kept],
@@ -213,7 +214,7 @@ def add_slider(
     ]
     unlabelled = {"font": {"color": "rgba(0,0,0,0)"}, "ticklen": 0, "minorticklen": 0}
     look = unlabelled | {"currentvalue": {"font": {"color": INK}}, "pad": {"t": 55}}
-    figure.update_layout(sliders=[{"steps": steps, "active": active, **look}])
+    figure.layout.sliders = [{"steps": steps, "active": active, **look}]
 
 
 def _in_legend(figure: go.Figure, name: str) -> dict[str, Any]:

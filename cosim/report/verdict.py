@@ -7,6 +7,7 @@ import pandas as pd
 from cosim import status
 from cosim.control.disaggregation import DELIVERY_FLOOR_KW, DELIVERY_SHARE
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
+from cosim.report import system
 from cosim.report.content import Finding, Headline, Level, Verdict, worst
 from cosim.report.wording import counted, number
 from cosim.results.run import RunResults
@@ -23,8 +24,7 @@ _GAVE_WAY = {
 _TOLD_APART = {status.OK, status.UNDELIVERED, status.LIMIT_BROKEN}
 
 
-def verdict(results: RunResults, more: list[Finding]) -> Verdict:
-    """`more` are the findings of other parts of the report."""
+def verdict(results: RunResults) -> Verdict:
     summary, steps = results.summary, results.steps
     stopped = f"Incomplete: {summary['steps']:,} of {summary['planned_steps']:,} steps finished."
     resume = Finding("warning", "The run stopped, or is still going. cosim run --resume goes on.")
@@ -35,7 +35,7 @@ def verdict(results: RunResults, more: list[Finding]) -> Verdict:
         _delivery(results),
         *_limits(results),
         *_statuses(steps),
-        *more,
+        *system.findings(results),
         *_notes(results),
     ]
     missed, broken = int((~steps["delivered"]).sum()), _steps_where(steps, ~steps["within_limits"])
@@ -151,7 +151,7 @@ def _statuses(steps: pd.DataFrame) -> Iterator[Finding]:
 
 def _notes(results: RunResults) -> Iterator[Finding]:
     summary, stated = results.summary, results.table("feeders")
-    if summary["method"] == "linear":
+    if "linear" in summary["method"]:
         yield Finding(
             "note",
             "The linear method plans without checking in AC, so its errors reach the feeder. "

@@ -36,7 +36,7 @@ def read_chunks(path: Path, size: int) -> Iterator[pd.DataFrame]:
 
 
 class Reduction:
-    """A `groupby(keys).agg(...)` over chunks. Each figure is a column and min, max, sum or count."""
+    """A `groupby(keys).agg(...)` over chunks. A figure is a min, max, sum or count."""
 
     def __init__(self, keys: Sequence[str], **figures: tuple[str, str]) -> None:
         self._keys, self._figures = list(keys), figures

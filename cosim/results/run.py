@@ -26,6 +26,10 @@ class RunResults(Results):
     plot_map = Plot()
     plot_convergence = Plot()
     plot_inputs = Plot()
+    plot_dispatch = Plot()
+    plot_prices = Plot()
+    plot_value = Plot()
+    plot_signal = Plot()
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -90,7 +94,7 @@ class RunResults(Results):
         return Digest(self)
 
     def _chunks(self, name: str) -> Iterator[pd.DataFrame]:
-        """The finished steps' rows of a long table, in pieces; none if the run has no such table."""
+        """The finished steps' rows of a long table, in pieces; none if there is no such table."""
         sizes, file = self._finished_sizes, table_file(name)
         if sizes is not None:
             return read_chunks(self.folder / file, sizes[file]) if file in sizes else iter(())

@@ -26,6 +26,21 @@ function addSlider(plot, slider) {
   return show();
 }
 
+function followsTime(plot) {
+  return plot.layout?.xaxis?.type === "date" && !plot.parentNode.querySelector(".slider");
+}
+
+// Plotly.update raises no relayout event, so the copies made here do not spread again.
+function shareZoom(source, change) {
+  const keys = Object.keys(change);
+  const reset = keys.some((key) => /^xaxis\d*\.autorange$/.test(key));
+  if (!reset && !keys.some((key) => /^xaxis\d*\.range\[0\]$/.test(key))) return;
+  const axis = reset ? { "xaxis.autorange": true } : { "xaxis.range": source.layout.xaxis.range };
+  for (const plot of document.querySelectorAll(".plot")) {
+    if (plot !== source && followsTime(plot)) Plotly.update(plot, {}, structuredClone(axis));
+  }
+}
+
 async function draw(card) {
   const plot = card.querySelector(".plot");
   const chosen = card.querySelector("select")?.selectedIndex ?? 0;
@@ -46,6 +61,7 @@ async function draw(card) {
   card.querySelector(".slider")?.remove();
   await Plotly.newPlot(plot, data, layout, CONFIG);
   if (slider) await addSlider(plot, slider);
+  if (followsTime(plot)) plot.on("plotly_relayout", (change) => shareZoom(plot, change));
 }
 
 async function choose(label) {
