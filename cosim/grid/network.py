@@ -47,8 +47,6 @@ class Load:
     ports: tuple[Port, ...]
     multiplier: float = 1.0
     """The model's own LoadMult, if it applies to this load."""
-    keeps_power_factor: bool = True
-    """Whether OpenDSS gives it kvar under a shape of actual kW alone."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +91,8 @@ class Network:
     conductor_rating_a: Floats
     frequency_hz: float
     notes: tuple[str, ...]
+    resources: dict[str, int]
+    """How many Generator, PVSystem and Storage elements are part of the background."""
 
     @cached_property
     def node_index(self) -> dict[str, int]:

@@ -96,8 +96,6 @@ class LoadProfiles:
                 gain[:, index] = 1 / (load.kw * load.multiplier)
                 if shape.q:
                     gain[1, index] = 1 / (load.kvar * load.multiplier) if load.kvar else 0
-                elif not load.keeps_power_factor:
-                    gain[1, index] = 0
         for position, profile in enumerate(self.profiles, len(number)):
             source[:, profile.loads] = position
             if profile.quantity == "kw":

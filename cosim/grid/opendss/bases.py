@@ -2,14 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
+
+from cosim.grid.opendss.syntax import quoted
 
 _SQRT3 = math.sqrt(3)
 _SAME_LEVEL = 0.1  # relative distance within which a rating belongs to a level in use
 
 
-def ensure_voltage_bases(dss: Any) -> None:
+def ensure_voltage_bases(dss: Any, run: Callable[[str], None]) -> None:
     """Give each bus the nearest of the model's voltage levels. Bases already set are kept."""
     given_kv = [bus.kVBase() for bus in _buses(dss)]
     if all(given_kv):
@@ -20,11 +22,11 @@ def ensure_voltage_bases(dss: Any) -> None:
         for rated_kv in _rated_levels_kv(dss)
         if not any(math.isclose(rated_kv, kv, rel_tol=_SAME_LEVEL) for kv in in_use_kv)
     }
-    dss.Settings.VoltageBases(sorted(in_use_kv | further_kv))
-    dss.Text.Command("calcvoltagebases")
+    run(f"set voltagebases={sorted(in_use_kv | further_kv)}")
+    run("calcvoltagebases")
     for bus, base_kv in zip(_buses(dss), given_kv, strict=True):
         if base_kv and not math.isclose(base_kv, bus.kVBase()):
-            dss.Text.Command(f'setkvbase bus="{bus.Name()}" kvln={base_kv!r}')
+            run(f"setkvbase bus={quoted(bus.Name())} kvln={base_kv!r}")
 
 
 def _buses(dss: Any) -> Iterator[Any]:

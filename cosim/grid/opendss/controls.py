@@ -1,11 +1,16 @@
 """The positions of regulators and capacitors, in OpenDSS's own words."""
 
 import re
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any, TypeAlias
+
+from cosim.grid.opendss.syntax import quoted
 
 Settings: TypeAlias = tuple[tuple[str, str], ...]
 """Pairs such as ("Transformer.reg1a", "wdg=2 tap=1.0375") and ("Capacitor.c83", "states=[1]")."""
 
+_HUNTING_ITERATIONS = 8
 _OTHER_CONTROLS = {
     "espvlcontrol", "expcontrol", "fuse", "gendispatcher", "invcontrol", "recloser", "relay",
     "storagecontroller", "swtcontrol", "upfccontrol",
@@ -56,8 +61,25 @@ class Controls:
         return tuple(settings)
 
     def write(self, settings: Settings) -> None:
-        for element, setting in settings:
-            self._dss.Text.Command(f'edit "{element}" {setting}')
-            if setting.startswith("states"):
-                # A CapControl reads the terminal's switch, not the states.
-                self._dss.Text.Command(f'{"close" if "1" in setting else "open"} "{element}" 1')
+        for command in setting_commands(settings):
+            self._dss.Text.Command(command)
+
+    def hunting(self) -> list[str]:
+        """The elements that still move in a few more control iterations."""
+        solution, seen = self._dss.Solution, set(self.read())
+        for _ in range(_HUNTING_ITERATIONS):
+            solution.SolveNoControl()
+            solution.SampleControlDevices()
+            solution.DoControlActions()
+            seen |= set(self.read())
+        positions = Counter(element for element, _ in seen)
+        positions.subtract(element for element, _ in self.read())
+        return sorted(+positions)
+
+
+def setting_commands(settings: Settings) -> Iterator[str]:
+    for element, setting in settings:
+        yield f"edit {quoted(element)} {setting}"
+        if setting.startswith("states"):
+            # A CapControl reads the terminal's switch, not the states.
+            yield f"{'close' if '1' in setting else 'open'} {quoted(element)} 1"

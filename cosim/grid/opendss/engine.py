@@ -1,17 +1,24 @@
 """OpenDSS's nonlinear power flow, with a constant-power generator on each device port."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Complexes, Sparse
 from cosim.errors import RunError
 from cosim.grid.network import Loading, Network, Port, volts_across
-from cosim.grid.opendss.circuit import EngineException, open_circuit
+from cosim.grid.opendss.circuit import (
+    CONTROLS_DID_NOT_SETTLE,
+    EngineException,
+    open_circuit,
+    reason_of,
+)
 from cosim.grid.opendss.controls import Controls, Settings, other_controls
-from cosim.grid.opendss.extract import active_primitive, sum_primitives
 from cosim.grid.opendss.grounding import explain_divergence
 from cosim.grid.opendss.model import FeederModel
+from cosim.grid.opendss.primitives import active_primitive, sum_primitives
+from cosim.grid.opendss.syntax import quoted
 from cosim.stopwatch import timed
 
 # Some load models jump at their voltage limits, and then the tight tolerance is never met.
@@ -25,12 +32,17 @@ class PowerFlowError(RunError):
     """The power flow found no solution."""
 
 
-def generator_command(name: str, port: Port, port_v: float, kva: complex = 0j) -> str:
-    """A generator that holds its power at any ordinary voltage, whatever the model's GenMult."""
-    return (
-        f'new generator.{name} phases=1 bus1="{port}" kv={port_v / 1e3:.8g} kw={kva.real!r} '
-        f"kvar={kva.imag!r} model=1 status=fixed vminpu=0.3 vmaxpu=3"
-    )
+def device_commands(dss: Any, network: Network, ports: Sequence[Port], kva: Complexes) -> list[str]:
+    """For each port, a generator that holds its power at any ordinary voltage and any GenMult."""
+    prefix = "cosim_"
+    while any(name.startswith(prefix) for name in dss.Generators.AllNames()):
+        prefix += "_"  # the model is itself an exported step
+    port_v = np.abs(volts_across(network.port_nodes(ports), network.reference_volts))
+    return [
+        f"new generator.{prefix}{k} phases=1 bus1={quoted(str(port))} kv={volts / 1e3:.8g} "
+        f"kw={power.real!r} kvar={power.imag!r} model=1 status=fixed vminpu=0.3 vmaxpu=3"
+        for k, (port, volts, power) in enumerate(zip(ports, port_v, kva.tolist(), strict=True))
+    ]
 
 
 def _factors(loading: Loading) -> tuple[tuple[float, ...], ...]:
@@ -46,15 +58,14 @@ class Engine:
         self._load_mult = dss.Solution.LoadMult()
         self._load_indices = [load.Idx() for load in dss.Loads]
         self._first_generator = dss.Generators.Count() + 1
-        port_v = np.abs(volts_across(network.port_nodes(ports), network.reference_volts))
-        commands = [f'disable "{name}"' for name in other_controls(dss)]
-        commands += [generator_command(f"cosim_{k}", *p) for k, p in enumerate(zip(ports, port_v))]  # noqa: B905
+        self._kva: Complexes = np.zeros(len(ports), complex)
+        commands = [f"disable {quoted(name)}" for name in other_controls(dss)]
+        commands += device_commands(dss, network, ports, self._kva)
         dss("\n".join([*commands, f"set maxiterations={MAX_ITERATIONS}"]))
         dss.Solution.SolveDirect()
         # Adding elements may renumber the nodes.
         self._order = np.array([network.node_index[n.lower()] for n in dss.Circuit.YNodeOrder()])
         self._controls = Controls(dss)
-        self._kva: Complexes = np.zeros(len(ports), complex)
         self._loading = Loading()
         self._settings = self._controls.read()
         self._controls.write(self._settings)
@@ -78,18 +89,12 @@ class Engine:
         solution.ControlMode(_CONTROL_STATIC)
         try:
             self.solve(loading, kva)
-        except EngineException as error:
-            if "control iter" not in str(error).lower():
-                raise
-            raise RunError(
-                f"{self._name}: regulators and capacitors did not settle in "
-                f"{solution.MaxControlIterations()} control iterations at a load scale of "
-                f"{loading.scale:.4g}. Widen the band of the control that hunts, or disable it."
-            ) from error
+            self._settings = self._controls.read()
         finally:
             solution.ControlMode(_CONTROL_OFF)
-        moved = self._controls.read()
-        self.hold(moved)  # as rounded for the record, so that a replay gives the same figures
+            self._dss.CtrlQueue.ClearQueue()
+            # As rounded for the record, so that a replay gives the same figures.
+            self._controls.write(self._settings)
 
     @timed("power flow")
     def solve(
@@ -104,7 +109,10 @@ class Engine:
         for tolerance_pu in TOLERANCES_PU:
             self._engine_volts()[:] = start[self._order]
             dss.Solution.Convergence(tolerance_pu)
-            dss.Solution.Solve()
+            try:
+                dss.Solution.Solve()
+            except EngineException as error:
+                raise self._failure(error, loading) from error
             if dss.Solution.Converged() and np.isfinite(self._engine_volts()).all():
                 volts = np.empty(len(self._order), complex)
                 volts[self._order] = self._engine_volts()
@@ -124,6 +132,18 @@ class Engine:
             primitive = active_primitive(self._dss)
             primitives.append(primitive._replace(nodes=np.append(self._order, -1)[primitive.nodes]))
         return self._network.fixed_admittance + sum_primitives(primitives, len(self._order))
+
+    def _failure(self, error: Exception, loading: Loading) -> RunError:
+        if error.args[0] != CONTROLS_DID_NOT_SETTLE:
+            return PowerFlowError(f"{self._name}: OpenDSS cannot solve it: {reason_of(error)}")
+        moving = ", ".join(self._controls.hunting()) or "unknown"
+        return RunError(
+            f"{self._name}: the controls did not settle in "
+            f"{self._dss.Solution.MaxControlIterations()} iterations at a load scale of "
+            f"{loading.scale:.4g}. Still moving: {moving}. "
+            "In the model, widen that RegControl's band or the gap between that CapControl's on "
+            "and off settings, or disable it."
+        )
 
     def _rebuild_if_changed(self) -> None:
         if self._dss.YMatrix.SystemYChanged():

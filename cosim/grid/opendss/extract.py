@@ -1,53 +1,31 @@
 """Reads a compiled circuit into a `Network`."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cosim.arrays import Complexes, Flags, Indices, Sparse
+from cosim.arrays import Complexes, Flags, Sparse
 from cosim.errors import InputError
 from cosim.grid.network import GROUND, Branch, Bus, Network
 from cosim.grid.opendss.circuit import EngineException, open_circuit
 from cosim.grid.opendss.controls import Controls, other_controls
+from cosim.grid.opendss.grounding import grounded_buses
 from cosim.grid.opendss.injections import read_injections
 from cosim.grid.opendss.model import FeederModel
+from cosim.grid.opendss.primitives import (
+    Primitive,
+    active_primitive,
+    as_complex,
+    passive_primitives,
+    sum_primitives,
+)
 
 LIVE_PU = 0.3  # below this a node is a neutral or dead
-FLOATING_RATIO = 1e-5  # OpenDSS ties each winding to ground with a millionth of its rating
-
-
-class Primitive(NamedTuple):
-    """One element's admittance between its own conductors."""
-
-    element: str
-    nodes: Indices
-    siemens: Complexes
-
-
-def as_complex(interleaved: Any) -> Complexes:
-    return np.asarray(interleaved, dtype=float).view(complex)
-
-
-def active_primitive(dss: Any) -> Primitive:
-    nodes = np.asarray(dss.CktElement.NodeRef(), dtype=int) - 1
-    siemens = as_complex(dss.CktElement.YPrim()).reshape(len(nodes), -1).T
-    return Primitive(dss.CktElement.Name(), nodes, siemens)
-
-
-def sum_primitives(primitives: Iterable[Primitive], size: int) -> Sparse:
-    rows, columns, siemens = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0, complex)]
-    for primitive in primitives:
-        rows.append(np.repeat(primitive.nodes, len(primitive.nodes)))
-        columns.append(np.tile(primitive.nodes, len(primitive.nodes)))
-        siemens.append(primitive.siemens.ravel())
-    row, column, value = (np.concatenate(part) for part in (rows, columns, siemens))
-    kept = (row != GROUND) & (column != GROUND) & (value != 0)
-    return sp.csr_array((value[kept], (row[kept], column[kept])), shape=(size, size))
 
 
 def read_network(model: FeederModel) -> Network:
@@ -62,18 +40,23 @@ def read_network(model: FeederModel) -> Network:
             "winding with no rating."
         )
     sources, source_amps = _read_sources(dss, volts)
-    passive = list(_passive_primitives(dss))
+    passive = list(passive_primitives(dss))
     controlled = {element.lower() for element in Controls(dss).elements}
     fixed = [primitive for primitive in passive if primitive.element.lower() not in controlled]
     fed = _fed_nodes(sum_primitives(passive + sources, size), source_amps)
     bus_of_node = [name.rpartition(".")[0] for name in node_names]
-    grounded = _grounded_buses(passive + sources, bus_of_node)
+    grounded = grounded_buses(dss)
     buses = _read_buses(dss, dict(zip(node_names, np.abs(volts) * fed, strict=True)), grounded)
     conductor_names, conductor_admittance, rating_a = _read_conductors(dss, size)
     with suppress(EngineException):  # generators report their power only after a power flow
         dss.Solution.Solve()
     loads, background = read_injections(dss, volts)
     held = Counter(name.partition(".")[0] for name in other_controls(dss))
+    resources = Counter(
+        dss.CktElement.Name().partition(".")[0]
+        for elements in (dss.Generators, dss.PVsystems, dss.Storages)
+        for _ in elements
+    )
     dss.Vsources.First()
     return Network(
         node_names=node_names,
@@ -92,14 +75,8 @@ def read_network(model: FeederModel) -> Network:
         conductor_rating_a=np.array(rating_a),
         frequency_hz=dss.Solution.Frequency(),
         notes=tuple(f"{n} {kind} held as the script left it" for kind, n in held.items()),
+        resources=dict(resources),
     )
-
-
-def _passive_primitives(dss: Any) -> Iterator[Primitive]:
-    more = dss.Circuit.FirstPDElement()
-    while more > 0:
-        yield active_primitive(dss)
-        more = dss.Circuit.NextPDElement()
 
 
 def _read_sources(dss: Any, volts: Complexes) -> tuple[list[Primitive], Complexes]:
@@ -126,27 +103,6 @@ def _branches(passive: list[Primitive], bus_of_node: list[str]) -> Iterator[Bran
         buses = list(dict.fromkeys(bus_of_node[n] for n in primitive.nodes if n != GROUND))
         for bus in buses[1:]:
             yield Branch(primitive.element, buses[0], bus)
-
-
-def _grounded_buses(primitives: list[Primitive], bus_of_node: list[str]) -> set[str]:
-    """Buses of the sections that draw a current when all their conductors rise together."""
-    names, bus = np.unique(bus_of_node, return_inverse=True)
-    windings = [p for p in primitives if p.element.lower().startswith("transformer.")]
-    wires = [p for p in primitives if not p.element.lower().startswith("transformer.")]
-    wired = sum_primitives(wires, len(bus)).tocoo()
-    links = sp.coo_array(
-        (np.ones(wired.nnz), (bus[wired.row], bus[wired.col])), shape=(len(names),) * 2
-    )
-    count, section = connected_components(links, directed=False)
-    earthing = [
-        p for p in wires if GROUND in p.nodes and not p.element.lower().startswith("capacitor.")
-    ]
-    admittance = sum_primitives(windings + earthing, len(bus))
-    member = sp.csr_array((np.ones(len(bus)), (section[bus], np.arange(len(bus)))))
-    common_mode = np.abs((member @ admittance @ member.T).diagonal())
-    scale = np.zeros(count)
-    np.maximum.at(scale, section[bus], np.abs(admittance.diagonal()))
-    return set(names[(common_mode > FLOATING_RATIO * scale)[section]].tolist())
 
 
 def _read_buses(dss: Any, node_v: dict[str, float], grounded: set[str]) -> dict[str, Bus]:

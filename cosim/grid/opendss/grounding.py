@@ -1,20 +1,50 @@
-"""Finds a usual cause of divergence: grounded devices on a section that has no ground."""
+"""Which buses have a ground, and the devices that need one where there is none."""
 
-from collections.abc import Iterator
 from typing import Any
 
-_POWER_CLASSES = ("Storage", "Generator", "PVSystem", "Load")
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cosim.grid.network import GROUND
+from cosim.grid.opendss.injections import active_ports
+from cosim.grid.opendss.primitives import active_primitive, passive_primitives, sum_primitives
+
+FLOATING_RATIO = 1e-5  # OpenDSS ties each winding to ground with a millionth of its rating
 _MAX_NAMES = 12
 
 
+def grounded_buses(dss: Any) -> set[str]:
+    """Buses of the sections that draw a current when all their conductors rise together."""
+    primitives = [*passive_primitives(dss), *(active_primitive(dss) for _ in dss.Vsources)]
+    bus_of_node = [name.lower().rpartition(".")[0] for name in dss.Circuit.YNodeOrder()]
+    names, bus = np.unique(bus_of_node, return_inverse=True)
+    windings = [p for p in primitives if p.element.lower().startswith("transformer.")]
+    wires = [p for p in primitives if not p.element.lower().startswith("transformer.")]
+    wired = sum_primitives(wires, len(bus)).tocoo()
+    links = sp.coo_array(
+        (np.ones(wired.nnz), (bus[wired.row], bus[wired.col])), shape=(len(names),) * 2
+    )
+    count, section = connected_components(links, directed=False)
+    earthing = [
+        p for p in wires if GROUND in p.nodes and not p.element.lower().startswith("capacitor.")
+    ]
+    admittance = sum_primitives(windings + earthing, len(bus))
+    member = sp.csr_array((np.ones(len(bus)), (section[bus], np.arange(len(bus)))))
+    common_mode = np.abs((member @ admittance @ member.T).diagonal())
+    scale = np.zeros(count)
+    np.maximum.at(scale, section[bus], np.abs(admittance.diagonal()))
+    return set(names[(common_mode > FLOATING_RATIO * scale)[section]].tolist())
+
+
 def explain_divergence(dss: Any) -> str:
-    """Sentences that name the cause and the remedy; empty if this cause is absent."""
-    grounded = _grounded_buses(dss)
+    """Sentences that name a usual cause and its remedy; empty if this cause is absent."""
+    grounded = grounded_buses(dss)
     names = [
         dss.CktElement.Name()
-        for element_class in _POWER_CLASSES
-        for bus, nodes in _terminals_of_class(dss, element_class)
-        if 0 in nodes and bus not in grounded
+        for elements in (dss.Storages, dss.Generators, dss.PVsystems, dss.Loads)
+        for _ in elements
+        if any(0 in nodes and bus not in grounded for bus, *nodes in active_ports(dss)[0])
     ]
     if not names:
         return ""
@@ -24,53 +54,3 @@ def explain_divergence(dss: Any) -> str:
         f"so nothing holds their voltage to ground: {', '.join(names[:_MAX_NAMES])}{more}. "
         'Give them "conn=delta", or ground the winding that feeds them.'
     )
-
-
-def _terminals(dss: Any) -> list[tuple[str, list[int]]]:
-    """The bus and the nodes of each terminal of the active element."""
-    element = dss.CktElement
-    nodes, size = list(element.NodeOrder()), element.NumConductors()
-    return [
-        (bus.partition(".")[0].lower(), nodes[index * size : (index + 1) * size])
-        for index, bus in enumerate(element.BusNames())
-    ]
-
-
-def _enabled_elements(dss: Any, element_class: str) -> Iterator[None]:
-    """Makes each enabled element of a class the active one in turn."""
-    dss.Circuit.SetActiveClass(element_class)
-    for name in dss.ActiveClass.AllNames():
-        dss.Circuit.SetActiveElement(f"{element_class}.{name}")
-        if dss.CktElement.Enabled():
-            yield
-
-
-def _terminals_of_class(dss: Any, element_class: str) -> Iterator[tuple[str, list[int]]]:
-    for _ in _enabled_elements(dss, element_class):
-        yield from _terminals(dss)
-
-
-def _grounded_buses(dss: Any) -> set[str]:
-    """The buses that conductors join to a source, a grounded winding or a grounding reactor."""
-    found = [bus for name in ("Vsource", "AutoTrans") for bus, _ in _terminals_of_class(dss, name)]
-    for _ in _enabled_elements(dss, "Transformer"):
-        dss.Transformers.Name(dss.CktElement.Name().partition(".")[2])
-        for winding, (bus, nodes) in enumerate(_terminals(dss), start=1):
-            dss.Transformers.Wdg(winding)
-            # A three-phase delta winding has a spare conductor, which is left on node 0.
-            if 0 in nodes and (len(nodes) == 2 or not dss.Transformers.IsDelta()):
-                found.append(bus)
-    neighbours: dict[str, list[str]] = {}
-    for element_class in ("Line", "Reactor", "Capacitor"):
-        for _ in _enabled_elements(dss, element_class):
-            terminals = _terminals(dss)
-            for bus, nodes in terminals:
-                neighbours.setdefault(bus, []).extend(other for other, _ in terminals)
-                if 0 in nodes and element_class != "Capacitor":
-                    found.append(bus)
-    grounded: set[str] = set()
-    while found:
-        if (bus := found.pop()) not in grounded:
-            grounded.add(bus)
-            found += neighbours.get(bus, [])
-    return grounded

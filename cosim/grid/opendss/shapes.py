@@ -1,7 +1,8 @@
 """The model's own load shapes, as functions of time."""
 
+import json
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -65,17 +66,17 @@ class Shape:
 def read_shapes(model: FeederModel, mode: str) -> list[Shape | None]:
     """The daily or yearly shape of each of `Network.loads`. A fixed load follows none."""
     dss = open_circuit(model)
-    names = [
-        (load.Yearly() if mode == "yearly" else "") or load.Daily()
-        if dss.Properties.Value("status").lower() != "fixed"
-        else ""
-        for load in dss.Loads
-    ]
-    shapes = {name: _read_shape(dss, name) for name in set(names) if name}
-    return [shapes.get(name) for name in names]
+    read = cache(partial(_read_shape, dss))
+    shapes = []
+    for load in dss.Loads:
+        name = (load.Yearly() if mode == "yearly" else "") or load.Daily()
+        follows = name and dss.Properties.Value("status").lower() != "fixed"
+        states_pf = follows and "pf" in map(str.lower, json.loads(dss.Element.ToJSON()))
+        shapes.append(read(name, states_pf) if follows else None)
+    return shapes
 
 
-def _read_shape(dss: Any, name: str) -> Shape:
+def _read_shape(dss: Any, name: str, states_pf: bool) -> Shape:
     shape = dss.LoadShape
     shape.Name(name)
     count, interval_h = shape.Npts(), shape.HrInterval()
@@ -86,5 +87,7 @@ def _read_shape(dss: Any, name: str) -> Shape:
     if not interval_h and (len(hours) != count or hours[-1] <= 0 or (np.diff(hours) < 0).any()):
         raise InputError(f"LoadShape.{name} needs an interval, or hours that rise. Mend it.")
     has_q = len(q) == count and (count > 1 or q.any())  # the engine gives [0] for none
+    if shape.UseActual() and not has_q and not states_pf:  # OpenDSS then draws no kvar
+        has_q, q = True, np.zeros(count)
     reactive = Curve(q, interval_h, hours) if has_q else None
     return Shape(name, Curve(p, interval_h, hours), reactive, bool(shape.UseActual()))

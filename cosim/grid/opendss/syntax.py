@@ -104,3 +104,8 @@ def expand(value: str, variables: Mapping[str, str]) -> str:
         return value
     name, separator, rest = value.partition("^" if "^" in value else ".")
     return variables.get(name.lower(), name) + separator + rest
+
+
+def comment(text: str) -> str:
+    """Any text as a comment that cannot run on into another line."""
+    return f"! {''.join(filter(str.isprintable, text))}"

@@ -1,0 +1,46 @@
+"""The admittance of single elements, as the engine holds it."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cosim.arrays import Complexes, Indices, Sparse
+from cosim.grid.network import GROUND
+
+
+class Primitive(NamedTuple):
+    """One element's admittance between its own conductors."""
+
+    element: str
+    nodes: Indices
+    siemens: Complexes
+
+
+def as_complex(interleaved: Any) -> Complexes:
+    return np.asarray(interleaved, dtype=float).view(complex)
+
+
+def active_primitive(dss: Any) -> Primitive:
+    nodes = np.asarray(dss.CktElement.NodeRef(), dtype=int) - 1
+    siemens = as_complex(dss.CktElement.YPrim()).reshape(len(nodes), -1).T
+    return Primitive(dss.CktElement.Name(), nodes, siemens)
+
+
+def sum_primitives(primitives: Iterable[Primitive], size: int) -> Sparse:
+    rows, columns, siemens = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0, complex)]
+    for primitive in primitives:
+        rows.append(np.repeat(primitive.nodes, len(primitive.nodes)))
+        columns.append(np.tile(primitive.nodes, len(primitive.nodes)))
+        siemens.append(primitive.siemens.ravel())
+    row, column, value = (np.concatenate(part) for part in (rows, columns, siemens))
+    kept = (row != GROUND) & (column != GROUND) & (value != 0)
+    return sp.csr_array((value[kept], (row[kept], column[kept])), shape=(size, size))
+
+
+def passive_primitives(dss: Any) -> Iterator[Primitive]:
+    more = dss.Circuit.FirstPDElement()
+    while more > 0:
+        yield active_primitive(dss)
+        more = dss.Circuit.NextPDElement()

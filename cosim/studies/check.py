@@ -1,0 +1,192 @@
+"""`cosim check`: what was understood of a scenario, in words."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from cosim.devices.base import Device
+from cosim.grid.feeder import Feeder
+from cosim.grid.limits import describe_limit
+from cosim.grid.network import Network
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.system import System
+from cosim.scenario.tables import listing
+
+_SHOWN = 5
+_SAMPLED_STEPS = 500
+_RATINGS = {"kw": "kW", "max_kw": "kW", "kwh": "kWh"}
+
+
+def check(loaded: Scenario | System) -> Iterator[str]:
+    """Lines of text. They come one by one, so that a power flow that fails hides none before it."""
+    system = System.of(loaded)
+    timeline, stated = system.timeline, system.farthest.settings
+    yield f"{system.name}: {_count(timeline.steps, 'step')} of {timeline.step_minutes:g} minutes"
+    yield from _block("time", [f"{timeline.start} to {timeline.time_of(timeline.steps)}"])
+    operator = f"policy {stated.operator.policy}"
+    if stated.operator.generators:
+        operator += f"; {_count(len(stated.operator.generators), 'generator')}"
+        operator += f", {_count(len(stated.operator.lines), 'line')}"
+    yield from _block("operator", [operator])
+    if stated.market is None:
+        yield from _block("market", ["none: flex and validate work, but run needs [market]"])
+    for name, scenario in system.feeders.items():
+        if isinstance(loaded, System):
+            yield f"feeder {name}"
+        feeder = scenario.open_feeder()
+        yield from _block("feeder", [scenario.model.name, *describe_network(scenario.network)])
+        yield from _block("controls", [_controls(scenario, feeder)])
+        yield from _block("notes", [*scenario.model.notes, *scenario.network.notes])
+        yield from _block("devices", _devices(scenario))
+        yield from _block("controller", [_controller(scenario)])
+        yield from _block("series", _series(scenario))
+        yield from _block("simulators", (one.python for one in scenario.settings.simulators))
+        yield from _block("limits", _limits(scenario, feeder))
+
+
+def describe_network(network: Network) -> Iterator[str]:
+    buses = network.buses.values()
+    yield (
+        f"{_count(len(buses), 'bus')}, {_count(len(network.node_names), 'node')}, "
+        f"{network.frequency_hz:g} Hz"
+    )
+    load_kva = sum(complex(load.kw, load.kvar) * load.multiplier for load in network.loads)
+    yield (
+        f"{_count(len(network.loads), 'load')}: {load_kva.real:,.1f} kW and "
+        f"{load_kva.imag:,.1f} kvar as rated"
+    )
+    levels = Counter(float(f"{bus.base_v * 3**0.5 / 1e3:.4g}") for bus in buses if bus.phases)
+    shown = (f"{kv:g} kV ({_count(levels[kv], 'bus')})" for kv in sorted(levels, reverse=True))
+    yield f"line-to-line bases: {', '.join(shown)}"
+    for quality, names in {
+        "not energized": [bus.name for bus in buses if not bus.phases],
+        "without a ground": [bus.name for bus in buses if bus.phases and not bus.grounded],
+        "with a neutral wire": [bus.name for bus in buses if bus.phases and bus.neutral],
+    }.items():
+        if names:
+            yield f"{_count(len(names), 'bus')} {quality}: {listing(names, _SHOWN)}"
+    if network.resources:
+        counts = ", ".join(f"{count} {kind}" for kind, count in network.resources.items())
+        yield f"in the background, at the power that the script leaves them: {counts}"
+
+
+def _block(title: str, lines: Iterable[str]) -> Iterator[str]:
+    for line in lines:
+        yield f"  {title:<11}{line}"
+        title = ""
+
+
+def _count(number: int, noun: str) -> str:
+    ending = "" if number == 1 else "es" if noun.endswith("s") else "s"
+    return f"{number:,} {noun}{ending}"
+
+
+def _controls(scenario: Scenario, feeder: Feeder) -> str:
+    capacitors = sum(element.startswith("Capacitor.") for element, _ in feeder.settings)
+    return (
+        f"{_count(len(feeder.settings) - capacitors, 'regulator')}, "
+        f"{_count(capacitors, 'capacitor')}; {scenario.settings.feeder.controls}"
+    )
+
+
+def _controller(scenario: Scenario) -> str:
+    stated = scenario.settings.controller
+    text = (
+        f"{stated.method}, {stated.coordination}, {stated.solver}; plans "
+        f"{_count(stated.horizon_steps, 'step')} and commits {stated.commit_steps}"
+    )
+    if (shrinks := scenario.reach - stated.horizon_steps + 1) < scenario.timeline.steps:
+        text += f"; the horizon shrinks from step {max(shrinks, 0)}, as the series end"
+    return text
+
+
+def _devices(scenario: Scenario) -> Iterator[str]:
+    if not scenario.fleet.devices:
+        yield "none"
+    for kind, devices in scenario.fleet.by_kind.items():
+        totals = (
+            f", {sum(values):,.6g} {unit}"
+            for key, unit in _RATINGS.items()
+            if (values := [getattr(device.spec, key, None) or 0 for device in devices])
+            and any(values)
+        )
+        yield f"{len(devices):,} {kind}{''.join(totals)}"
+        yield from (f"  {_place(device)}" for device in devices[:_SHOWN])
+        if len(devices) > _SHOWN:
+            yield f"  and {len(devices) - _SHOWN:,} more"
+
+
+def _place(device: Device) -> str:
+    return f"{device.name} at {', '.join(map(str, device.ports))}"
+
+
+def _series(scenario: Scenario) -> Iterator[str]:
+    for key, series in scenario.series.items():
+        yield f"{key}: {series.description}"
+    if not (profiles := scenario.load_profiles):
+        return
+    if profiles.shapes:
+        names = {shape.name for shape in profiles.shapes.values()}
+        yield (
+            f"feeder.load_shapes: {_count(len(profiles.shapes), 'load')} on "
+            f"{_count(len(names), profiles.mode + ' shape')}"
+        )
+    seen: Counter[str] = Counter()
+    for key, _, series, loads in profiles.profiles:
+        seen[key] += 1
+        if seen[key] <= _SHOWN:
+            named = listing([scenario.network.loads[index].name for index in loads], 3)
+            yield f"{key} for {_count(len(loads), 'load')} ({named}): {series.description}"
+    yield from (f"{key}: and {n - _SHOWN:,} more series" for key, n in seen.items() if n > _SHOWN)
+
+
+def _telling_steps(scenario: Scenario) -> dict[int, str]:
+    """The first step, and those of the most and least load; of a sample, if loads differ."""
+    steps = np.arange(scenario.timeline.steps)
+    load_kw = scenario.values("feeder.load", 0, len(steps))
+    if scenario.load_profiles:
+        steps = np.unique(np.linspace(0, steps[-1], _SAMPLED_STEPS).astype(int))
+        totals = [scenario.network.load_kva(scenario.loading(int(s))).real.sum() for s in steps]
+        load_kw = load_kw[steps] * totals
+    if np.ptp(load_kw) == 0:
+        return {0: ""}
+    heavy, light = int(steps[load_kw.argmax()]), int(steps[load_kw.argmin()])
+    return dict(sorted(({0: ""} | {light: ", light load", heavy: ", heavy load"}).items()))
+
+
+def _limits(scenario: Scenario, feeder: Feeder) -> Iterator[str]:
+    stated, limits, watch = scenario.settings.feeder, scenario.stated_limits(feeder), feeder.watch
+    conductors = len(watch.current_names) if stated.line_limits else 0
+    yield (
+        f"{stated.v_min_pu:g} to {stated.v_max_pu:g} pu on {_count(len(watch.ports), 'voltage')}; "
+        f"ratings on {_count(conductors, 'conductor')}"
+    )
+    any_broken = False
+    for step, label in _telling_steps(scenario).items():
+        loading = scenario.loading(step)
+        if step == 0 or stated.controls != "frozen":
+            feeder.settle(loading)
+        idle = feeder.solve(loading).reading
+        yield (
+            f"step {step}{label}, devices at zero: import {idle.import_kw:,.1f} kW, "
+            f"{idle.voltage_pu.min():.4f} to {idle.voltage_pu.max():.4f} pu"
+        )
+        voltages = len(idle.voltage_pu)
+        shown = [f"{pu:.4f} pu" for pu in idle.voltage_pu] * 2
+        shown += [
+            f"{abs(a):.0f} A of {r:g}" for a, r in zip(idle.current_a, watch.rating_a, strict=True)
+        ]
+        parts = np.split(limits.excess_pu(idle), [voltages, 2 * voltages])
+        problems = ("above v_max_pu", "below v_min_pu", "over their rating")
+        for index, (excess, problem) in enumerate(zip(parts, problems, strict=True)):
+            if broken := int((excess > 0).sum()):
+                any_broken, worst = True, index * voltages + int(excess.argmax())
+                place = describe_limit(watch, worst)[1]
+                yield f"  already broken: {broken:,} {problem}; worst {place}, {shown[worst]}"
+    if not any_broken:
+        yield "no limit is broken at these steps"
+    elif stated.limits == "no_worse":
+        yield "no_worse: devices may not worsen a broken limit, which can narrow the interval"
+    else:
+        yield "strict: devices must mend these, or the step is marked as relaxed"

@@ -1,0 +1,128 @@
+"""`cosim export`: one step of a run as a script for plain OpenDSS."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import CosimWarning, InputError, RunError, did_you_mean
+from cosim.grid.network import Port
+from cosim.grid.opendss.circuit import open_circuit
+from cosim.grid.opendss.model import read_model, write_data_files
+from cosim.grid.opendss.snapshot import snapshot_script
+from cosim.grid.opendss.syntax import comment
+from cosim.results.base import load_results
+from cosim.results.folder import ResultFolder
+from cosim.results.run import RunResults
+from cosim.scenario.loading import load_scenario
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.system import System
+
+_AGREEMENT_KW, _AGREEMENT_SHARE = 0.01, 1e-5
+
+
+class Exported(NamedTuple):
+    script: Path
+    import_kw: float
+    """What OpenDSS gives for the script."""
+    reported_kw: float
+    """What the run reported."""
+
+
+def export(
+    folder: str | Path,
+    step: int,
+    out: str | Path | None = None,
+    *,
+    feeder: str | None = None,
+    overwrite: bool = False,
+) -> Exported:
+    """Write the script, with the model's data files beside it, then solve it as a check."""
+    results = load_results(folder)
+    if not isinstance(results, RunResults):
+        study = results.summary["study"]
+        raise InputError(f"{folder}: holds a {study}, which has no steps. Give a run's folder.")
+    finished = results.summary["steps"]
+    if not 0 <= step < finished:
+        hint = f"Its steps are 0 to {finished - 1}." if finished else "Resume the run first."
+        raise InputError(f"--step {step}: {folder} has no such step. {hint}")
+    if out is not None:
+        path = Path(out).expanduser()
+        if path.is_dir() or (path.exists() and not overwrite):
+            raise InputError(f"{out}: exists. Name a new file, or pass --overwrite to replace one.")
+    system = System.of(load_scenario(results.folder / "scenario.toml"))
+    if results.summary["inputs_digest"] not in (system.digest, system.farthest.digest):
+        message = f"{folder}: scenario.toml or its feeder has changed since the run."
+        warnings.warn(message, CosimWarning, stacklevel=2)
+    scenario = _chosen_feeder(system, feeder)
+    if out is None:
+        stem = f"{scenario.name}_step" if len(system.feeders) > 1 else "step"
+        path = ResultFolder(results.folder).claim("export") / f"{stem}_{step}.dss"
+    steps = results.steps
+    row = steps[(steps["step"] == step) & (steps["feeder"] == scenario.name)].iloc[0]
+    lines = _script(results, scenario, row)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_data_files(scenario.model, path.parent)
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    return _checked(path, float(row["actual_kw"]))
+
+
+def _chosen_feeder(system: System, name: str | None) -> Scenario:
+    names = ", ".join(system.feeders)
+    if name is None and len(system.feeders) > 1:
+        raise InputError(f"--feeder: the run has several feeders. Choose from {names}.")
+    if name is not None and name not in system.feeders:
+        hint = did_you_mean(name, system.feeders) or f" Choose from {names}."
+        raise InputError(f'--feeder: the run has no feeder "{name}".{hint}')
+    return system.farthest if name is None else system.feeders[name]
+
+
+def _rows(results: RunResults, table: str, step: int, feeder: str) -> pd.DataFrame:
+    """Read in pieces, since a long run's tables may not fit in memory."""
+    parts = [
+        chunk[(chunk["step"] == step) & (chunk["feeder"] == feeder)]
+        for chunk in results._chunks(table)
+    ]
+    return pd.concat(parts) if parts else results.table(table)
+
+
+def _script(results: RunResults, scenario: Scenario, row: "pd.Series[float]") -> list[str]:
+    step = int(row["step"])
+    # Another simulator may have driven these two, so the record counts and not the scenario.
+    source_pu = None if pd.isna(row.get("source_pu")) else float(row["source_pu"])
+    loading = replace(scenario.loading(step), scale=float(row["load_scale"]), source_pu=source_pu)
+    controls = _rows(results, "controls", step, scenario.name)
+    applied = _rows(results, "setpoints", step, scenario.name)
+    ports = [Port(bus, int(a), int(b)) for bus, a, b in (p.rsplit(".", 2) for p in applied["port"])]
+    header = [
+        f"Step {step} of {scenario.name}, from {row['time']}. Written by cosim export.",
+        f"Import {row['actual_kw']:.3f} kW; voltages {row['v_min_pu']:.5f} to "
+        f"{row['v_max_pu']:.5f} pu.",
+    ]
+    return [
+        *map(comment, header),
+        *snapshot_script(
+            scenario.model,
+            scenario.network,
+            loading,
+            tuple(zip(controls["element"], controls["setting"], strict=True)),
+            ports,
+            np.asarray(applied["p_kw"] + 1j * applied["q_kvar"]),
+            applied["device"].tolist(),
+        ),
+    ]
+
+
+def _checked(path: Path, reported_kw: float) -> Exported:
+    dss = open_circuit(read_model(path))
+    dss.Solution.Solve()
+    import_kw = -float(dss.Circuit.TotalPower()[0])
+    if not abs(import_kw - reported_kw) <= _AGREEMENT_KW + _AGREEMENT_SHARE * abs(reported_kw):
+        raise RunError(
+            f"{path}: gives an import of {import_kw:.3f} kW, but the run reported "
+            f"{reported_kw:.3f} kW. If the folder's files were edited, repeat the run."
+        )
+    return Exported(path, import_kw, reported_kw)
