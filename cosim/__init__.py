@@ -15,7 +15,11 @@ if TYPE_CHECKING:
     from cosim.results.base import load_results
     from cosim.scenario.loading import load_scenario
     from cosim.scenario.resolved import Scenario
+    from cosim.studies.flex import flex
+    from cosim.studies.linear_model import linear_model
     from cosim.studies.run import run
+    from cosim.studies.sweep import sweep
+    from cosim.studies.validate import validate
     from cosim.transmission.operator import Operator
 
 _HOMES = {
@@ -43,9 +47,13 @@ __all__ = [
     "Plant",
     "RunError",
     "Scenario",
+    "flex",
+    "linear_model",
     "load_results",
     "load_scenario",
     "run",
+    "sweep",
+    "validate",
 ]
 
 

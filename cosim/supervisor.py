@@ -106,7 +106,7 @@ def die_with_parent() -> None:
     if sys.platform == "linux":  # at once, even while a solver holds the interpreter
         set_parent_death_signal = 1
         ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
-    threading.Thread(target=_exit_after, args=(int(parent),), daemon=True).start()
+    threading.Thread(target=exit_after, args=(int(parent),), daemon=True).start()
 
 
 def _interrupt_once() -> None:
@@ -122,7 +122,7 @@ def _interrupt_once() -> None:
     signal.signal(signal.SIGINT, interrupt)
 
 
-def _exit_after(parent: int) -> None:
+def exit_after(parent: int) -> None:
     if sys.platform == "win32":
         import _winapi
 

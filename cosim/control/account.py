@@ -24,8 +24,14 @@ def account(
     ]
     kind_kw = [promise.kva[:, offset, ports].real.sum(axis=1) for ports in port_slices.values()]
     tables: dict[str, dict[str, list[Any]]] = {
-        "nodes": {"predicted_pu": dispatch.predicted.voltage_pu.tolist()},
-        "lines": {"predicted_a": np.abs(dispatch.predicted.current_a).tolist()},
+        "nodes": {
+            "predicted_pu": dispatch.predicted.voltage_pu.tolist(),
+            "linear_pu": dispatch.linear.voltage_pu.tolist(),
+        },
+        "lines": {
+            "predicted_a": np.abs(dispatch.predicted.current_a).tolist(),
+            "linear_a": np.abs(dispatch.linear.current_a).tolist(),
+        },
         "kinds": {"kind": list(port_slices), **_by_trajectory(np.transpose(kind_kw))},
         "binding": {
             column: [row[place] for row in binding]
@@ -42,6 +48,7 @@ def account(
         "base_kw": offer.base_kw[offset],
         "upper_kw": offer.upper_kw[offset],
         "predicted_kw": dispatch.predicted.import_kw,
+        "linear_kw": dispatch.linear.import_kw,
         "withheld_kw": held.withheld_kw[offset],
         "load_forecast": held.grids[offset].model.point.loading.scale,
     }

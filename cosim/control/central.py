@@ -1,21 +1,61 @@
 """Solves the devices' half and the aggregator's half as one problem."""
 
-from cosim.control.conic import Program
+from contextlib import suppress
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from cosim.control.conic import Compiled, Program
 from cosim.control.coupling import Coupling
-from cosim.control.fleet_model import FleetModel
-from cosim.control.solvers import solve
+from cosim.control.fleet_model import FleetColumns, FleetModel
+from cosim.control.solvers import Optimum, solve
+from cosim.control.structured.blocks import FleetBlocks, UnsuitedError
+from cosim.control.structured.border import Stages
+from cosim.control.structured.interior_point import minimize
+from cosim.control.structured.system import System
 from cosim.control.task import Solution, Task
+from cosim.stopwatch import timed
+
+STRUCTURED_FROM_ENTRIES = 15_000  # in the coupling's rows; below this, Clarabel is quicker
 
 
 class Central:
-    def __init__(self, fleet: FleetModel, solver: str) -> None:
+    def __init__(self, fleet: FleetModel, solver: str, structured: bool = True) -> None:
         self.fleet, self._solver = fleet, solver
+        self._structured = structured and solver == "clarabel"
+        self._layouts: WeakKeyDictionary[Compiled, tuple[FleetBlocks, Stages] | None]
+        self._layouts = WeakKeyDictionary()
 
     def solve(self, task: Task, coupling: Coupling) -> Solution | None:
         program = Program()
         columns = self.fleet.add_to(program, task)
         coupling.add_to(program, columns.p, columns.q)
-        found = solve(program, self._solver, self.fleet.unit_kw, task.unit_price)
+        found = self._optimum(program, columns, task.unit_price)
         if found is None:
             return None
         return Solution(columns.kva(found.x), found.objective, columns.comfort_relaxed(found.x))
+
+    def _optimum(
+        self, program: Program, columns: FleetColumns, unit_price: float
+    ) -> Optimum | None:
+        border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
+        large = sum(len(rows.value) for rows in border) >= STRUCTURED_FROM_ENTRIES
+        unit_kw = self.fleet.unit_kw
+        if self._structured and large and (layout := self._layout(columns)):
+            with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
+                system = System(*layout, program, unit_kw, unit_price)
+                if (found := minimize(system)) is None:
+                    return None
+                objective = found[1] * unit_kw * unit_price + program.constant
+                return Optimum(system.original(found[0]) * unit_kw, objective)
+        return solve(program, self._solver, unit_kw, unit_price)
+
+    @timed("compiling")
+    def _layout(self, columns: FleetColumns) -> tuple[FleetBlocks, Stages] | None:
+        if columns.compiled not in self._layouts:
+            self._layouts[columns.compiled] = None
+            by_stage = np.dstack([columns.p, columns.q]).reshape(-1, 2 * columns.p.shape[2])
+            with suppress(UnsuitedError):
+                blocks = FleetBlocks(columns.compiled, by_stage)
+                self._layouts[columns.compiled] = blocks, Stages(blocks, by_stage)
+        return self._layouts[columns.compiled]

@@ -79,7 +79,7 @@ class Compiled:
         self._spans = [slice(*edges[k : k + 2]) for k in range(3)]
         unknowns = matrix[:, free].tocsr()
         unknowns.eliminate_zeros()
-        self._blocks = [unknowns[span].tocoo() for span in self._spans]
+        self.blocks = [unknowns[span].tocoo() for span in self._spans]
 
     def evaluate(self, inputs: Mapping[str, Floats]) -> tuple[list[Rows], Floats, float]:
         """The equalities, inequalities and cones, and the cost's slope and constant."""
@@ -89,7 +89,7 @@ class Compiled:
         constant = self._constant + (self._slope + pull / 2)[self._given] @ values
         rows = [
             Rows(block.row, block.col, block.data, bound[span])
-            for block, span in zip(self._blocks, self._spans, strict=True)
+            for block, span in zip(self.blocks, self._spans, strict=True)
         ]
         return rows, (self._slope + pull)[self._free], float(constant)
 
@@ -114,11 +114,11 @@ class Program:
         self.size = 0
         self.equalities: list[Rows] = []
         self.inequalities: list[Rows] = []
-        self._cones: list[Rows] = []
-        self._cone_sizes: list[int] = []
+        self.cones: list[Rows] = []
+        self.cone_sizes: list[int] = []
         self._curvature: list[tuple[Any, Any, Any]] = [(np.zeros(0, int),) * 3]
         self._slopes: list[tuple[Any, Any]] = []
-        self._constant = 0.0
+        self.constant = 0.0
 
     def new_variables(self, *shape: int) -> Indices:
         columns = self.size + np.arange(np.prod(shape, dtype=int)).reshape(shape)
@@ -132,7 +132,7 @@ class Program:
         first = self.size
         rows, slope, constant = compiled.evaluate(inputs)
         self.add_slope(self.new_variables(compiled.size), slope)
-        self._constant += constant
+        self.constant += constant
         own = compiled.curvature
         self._curvature.append((own.row + first, own.col + first, own.data))
         equalities, inequalities, cones = (r._replace(column=r.column + first) for r in rows)
@@ -144,8 +144,8 @@ class Program:
         return {name: columns + first for name, columns in compiled.outputs.items()}
 
     def add_cones(self, rows: Rows, sizes: list[int]) -> None:
-        self._cones.append(rows)
-        self._cone_sizes += sizes
+        self.cones.append(rows)
+        self.cone_sizes += sizes
 
     def add_slope(self, columns: Indices, price: Floats | float) -> None:
         self._slopes.append((columns.ravel(), np.broadcast_to(price, columns.shape).ravel()))
@@ -156,22 +156,28 @@ class Program:
         self._curvature.append((columns.ravel(), columns.ravel(), 2 * weight.ravel()))
         if centre is not None:
             self.add_slope(columns, -2 * weight * centre)
-            self._constant += float((weight * centre**2).sum())
+            self.constant += float((weight * centre**2).sum())
+
+    def cost(self) -> tuple[Sparse, Floats, float]:
+        """The upper triangle of P, then q and the constant."""
+        row, column, value = (np.concatenate(part) for part in zip(*self._curvature, strict=True))
+        sloped, slope = (np.concatenate(part) for part in zip(*self._slopes, strict=True))
+        upper_p = sp.csc_array((value, (row, column)), shape=(self.size,) * 2, dtype=float)
+        return upper_p, np.bincount(sloped, slope, self.size), self.constant
 
     def matrices(self) -> Matrices:
-        blocks = [*self.equalities, *self.inequalities, *self._cones]
-        starts = np.cumsum([0, *(len(block.bound) for block in blocks)])
-        row = np.concatenate([b.row + start for b, start in zip(blocks, starts[:-1], strict=True)])
-        _, column, value, bound = (np.concatenate(part) for part in zip(*blocks, strict=True))
-        p_row, p_column, p_value = (np.concatenate(p) for p in zip(*self._curvature, strict=True))
-        sloped, slope = (np.concatenate(part) for part in zip(*self._slopes, strict=True))
+        row, column, value, bound = stack_rows([*self.equalities, *self.inequalities, *self.cones])
         return Matrices(
-            sp.csc_array((p_value, (p_row, p_column)), shape=(self.size,) * 2, dtype=float),
-            np.bincount(sloped, slope, self.size),
-            self._constant,
+            *self.cost(),
             sp.csc_array((value, (row, column)), shape=(len(bound), self.size)),
             bound,
             sum(len(block.bound) for block in self.equalities),
             sum(len(block.bound) for block in self.inequalities),
-            self._cone_sizes,
+            self.cone_sizes,
         )
+
+
+def stack_rows(blocks: list[Rows]) -> Rows:
+    starts = np.cumsum([0, *(len(block.bound) for block in blocks)])
+    moved = [b._replace(row=b.row + start) for b, start in zip(blocks, starts, strict=False)]
+    return Rows(*(np.concatenate(part) for part in zip(*moved, strict=True)))

@@ -45,7 +45,9 @@ class Controller:
         self._fleet_model = None
         if coordinator is None:
             self._fleet_model = FleetModel(scenario.fleet, self._forecasts.outlook)
-            coordinator = Central(self._fleet_model, stated.solver)
+            coordinator = Central(
+                self._fleet_model, stated.solver, getattr(stated, "structured", True)
+            )
         self.grid_model = GridModel(scenario)
         self.planner = Planner(coordinator, stated, self._step_h)
         self._refiner = Refiner(self.grid_model, coordinator, stated.max_rounds)
@@ -98,6 +100,8 @@ class Controller:
                 f"the offer covers {promised} steps from step {command.step}: give one import "
                 "for each, and aggregate again when they are over."
             )
+        if not np.isfinite(command.import_kw).all():
+            raise InputError(f"the command must be finite numbers of kW, not {command.import_kw}.")
         order = Order(
             held.prices.during(offset, promised),
             np.asarray(command.import_kw, dtype=float)[offset:],

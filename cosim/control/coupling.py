@@ -1,6 +1,6 @@
 """The aggregator's half of every problem: a market, and the linear network (2) with its limits."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +24,8 @@ class Coupling:
     """Rows are scaled to kW at their strongest port, but a weaker row as if it were this strong."""
     violation_price: float | None = None
     """Per kW by which a row is broken. None keeps the rows hard."""
+    extended: Callable[[Complexes], "Coupling | None"] | None = None
+    """For iterative solvers: this coupling with the limits that some injections break, if any."""
 
     @timed("building")
     def add_to(self, program: Program, p: Indices, q: Indices) -> Indices:

@@ -1,7 +1,8 @@
-"""PD: the cheapest dispatch that delivers the commands and leaves a feasible future, equation (19)."""
+"""PD, equation (19): the cheapest dispatch that delivers and leaves a feasible future."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
@@ -18,6 +19,7 @@ from cosim.control.schema import ControllerSection
 from cosim.control.segment import VERIFIED_PU, worst_excess_pu
 from cosim.control.task import BASE, Coordinator, Squares, Task
 from cosim.control.weights import MISS_PENALTY, Weights
+from cosim.grid.limits import Limits
 from cosim.grid.watch import Reading
 from cosim.messages import Prices
 
@@ -44,8 +46,31 @@ def reactive_hold(weights: Weights, kva: Complexes) -> Squares:
 class Dispatch:
     kva: Complexes
     predicted: Reading
+    """By the controller's method: in AC, or by the paper's linear model."""
+    linear: Reading
+    """By the step's linear model with every device at zero, which the plan was made on."""
     flags: set[str]
     objective: float
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One candidate for the present step's dispatch, and what is asked of it."""
+
+    kva: Complexes
+    look: Look
+    limits: Limits
+    target_kw: float
+    aim_kw: float
+    flags: set[str]
+    objective: float
+
+    @cached_property
+    def faults(self) -> tuple[float, float]:
+        """The excess over a limit, then the miss; each is zero within its tolerance."""
+        excess_pu = worst_excess_pu(self.look, self.limits)
+        miss_kw = abs(self.look.reading.import_kw - self.target_kw)
+        return max(excess_pu - VERIFIED_PU, 0), max(miss_kw - self.aim_kw, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,54 +100,53 @@ class Disaggregator:
 
     def dispatch(self, order: Order, grids: Sequence[StepGrid]) -> Dispatch:
         """The set-points of the first of `grids`."""
-        kva = _planned_mix(order)
+        tolerance_kw = delivery_tolerance_kw(order.width_kw)
+        trials = list(self._trials(order, grids, AIM * tolerance_kw))
+        best = min(reversed(trials), key=lambda trial: trial.faults)
+        if any(best.faults) and not order.surprised:
+            best = min(best, self._along_segment(order, grids[0], best), key=lambda t: t.faults)
+        flags = set(best.flags)
+        if best.faults[0]:
+            flags.add(status.NETWORK_RELAXED)
+        if abs(best.look.reading.import_kw - order.command_kw[0]) > tolerance_kw:
+            flags.add(status.UNDELIVERED)
+        linear = grids[0].model.predict(best.kva[None])[0]
+        return Dispatch(best.kva, best.look.reading, linear, flags, trials[0].objective)
+
+    def _trials(self, order: Order, grids: Sequence[StepGrid], aim_kw: float) -> Iterator[Trial]:
+        """The optimum on models taken at the plan, then the least changes that mend its faults."""
+        kva, target_kw = _planned_mix(order), order.command_kw
         task, per_kw = self._task(order, kva), order.prices.energy * self._step_h / 1e3
         miss_price, rho = MISS_PENALTY * task.penalty, self._stated.tracking_penalty
-        market = tracking(order.command_kw, per_kw, miss_price)
+        market = tracking(target_kw, per_kw, miss_price)
         if rho:
-            market = tracking(order.command_kw, per_kw, 0.0, rho * self._step_h / 1e6)
-        tolerance_kw = delivery_tolerance_kw(order.width_kw)
-        looks = self._look(grids, kva)
-        chosen, target_kw, soft_rounds = _seeds(order), order.command_kw, 0
-        tried: list[tuple[tuple[float, float], Dispatch]] = []
-        for attempt in range(self._stated.max_rounds + 1 if self._grid_model.is_ac else 1):
+            market = tracking(target_kw, per_kw, 0.0, rho * self._step_h / 1e6)
+        looks, chosen, soft_rounds = self._look(grids, kva), _seeds(order), 0
+        for attempt in range(self._stated.max_rounds + 1):
             sites = {s: SiteModel(look.model, grids[s.step].limits) for s, look in looks.items()}
             found = solve_on_network(
                 self._coordinator, task, market, sites, chosen, soft_rounds > 0
             )
             solution, chosen, soft_rounds = found.solution, found.chosen, soft_rounds + found.soft
             looks = self._look(grids, solution.kva)
-            now = looks[Site.on(0, 1, 0)]
-            flags = status.of_solution(solution.comfort_relaxed, solution.converged)[0]
-            objective = tried[0][1].objective if tried else solution.objective
-            dispatch = Dispatch(solution.kva[0, 0], now.reading, flags, objective)
-            expected_kw = np.array(
-                [reading.import_kw for reading in map(found.readings.get, sites)]
-            )
+            expected_kw = np.array([found.readings[site].import_kw for site in sites])
             if rho and not attempt:  # the user has priced the miss, and it stands
                 target_kw = expected_kw
-            tried.append((_faults(now, grids[0], target_kw[0], AIM * tolerance_kw), dispatch))
-            out_of_reach = (
-                attempt and abs(expected_kw[0] - now.reading.import_kw) < AIM * tolerance_kw
-            )
-            excess_pu, miss_kw = tried[-1][0]
-            if (not excess_pu and (not miss_kw or out_of_reach)) or soft_rounds > SOFT_ROUNDS:
-                break
+            flags = status.of_solution(solution.comfort_relaxed, solution.converged)[0]
+            trial = Trial(
+                solution.kva[0, 0], looks[Site.on(0, 1, 0)], grids[0].limits, target_kw[0], aim_kw,
+                flags, solution.objective,
+            )  # fmt: skip
+            yield trial
+            excess_pu, miss_kw = trial.faults
+            as_expected = abs(expected_kw[0] - trial.look.reading.import_kw) < aim_kw
+            done = not excess_pu and (not miss_kw or (attempt and as_expected))
+            if done or soft_rounds > SOFT_ROUNDS or not solution.converged:
+                return
             task = projection(task, solution.kva)
             if order.surprised:
                 task = replace(task, squares=(*task.squares, self._hold(order, solution.kva)))
             market = tracking(target_kw, 0.0, miss_price)
-        faults, dispatch = min(reversed(tried), key=lambda pair: pair[0])
-        if any(faults) and not order.surprised:
-            on_segment, look = self._along_segment(order, grids[0], target_kw[0])
-            if _faults(look, grids[0], target_kw[0], AIM * tolerance_kw) < faults:
-                faults = _faults(look, grids[0], target_kw[0], AIM * tolerance_kw)
-                dispatch = replace(dispatch, kva=on_segment, predicted=look.reading)
-        if faults[0]:
-            dispatch.flags.add(status.NETWORK_RELAXED)
-        if abs(dispatch.predicted.import_kw - order.command_kw[0]) > tolerance_kw:
-            dispatch.flags.add(status.UNDELIVERED)
-        return dispatch
 
     def _task(self, order: Order, kva: Complexes) -> Task:
         weights = Weights.of(order.prices, self._step_h)
@@ -149,26 +173,19 @@ class Disaggregator:
             for step, grid in enumerate(grids)
         }
 
-    def _along_segment(
-        self, order: Order, grid: StepGrid, target_kw: float
-    ) -> tuple[Complexes, Look]:
+    def _along_segment(self, order: Order, grid: StepGrid, failed: Trial) -> Trial:
         """The dispatch of Proposition 1's proof, which the promise has verified."""
         lower, upper = order.promise.kva[[0, -1], order.offset]
 
         def miss_kw(share: float) -> float:
             look = self._grid_model.look(grid, lower + share * (upper - lower))
-            return look.reading.import_kw - target_kw
+            return look.reading.import_kw - failed.target_kw
 
         ends_kw = np.array([miss_kw(0), miss_kw(1)])
         share = brentq(miss_kw, 0, 1, xtol=1e-7) if ends_kw.prod() < 0 else np.abs(ends_kw).argmin()
         kva = lower + share * (upper - lower)
-        return kva, self._grid_model.look(grid, kva)
-
-
-def _faults(look: Look, grid: StepGrid, target_kw: float, aim_kw: float) -> tuple[float, float]:
-    """The excess over a limit and the miss, each zero within its tolerance. Limits come first."""
-    miss_kw = abs(look.reading.import_kw - target_kw)
-    return max(worst_excess_pu(look, grid.limits) - VERIFIED_PU, 0), max(miss_kw - aim_kw, 0)
+        flags = failed.flags - {status.COMFORT_RELAXED}
+        return replace(failed, kva=kva, look=self._grid_model.look(grid, kva), flags=flags)
 
 
 def _planned_mix(order: Order) -> Complexes:

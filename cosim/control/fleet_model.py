@@ -67,6 +67,7 @@ def fleet_statement(
 class FleetColumns:
     """Where a fleet's variables stand in a program."""
 
+    compiled: Compiled
     p: Indices
     q: Indices
     shortfalls: list[tuple[Indices, Floats]]
@@ -107,7 +108,8 @@ class FleetModel:
     def add_to(self, program: Program, task: Task) -> FleetColumns:
         inputs = self._inputs(task)
         flat = {f"{name}.{k}": v for name, values in inputs.items() for k, v in values.items()}
-        outputs = program.include(self._compile(task, inputs), flat, {"penalty": task.penalty})
+        compiled = self._compile(task, inputs)
+        outputs = program.include(compiled, flat, {"penalty": task.penalty})
         p, q = (
             np.stack(
                 [
@@ -133,7 +135,7 @@ class FleetModel:
         ]
         for columns, _ in shortfalls:
             program.add_slope(columns, COMFORT_PENALTY * task.penalty / self._step_h)
-        return FleetColumns(p, q, shortfalls)
+        return FleetColumns(compiled, p, q, shortfalls)
 
     def _inputs(self, task: Task) -> dict[str, dict[str, Floats]]:
         outlook = self._forecast(task.first_step, task.steps)

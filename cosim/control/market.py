@@ -69,7 +69,7 @@ def _widest(steps: int) -> Compiled:
 def tracking(
     command_kw: Floats, energy_price: Floats | float, miss_price: float, rho: float = 0.0
 ) -> Market:
-    """PD: the cost of the import, and of missing the command, linearly or by rho times the square."""
+    """PD: the cost of the import, and of a miss: at a price, or rho times its square."""
     prices = {"energy": energy_price, "miss": miss_price}
     return Market(_tracking(len(command_kw), rho), {"command_kw": np.asarray(command_kw)}, prices)
 

@@ -40,7 +40,7 @@ class Plan:
 
 
 def tie_breaks(trajectories: Sequence[str], weights: Weights, stated: ControllerSection) -> Squares:
-    """Small costs on reactive power, which is otherwise free, and on uneven use of stored energy."""
+    """Small costs on reactive power, which is otherwise free, and on uneven use of storage."""
     earning = [weights.reserve + weights.energy * (label == BASE) for label in trajectories]
     return Squares(
         (stated.evenness_tie_break * weights.reserve,) * len(trajectories),

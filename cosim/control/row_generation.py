@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -52,35 +52,47 @@ def solve_on_network(
     seeds: Mapping[Site, set[int]],
     soft: bool = False,
 ) -> LinearOptimum:
-    """`sites` holds every step of every trajectory, and perhaps mixes. `seeds` are rows to start."""
+    """`sites` holds every step of every trajectory, and perhaps mixes. `seeds` are first rows."""
     chosen = {site: set(seeds.get(site, ())) for site in sites}
     gradient, offset_kw = _import_rows(task, market, sites)
     feeder_kw = max(next(iter(sites.values())).model.circuit.network.nominal_load_kw, 1.0)
-    rows, stale, rounds = {}, [site for site in sites if chosen[site]], 0
+    rows = {s: limit_rows(at.model, at.limits, chosen[s]) for s, at in sites.items() if chosen[s]}
+
+    def add_violated(kva: Complexes, readings: dict[Site, Reading], most: int) -> bool:
+        added = False
+        for site, (model, limits, tolerance_pu) in sites.items():
+            injection, known = site.injection(kva), chosen[site]
+            if new := pick_violated(
+                model, limits, injection, readings[site], known, tolerance_pu, most
+            ):
+                known.update(new)
+                rows[site], added = limit_rows(model, limits, known), True
+        return added
+
+    def coupling() -> Coupling:
+        hard = Coupling(market, gradient, offset_kw, dict(rows), WEAKEST_SWING_PU / feeder_kw)
+        if soft:
+            return replace(hard, violation_price=NETWORK_PENALTY * task.penalty)
+        return replace(hard, extended=extended)
+
+    def extended(kva: Complexes) -> Coupling | None:
+        return coupling() if add_violated(kva, _predict(sites, kva), PICKS_PER_ROUND) else None
+
+    rounds = 0
     while True:
-        rows |= {s: limit_rows(sites[s].model, sites[s].limits, chosen[s]) for s in stale}
-        price = NETWORK_PENALTY * task.penalty if soft else None
-        coupling = Coupling(market, gradient, offset_kw, rows, WEAKEST_SWING_PU / feeder_kw, price)
-        solution = coordinator.solve(task, coupling)
+        solution = coordinator.solve(task, coupling())
         if solution is None and soft:
             raise RunError(
                 f"step {task.first_step}: the devices' own limits contradict each other, whatever "
                 "the network allows. Check their ratings against their states."
             )
         if solution is None:
-            soft, stale, rounds = True, [], 0
+            soft, rounds = True, 0
             continue
         readings = _predict(sites, solution.kva)
         rounds += 1
-        stale = []
-        for site, (model, limits, tolerance_pu) in sites.items():
-            kva, most = site.injection(solution.kva), PICKS_PER_ROUND * rounds
-            new = pick_violated(
-                model, limits, kva, readings[site], chosen[site], tolerance_pu, most
-            )
-            chosen[site].update(new)
-            stale += [site] * bool(new)
-        if not stale or rounds >= (MAX_SOFT_ROUNDS if soft else MAX_ROUNDS):
+        last = rounds >= (MAX_SOFT_ROUNDS if soft else MAX_ROUNDS) or not solution.converged
+        if last or not add_violated(solution.kva, readings, PICKS_PER_ROUND * rounds):
             return LinearOptimum(solution, readings, chosen, soft)
 
 

@@ -32,7 +32,7 @@ def worst_excess_pu(look: Look, limits: Limits) -> float:
 
 
 def peak_between(samples: Sequence[Reading], limits: Limits) -> tuple[float, float]:
-    """Where the polynomial through the readings at `SAMPLED` most exceeds a limit, and by how much."""
+    """Where the polynomial through readings at `SAMPLED` most exceeds a limit, and by how much."""
     voltage_pu = _INTERPOLATION @ np.array([reading.voltage_pu for reading in samples])
     current_a = _INTERPOLATION @ np.array([reading.current_a for reading in samples])
     excess_pu = limits.excess_pu(Reading(voltage_pu, current_a, 0.0)).max(axis=-1)

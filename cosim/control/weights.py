@@ -1,4 +1,4 @@
-"""The terms that we add to the paper's objective, sized by the prices so that no currency matters."""
+"""The terms that we add to the paper's objective, sized by the prices to suit any currency."""
 
 from dataclasses import dataclass
 

@@ -39,7 +39,7 @@ class DeviceSpec(Section):
     """This many devices: at `bus`, or without one on the terminals of loads drawn by the seed."""
     facility: str | None = Field(None, min_length=1, max_length=200)
     """Who owns it, for a distributed solver. Default: each device is a facility of its own."""
-    plant: dict[str, float] = {}
+    plant: dict[str, float] = Field(default_factory=dict)
     """True values that the controller does not know, such as `{ kwh = 150 }`."""
 
     @model_validator(mode="after")
@@ -161,7 +161,7 @@ class DeviceKind(ABC, Generic[Spec]):
         return {}
 
     def inputs(self, state: State, outlook: Outlook) -> dict[str, Floats]:
-        """The numbers that change from solve to solve. Their shapes may depend only on the steps."""
+        """The numbers that change between solves. Their shapes may depend only on the steps."""
         return {}
 
     @abstractmethod

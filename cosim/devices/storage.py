@@ -11,7 +11,6 @@ from scipy.special import exprel
 
 from cosim.arrays import Floats
 from cosim.devices.base import (
-    MAX_RATING,
     DeviceKind,
     DeviceModel,
     Outcome,
@@ -22,32 +21,19 @@ from cosim.devices.base import (
     previous,
     scaled,
 )
+from cosim.devices.energy import EnergySpec, loss_lines, released_kwh, wear_per_kw2
 from cosim.devices.inverter import InverterSpec, capacity_circle, within_circle
 from cosim.section import key_error
 
 
-class StorageSpec(InverterSpec):
-    kwh: float = Field(gt=0, le=MAX_RATING)
-    """Energy capacity."""
+class StorageSpec(EnergySpec, InverterSpec):
     initial_soc: float = Field(0.5, ge=0, le=1)
     """The share of `kwh` held at the start."""
-    min_soc: float = Field(0.1, ge=0, le=1)
-    """The least share of `kwh` to hold."""
-    max_soc: float = Field(1.0, ge=0, le=1)
-    """The greatest share of `kwh` to hold."""
-    charge_efficiency: float = Field(1.0, gt=0, le=1)
-    """The share of the power drawn that is stored."""
-    discharge_efficiency: float = Field(1.0, gt=0, le=1)
-    """The share of the energy released that reaches the feeder."""
     self_discharge_per_hour: float = Field(0.0, ge=0, lt=1)
     """The share of its energy lost in an idle hour."""
-    wear_cost_per_mwh: float = Field(10.0, ge=0)
-    """The cost of a MWh in or out at full power; it grows with the square (the paper's c_e)."""
 
     @model_validator(mode="after")
     def _check_energy_limits(self) -> Self:
-        if self.min_soc > self.max_soc:
-            raise key_error("min_soc", f"is above max_soc ({self.max_soc:g}). Swap them.")
         if not self.min_soc <= self.initial_soc <= self.max_soc:
             limits = f"min_soc ({self.min_soc:g}) and max_soc ({self.max_soc:g})"
             raise key_error(
@@ -111,7 +97,9 @@ class Batteries(DeviceKind[StorageSpec]):
         if (self.per_port("kw") < self.port_kva).any():
             limit_kw = each_step(self.per_port("kw"), power.p_kw)
             constraints += [power.p_kw <= limit_kw, power.p_kw >= -limit_kw]
-        return DeviceModel(constraints, cp.sum(scaled(self._wear, cp.square(power.total_kw))))
+        return DeviceModel(
+            constraints, cp.sum(scaled(wear_per_kw2(self), cp.square(power.total_kw)))
+        )
 
     def apply(self, state: State, p_kw: Floats, q_kvar: Floats, now: Outlook) -> Outcome:
         decay, charging_h, discharging_h = self._dynamics
@@ -128,11 +116,11 @@ class Batteries(DeviceKind[StorageSpec]):
         pushing_kw = p_kw * (p_kw * asked_kw[self.device_of_port] > 0)
         pushing_total_kw = self.totals(pushing_kw)
         cut = (asked_kw - total_kw) / np.where(pushing_total_kw == 0, 1, pushing_total_kw)
-        energy_kwh = idle_kwh - np.maximum(charging_h * total_kw, discharging_h * total_kw)
+        energy_kwh = idle_kwh - released_kwh(total_kw, charging_h, discharging_h)
         return Outcome(
             p_kw - pushing_kw * cut[self.device_of_port],
             q_kvar,
-            cost=float(self._wear @ total_kw**2),
+            cost=float(wear_per_kw2(self) @ total_kw**2),
             state={"soc": energy_kwh / kwh},
             recorded={"energy_kwh": energy_kwh},
         )
@@ -141,12 +129,4 @@ class Batteries(DeviceKind[StorageSpec]):
     def _dynamics(self) -> tuple[Floats, Floats, Floats]:
         """The paper's kappa, and the kWh that one kW moves when charging and discharging."""
         decay, hours = decay_and_hours(self.values("self_discharge_per_hour"), self.step_h)
-        return (
-            decay,
-            hours * self.values("charge_efficiency"),
-            hours / self.values("discharge_efficiency"),
-        )
-
-    @cached_property
-    def _wear(self) -> Floats:
-        return self.values("wear_cost_per_mwh") * self.step_h / 1e3 / self.values("kw")
+        return decay, *loss_lines(self, hours)

@@ -41,9 +41,7 @@ class Response:
     def _factors(self) -> Any:
         # A feeder is nearly a tree: a symmetric ordering gives it almost no fill.
         options = {"SymmetricMode": True, "Equil": False}
-        return splu(
-            self._assemble(), "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options=options
-        )
+        return splu(self._assemble(), "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options=options)
 
 
 class ResponseBuilder:
@@ -80,7 +78,10 @@ class ResponseBuilder:
         port_volts = np.where(live, port_volts, 1.0)
         port_v = np.abs(port_volts)
         kva, kva_per_v = self._background.injection_kva(
-            port_v[: len(port_v) - len(device_kva)], loading.scale, loading.load_factors
+            port_v[: len(port_v) - len(device_kva)],
+            loading.scale,
+            loading.load_factors,
+            loading.kvar_factors,
         )
         va = 1e3 * live * np.concatenate([kva, device_kva])
         va_per_v = 1e3 * live * np.concatenate([kva_per_v, np.zeros_like(device_kva)])

@@ -1,7 +1,9 @@
 """The feeder and its devices together, for stepping a closed loop by hand."""
 
+import numpy as np
 import pandas as pd
 
+from cosim.errors import InputError
 from cosim.messages import DeviceMeasurement, FeederMeasurement, Injections
 from cosim.plant.devices import DevicePlant
 from cosim.plant.feeder import FeederPlant
@@ -13,6 +15,7 @@ class Plant:
 
     def __init__(self, scenario: Scenario) -> None:
         self.step = 0
+        self._steps, self._ports = scenario.timeline.steps, len(scenario.fleet.ports)
         self._slices = scenario.fleet.port_slices
         self._feeder = FeederPlant(scenario)
         self._devices = {kind: DevicePlant(scenario, kind) for kind in self._slices}
@@ -20,6 +23,8 @@ class Plant:
 
     def measure(self) -> tuple[FeederMeasurement, DeviceMeasurement]:
         """What the controller may know at the start of the present step."""
+        if self.step >= self._steps:
+            raise InputError(f"the scenario ends after {self._steps} steps. Raise time.steps.")
         if self._measured is None:
             self._measured = self._feeder.measure(self.step)
         devices = DeviceMeasurement({})
@@ -30,6 +35,9 @@ class Plant:
     def apply(self, setpoints: Injections) -> "pd.Series[float]":
         """Run the present step, and return its figures, `actual_kw` among them."""
         self.measure()
+        for values in (setpoints.p_kw, setpoints.q_kvar):
+            if np.shape(values) != (self._ports,) or not np.isfinite(values).all():
+                raise InputError(f"set-points must be {self._ports} finite numbers, one a port.")
         applied, reports = zip(
             *(
                 plant.apply(self.step, setpoints.at(self._slices[kind]))

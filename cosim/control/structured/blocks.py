@@ -1,0 +1,165 @@
+"""Splits a compiled fleet into independent blocks, and eliminates their equalities. Done once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cosim.arrays import Flags, Floats, Indices, Sparse
+from cosim.control.conic import Compiled
+
+MAX_BLOCK = 400  # variables; beyond this, dense blocks lose to a sparse solver
+MAX_CONDITION = 1e8
+
+
+class UnsuitedError(Exception):
+    """The problem lacks the structure, or the method did not finish it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Blocks of one shape. Each block's variables are `basis @ y` for its free variables y."""
+
+    columns: Indices
+    """Shaped (blocks, variables)."""
+    rows: Indices
+    """Its equalities, shaped (blocks, equalities)."""
+    basis: Floats
+    lift: Floats
+    """Takes the equalities' right-hand sides to variables that meet them."""
+    port_basis: Floats | None
+    """The rows of `basis` that are injections; None where those are the free variables."""
+    port_columns: Indices
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.basis), self.basis.shape[2], self.basis.shape[2]
+
+
+class FleetBlocks:
+    """The fleet's constraints over free variables, numbered group by group and block by block."""
+
+    def __init__(self, compiled: Compiled, port_columns: Indices) -> None:
+        if set(compiled.cone_sizes) - {3}:
+            raise UnsuitedError
+        self.variables = compiled.size
+        equalities, inequalities, cones = (sp.csr_array(rows) for rows in compiled.blocks)
+        self.inequality_count, self.cone_count = inequalities.shape[0], cones.shape[0] // 3
+        cone_parts = [cones[k::3] for k in range(3)]
+        self.rows = sp.vstack([inequalities, *cone_parts], format="csr")
+        is_port = np.isin(np.arange(compiled.size), port_columns)
+        together = [equalities, inequalities, sum(abs(part) for part in cone_parts)]
+        self.groups = list(_groups(equalities, _blocks_of(together, compiled.curvature), is_port))
+        sizes = np.concatenate([np.full(g.shape[0], g.shape[1]) for g in self.groups])
+        self.size = int(sizes.sum())
+        firsts = np.cumsum([0, *(g.shape[0] * g.shape[1] for g in self.groups)])
+        free = [
+            np.arange(first, last).reshape(group.shape[:2])
+            for group, first, last in zip(self.groups, firsts, firsts[1:], strict=False)
+        ]
+        self.basis = self._assemble("basis", free, self.size)
+        self.lift = self._assemble("lift", [g.rows for g in self.groups], equalities.shape[0])
+        # A block-diagonal matrix is kept as its blocks, flattened one after the other.
+        self.row_starts = np.concatenate([[0], np.cumsum(np.repeat(sizes, sizes))])
+        self._place_in_block = np.arange(self.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        self.reduced_rows = sp.coo_array(self.rows @ self.basis)
+        linear, *parts = (sp.csr_array(rows @ self.basis) for rows in (inequalities, *cone_parts))
+        pairs = [(linear, linear), *((a, b) for a in parts for b in parts)]
+        self.weights_to_blocks = sp.vstack([self._outer(*pair) for pair in pairs], format="csr").T
+        """From the inequalities' weights and the cones' 3 x 3 weights to A' diag(weights) A."""
+
+    def flat_places(self, rows: Indices, columns: Indices) -> Indices:
+        return np.asarray(self.row_starts[rows] + self._place_in_block[columns])
+
+    def _assemble(self, name: str, columns: list[Indices], width: int) -> Sparse:
+        triplets = []
+        for group, group_columns in zip(self.groups, columns, strict=True):
+            values = getattr(group, name)
+            block, row, column = np.nonzero(np.abs(values) > 1e-14)
+            places = group.columns[block, row], group_columns[block, column]
+            triplets.append((values[block, row, column], *places))
+        value, row, column = (np.concatenate(part) for part in zip(*triplets, strict=True))
+        return sp.csr_array((value, (row, column)), shape=(self.variables, width))
+
+    def _outer(self, left: Sparse, right: Sparse) -> Sparse:
+        """Row by row, the lower half of the outer product of two matrices' rows, flattened."""
+        left_counts, right_counts = np.diff(left.indptr), np.diff(right.indptr)
+        starts = np.concatenate([[0], np.cumsum(left_counts * right_counts)])
+        row = np.repeat(np.arange(left.shape[0]), np.diff(starts))
+        in_left, in_right = np.divmod(np.arange(starts[-1]) - starts[row], right_counts[row])
+        in_left, in_right = in_left + left.indptr[row], in_right + right.indptr[row]
+        lower = left.indices[in_left] >= right.indices[in_right]
+        row, in_left, in_right = row[lower], in_left[lower], in_right[lower]
+        places = self.flat_places(left.indices[in_left], right.indices[in_right])
+        values = left.data[in_left] * right.data[in_right]
+        return sp.csr_array((values, (row, places)), shape=(left.shape[0], self.row_starts[-1]))
+
+
+class _Members(NamedTuple):
+    """Items sorted by their block."""
+
+    order: Indices
+    first: Indices
+    count: Indices
+
+    @classmethod
+    def of(cls, block: Indices, blocks: int) -> "_Members":
+        count = np.bincount(block, minlength=blocks)
+        return cls(np.argsort(block, kind="stable"), np.cumsum(count) - count, count)
+
+    def table(self, blocks: Indices) -> Indices:
+        """A row of items for each of these blocks, which have equally many."""
+        return self.order[self.first[blocks, None] + np.arange(self.count[blocks[0]])]
+
+
+def _blocks_of(constraints: list[Sparse], curvature: Sparse) -> Indices:
+    """The block of each variable."""
+    rows = abs(sp.vstack(constraints, format="csr"))
+    _, block = connected_components(rows.T @ rows + abs(curvature), directed=False)
+    return np.asarray(block)
+
+
+def _groups(equalities: Sparse, block: Indices, is_port: Flags) -> Iterator[Group]:
+    if (np.diff(equalities.indptr) == 0).any():
+        raise UnsuitedError
+    blocks = int(block.max()) + 1
+    variables = _Members.of(block, blocks)
+    rows = _Members.of(block[equalities.indices[equalities.indptr[:-1]]], blocks)
+    if (variables.count - rows.count).max() > MAX_BLOCK or (rows.count > variables.count).any():
+        raise UnsuitedError
+    shapes, shape_of = np.unique([variables.count, rows.count], axis=1, return_inverse=True)
+    for shape in range(shapes.shape[1]):
+        members = np.flatnonzero(shape_of.ravel() == shape)
+        columns, own_rows = variables.table(members), rows.table(members)
+        place = np.zeros(len(block), int)
+        place[columns] = np.arange(columns.shape[1])
+        entries = equalities[own_rows.ravel()].tocoo()
+        dense = np.zeros((own_rows.size, columns.shape[1]))
+        dense[entries.row, place[entries.col]] = entries.data
+        dense = dense.reshape(*own_rows.shape, columns.shape[1])
+        patterns = np.concatenate([dense != 0, is_port[columns][:, None]], axis=1)
+        alike: dict[bytes, list[int]] = {}
+        for member, pattern in enumerate(patterns):
+            alike.setdefault(pattern.tobytes(), []).append(member)
+        for same in alike.values():
+            yield _eliminate(dense[same], columns[same], own_rows[same], is_port[columns[same[0]]])
+
+
+def _eliminate(equalities: Floats, columns: Indices, rows: Indices, is_port: Flags) -> Group:
+    blocks, count, size = equalities.shape
+    bound, lift = np.zeros(0, int), np.zeros((blocks, size, count))
+    if count:
+        # Injections stay free where they can, so that their bounds stay simple.
+        preferring = equalities[0] * np.where(is_port, 1e-6, 1.0)
+        bound = scipy.linalg.qr(preferring, mode="r", pivoting=True)[1][:count]
+        if not (np.linalg.cond(equalities[:, :, bound]) < MAX_CONDITION).all():
+            raise UnsuitedError
+        lift[:, bound] = np.linalg.inv(equalities[:, :, bound])
+    free = np.setdiff1d(np.arange(size), bound)
+    basis = np.eye(size)[:, free] - lift @ equalities[:, :, free]
+    port_basis = None if np.array_equal(free, np.flatnonzero(is_port)) else basis[:, is_port]
+    return Group(columns, rows, basis, lift, port_basis, columns[:, is_port])

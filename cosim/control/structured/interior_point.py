@@ -1,0 +1,97 @@
+"""Mehrotra's predictor-corrector method. It answers only once the optimality conditions hold."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.control.structured.blocks import UnsuitedError
+from cosim.control.structured.cones import Scaling
+from cosim.control.structured.newton import Newton
+from cosim.control.structured.system import System
+
+MAX_ITERATIONS = 70
+PRIMAL_TOLERANCE = 1e-6  # in units of a typical port's rating
+DUAL_TOLERANCE = 1e-4  # in units of a typical price
+GAP_TOLERANCE = 1e-6  # for each constraint, in units of a typical price times a typical rating
+INFEASIBILITY_TOLERANCE = 1e-7
+STEP_SHARE = 0.99
+
+
+class Iterate(NamedTuple):
+    x: Floats
+    slack: Floats
+    dual: Floats
+
+
+class Direction(NamedTuple):
+    change: Iterate
+    scaled_slack: Floats
+    scaled_dual: Floats
+    longest: float
+
+
+def minimize(system: System) -> tuple[Floats, float] | None:
+    """The optimum and its objective, or None with a certificate of infeasibility."""
+    cones, newton = system.cones, Newton(system)
+    point = _start(system, newton)
+    identity, degree = cones.identity(), cones.inequalities + cones.cones
+    for _ in range(MAX_ITERATIONS):
+        curved, pushed = system.p @ point.x, system.a_transposed_times(point.dual)
+        dual_residual = curved + system.q + pushed
+        primal_residual = system.a_times(point.x) + point.slack - system.b
+        objective = float((curved / 2 + system.q) @ point.x) + system.constant
+        gap = float(point.slack @ point.dual)
+        if not np.isfinite(gap):
+            break
+        if (
+            np.abs(primal_residual).max() <= PRIMAL_TOLERANCE
+            and np.abs(dual_residual).max() <= DUAL_TOLERANCE
+            and gap + abs(dual_residual @ point.x) <= GAP_TOLERANCE * degree
+        ):
+            return point.x, objective
+        if np.abs(pushed).sum() < -INFEASIBILITY_TOLERANCE * (system.b @ point.dual):
+            return None
+        scaling = Scaling(cones, point.slack, point.dual)
+        newton.factor(scaling)
+        residuals = (dual_residual, primal_residual)
+        predictor = _direction(system, newton, scaling, *residuals, scaling.point)
+        target = (1 - min(predictor.longest, 1)) ** 3 * gap / degree
+        second_order = cones.product(predictor.scaled_slack, predictor.scaled_dual)
+        aim = scaling.point + scaling.divided_by_point(second_order - target * identity)
+        corrector = _direction(system, newton, scaling, *residuals, aim)
+        step = min(1, STEP_SHARE * corrector.longest)
+        point = Iterate(
+            *(old + step * new for old, new in zip(point, corrector.change, strict=True))
+        )
+    raise UnsuitedError
+
+
+def _direction(
+    system: System,
+    newton: Newton,
+    scaling: Scaling,
+    dual_residual: Floats,
+    primal_residual: Floats,
+    aim: Floats,
+) -> Direction:
+    """The Newton step that removes both residuals, with scaled slack + scaled dual = -aim."""
+    x, dual = newton.solve(-dual_residual, scaling.times(aim) - primal_residual)
+    slack = -primal_residual - system.a_times(x)
+    slack[: system.cones.equalities] = 0
+    scaled_slack, scaled_dual = scaling.over(slack), scaling.times(dual)
+    longest = min(scaling.longest_step(scaled_slack), scaling.longest_step(scaled_dual))
+    return Direction(Iterate(x, slack, dual), scaled_slack, scaled_dual, longest)
+
+
+def _start(system: System, newton: Newton) -> Iterate:
+    """Least-squares estimates of the primal and of the dual, moved inside the cones."""
+    cones, pressed = system.cones, system.penalty_duals()
+    identity = cones.identity()
+    newton.factor(Scaling(cones, identity / (1 + pressed), identity + pressed))
+    x, _ = newton.solve(np.zeros_like(system.q), system.b)
+    _, dual = newton.solve(-system.q - system.a_transposed_times(pressed), np.zeros_like(system.b))
+    inside = cones.inside(dual + pressed, 1.0)
+    inside[: cones.equalities] = dual[: cones.equalities]
+    slack = cones.inside(system.b - system.a_times(x), 1.0)
+    return Iterate(x, slack / (1 + pressed), inside)

@@ -1,0 +1,125 @@
+"""Solves [[P, A'], [A, -W²]] in three eliminations: the blocks, the tied rows, then the market."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cosim.arrays import Floats, Indices
+from cosim.control.structured.blocks import UnsuitedError
+from cosim.control.structured.cones import Scaling
+from cosim.control.structured.system import System
+
+REGULARIZATION = 1e-9
+SMALL_BLOCK = 8  # up to this size, a call to LAPACK costs more than the work
+
+
+class Newton:
+    def __init__(self, system: System) -> None:
+        self._system, blocks, cones = system, system.blocks, system.cones
+        fleet, diagonal = system.p[: blocks.size].tocoo(), np.arange(blocks.size)
+        places = blocks.flat_places(fleet.row, fleet.col)
+        self._fleet_curvature = np.bincount(places, fleet.data, blocks.row_starts[-1]).astype(float)
+        self._fleet_curvature[blocks.flat_places(diagonal, diagonal)] += REGULARIZATION
+        market, empty = system.market_on_own, np.zeros((len(system.market_rows),) * 2)
+        own_curvature = system.p[blocks.size :, blocks.size :].toarray()
+        self._market = np.block([[own_curvature, market.T], [market, empty]])
+        self._tied_own = np.flatnonzero(system.tied_on_own.any(axis=0))
+        rank = np.zeros(cones.size, int)
+        rank[system.tied_rows] = np.arange(len(system.tied_rows))
+        self._tied_cones: Indices = cones.split(rank)[1][:, blocks.cone_count :]
+
+    def factor(self, scaling: Scaling) -> None:
+        system = self._system
+        self._linear_weights = scaling.linear**-2
+        self._conic_weights = scaling.conic_square(slice(None), inverse=True)
+        schur = system.border.schur(self._factor_blocks())
+        diagonal = system.cones.join(scaling.linear**2, np.zeros(3 * system.cones.cones))
+        schur.flat[:: len(schur) + 1] += diagonal[system.tied_rows] + REGULARIZATION
+        conic = scaling.conic_square(slice(system.blocks.cone_count, None), inverse=False)
+        schur[self._tied_cones[:, None], self._tied_cones] += conic
+        self._tied_factor = _checked(*lapack.dpotrf(schur.T, overwrite_a=True, clean=False))
+        on_own = system.tied_on_own[:, self._tied_own]
+        self._reach = lapack.dtrtrs(self._tied_factor, on_own, trans=1)[0]
+        market = self._market.copy()
+        market[np.ix_(self._tied_own, self._tied_own)] += self._reach.T @ self._reach
+        places = np.arange(system.own, len(market))
+        market[places, places] = -diagonal[system.market_rows]
+        factors, self._pivots, failure = lapack.dgetrf(market.T, overwrite_a=True)
+        self._market_factors = _checked(factors, failure)
+
+    def solve(self, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats]:
+        system, free = self._system, self._system.blocks.size
+        pull = for_x[:free] + system.local_transposed @ self._weighted(for_z)
+        remaining = for_z[system.tied_rows] - system.border.times(self._through_blocks(pull))
+        remaining = lapack.dtrtrs(self._tied_factor, remaining, trans=1)[0]
+        for_market = np.concatenate([for_x[free:], for_z[system.market_rows]])
+        for_market[self._tied_own] += remaining @ self._reach
+        market = lapack.dgetrs(self._market_factors, self._pivots, for_market)[0]
+        tied = lapack.dtrtrs(self._tied_factor, self._reach @ market[self._tied_own] - remaining)[0]
+        fleet = self._through_blocks(pull - system.border.transposed_times(tied))
+        z = self._weighted(system.local @ fleet - for_z)
+        z[system.tied_rows], z[system.market_rows] = tied, market[system.own :]
+        return np.concatenate([fleet, market[: system.own]]), z
+
+    def _factor_blocks(self) -> Floats:
+        """Factor P + A'W⁻²A for each block, and return its inverse over the injections."""
+        blocks = self._system.blocks
+        linear = self._linear_weights[: blocks.inequality_count]
+        weights = np.append(linear, self._conic_weights[..., : blocks.cone_count])
+        flat = blocks.weights_to_blocks @ weights
+        flat += self._fleet_curvature
+        self._roots, on_ports, first = [], [], 0
+        for group in blocks.groups:
+            count, size, _ = group.shape
+            last = first + count * size**2
+            root, first = _inverse_roots(flat[first:last].reshape(group.shape)), last
+            self._roots.append(root)
+            if group.port_basis is not None:
+                root = root @ group.port_basis.mT
+            small = size <= SMALL_BLOCK
+            on_ports.append(np.einsum("bki,bkj->bij", root, root) if small else root.mT @ root)
+        return np.concatenate(on_ports, axis=None)
+
+    def _weighted(self, z: Floats) -> Floats:
+        linear, conic = self._system.cones.split(z)
+        weighted = np.einsum("ijk,jk->ik", self._conic_weights, conic)
+        return self._system.cones.join(self._linear_weights * linear, weighted)
+
+    def _through_blocks(self, pull: Floats) -> Floats:
+        parts, first = [], 0
+        for root in self._roots:
+            last = first + root.shape[0] * root.shape[1]
+            vectors, first = pull[first:last].reshape(root.shape[:2]), last
+            if root.shape[1] <= SMALL_BLOCK:
+                half = np.einsum("bij,bj->bi", root, vectors, order="F")
+                parts.append(np.einsum("bji,bj->bi", root, half, order="F"))
+            else:
+                parts.append((root @ vectors[:, :, None]).mT @ root)
+        return np.concatenate(parts, axis=None)
+
+
+def _checked(factor: Floats, failure: int) -> Floats:
+    if failure:
+        raise UnsuitedError
+    return factor
+
+
+def _inverse_roots(blocks: Floats) -> Floats:
+    """The inverse R of each block's Cholesky factor, from its lower half, which is overwritten.
+
+    Applying R'R keeps digits that the block's own inverse would lose.
+    """
+    size = blocks.shape[1]
+    if size > SMALL_BLOCK:
+        for block in blocks:
+            factor = _checked(*lapack.dpotrf(block.T, overwrite_a=True))
+            block[:] = lapack.dtrtri(factor, overwrite_c=True)[0].T
+        return blocks
+    # Gaussian elimination, on all blocks at once.
+    rows = np.zeros((size, 2 * size, len(blocks)))
+    rows[:, :size] = blocks.T
+    rows[np.arange(size), size + np.arange(size)] = 1
+    for pivot in range(size):
+        rows[pivot, pivot:] /= np.sqrt(rows[pivot, pivot])
+        below = rows[pivot, pivot + 1 : size, None]
+        rows[pivot + 1 :, pivot + 1 :] -= below * rows[pivot, pivot + 1 :]
+    return rows[:, size:].transpose(2, 0, 1)
