@@ -19,7 +19,7 @@ def convergence_figure(table: pd.DataFrame, objective_unit: str = "money") -> go
     """The solve that took the most iterations, from a `convergence` table."""
     keys = [key for key in ("feeder", "step", "problem", "solve") if key in table]
     solves = table.groupby(keys, sort=False, dropna=False).ngroup()
-    rows = table[solves == solves[table["iteration"].idxmax()]]
+    rows = table[solves == solves.iloc[table["iteration"].argmax()]]
     which = ", ".join(f"{key} {literal(rows[key].iloc[0])}" for key in keys if key != "feeder")
     figure = new_figure(
         f"Iteration (count) of {which}", f"Objective ({objective_unit})", "Error (relative)"

@@ -13,10 +13,15 @@ from cosim.results.run import RunResults
 
 _PLANNED_STEPS = 36_000  # in all the slider's positions together
 _WHOLE_RUN_HORIZONS = 5  # a run no longer than this stays in view while the plan moves over it
-_PLAN = {
+_PLAN: dict[str, dict[str, Any]] = {
     "lower_kw": {"name": "Planned lower", "showlegend": False},
     "upper_kw": {"name": "Planned interval", "fill": "tonexty", "fillcolor": translucent(BLUE)},
     "base_kw": {"name": "Planned base", "line_dash": "dot", "line_width": 2},
+}
+_OUTCOME: dict[str, dict[str, Any]] = {
+    "lower_kw": {"name": "Later offered", "legendgroup": "offer", "showlegend": False},
+    "upper_kw": {"name": "Later offered", "legendgroup": "offer"},
+    "actual_kw": {"name": "Delivered", "line_color": INK, "line_width": 2},
 }
 
 
@@ -82,29 +87,20 @@ def _add_outcome(figure: go.Figure, view: View, starts: list[int], length: int) 
     covered = np.unique(np.add.outer(starts, np.arange(length + 1)))
     covered = covered[covered <= view.count]
     drawn = np.union1d(covered, covered[covered < view.count] + 1)
-    looks: dict[str, dict[str, Any]] = {
-        "lower_kw": {"name": "Lower, as offered", "showlegend": False, "legendgroup": "offer"},
-        "upper_kw": {"name": "Interval, as offered", "legendgroup": "offer"},
-        "actual_kw": {"name": "Delivered", "line_color": INK, "line_width": 2},
-    }
-    for column, look in looks.items():
+    for column, look in _OUTCOME.items():
         values = view.series(column)[np.minimum(drawn, view.count - 1)]
         figure.add_scatter(
             x=view.clock.edges[drawn],
             y=np.where(np.isin(drawn, covered), values, np.nan),
             mode="lines",
             line={"color": GREY, "width": 1.25, "shape": "hv"},
-            hovertemplate=f"{_HOVER[column]}: %{{y}}<extra></extra>",
             **look,
         )
 
 
-_HOVER = {"lower_kw": "Offered lower", "upper_kw": "Offered upper", "actual_kw": "Delivered"}
-
-
 def _range_kw(plans: pd.DataFrame, steps: pd.DataFrame) -> list[float]:
     """One scale for all plans, so that the slider moves the plan and not the axis."""
-    columns = [plans[list(_PLAN)], steps[list(_HOVER)]]
+    columns = [plans[list(_PLAN)], steps[list(_OUTCOME)]]
     low, high = min(c.min().min() for c in columns), max(c.max().max() for c in columns)
     pad = 0.05 * (high - low) or 1.0
     return [float(low - pad), float(high + pad)]

@@ -60,4 +60,4 @@ def _cell(value: Any) -> str:
         return ""
     if pd.api.types.is_bool(value):
         return "yes" if value else "no"
-    return number(value, 5) if pd.api.types.is_float(value) else str(value)
+    return number(float(value), 5) if pd.api.types.is_float(value) else str(value)

@@ -152,7 +152,8 @@ def add_band(
         x = x[np.r_[starts, -1]]
         low, high = np.fmin(low, high), np.fmax(low, high)
         low, high = np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
-    fills = ({"showlegend": False}, {"fill": "tonexty", "fillcolor": translucent(colour)})
+    filled = {"fill": "tonexty", "fillcolor": translucent(colour)}
+    fills: list[dict[str, Any]] = [{"showlegend": False}, filled]
     for end, values, fill in zip(ends, (low, high), fills, strict=True):
         hover = {"hovertemplate": f"{name}, {end}: %{{y}}<extra></extra>"}
         add_steps(figure, x, values, name, colour, row=row, width=1, limit=limit, **fill | hover)

@@ -183,7 +183,7 @@ def _steps_where(steps: pd.DataFrame, rows: "pd.Series[bool]") -> int:
 
 def _at(steps: pd.DataFrame, measure: "pd.Series[float] | pd.Series[bool]") -> str:
     """Names the first step at which `measure` is largest."""
-    row = steps.loc[measure.idxmax()]
+    row = steps.loc[measure.index].iloc[int(measure.argmax())]
     feeder = f" of feeder {row['feeder']}" if steps["feeder"].nunique() > 1 else ""
     return f"at step {row['step']}{feeder} ({row['time']:%Y-%m-%d %H:%M})"
 

@@ -131,7 +131,7 @@ class Digest:
             return [int(step) for step in ordered]
         miss_kw = (steps["actual_kw"] - steps["command_kw"]).abs()
         measures = (miss_kw, steps["v_max_pu"], -steps["v_min_pu"], steps["voltage_excess_pu"])
-        worst = [steps["step"][measure.idxmax()] for measure in measures]
+        worst = [steps["step"].iloc[measure.argmax()] for measure in measures]
         places = np.r_[
             np.linspace(0, len(ordered) - 1, max(count - len(worst), 2)).round(),
             np.searchsorted(ordered, worst, side="right") - 1,
