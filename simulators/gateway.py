@@ -21,9 +21,15 @@ _PLAUSIBLE = {
 
 
 class _Gateway(mosaik_api_v3.Simulator):
-    def __init__(self, inputs: Sequence[str], **outputs: Sequence[str]) -> None:
-        attrs = [*inputs, *(name for names in outputs.values() for name in names)]
-        model = {"public": True, "params": [], "attrs": attrs, "trigger": [], **outputs}
+    def __init__(self, lasting: Sequence[str], message: str, triggered: bool) -> None:
+        """Others see `lasting` values; our own side sees one `message` a step."""
+        model = {
+            "public": True,
+            "params": [],
+            "attrs": [*lasting, message],
+            "trigger": [message] if triggered else [],
+            "non-persistent": [message],
+        }
         meta: Any = {"api_version": "3.0", "type": "hybrid", "models": {"Entity": model}}
         super().__init__(meta)
         self._sent: Mapping[str, Any] = {}
@@ -40,7 +46,7 @@ class Inlet(_Gateway):
     """Hands the feeder the latest value of each input. Before the first, the scenario's holds."""
 
     def __init__(self) -> None:
-        super().__init__(INPUTS, **{"non-persistent": ["fed"]})
+        super().__init__(INPUTS, "fed", triggered=False)
         self._latest: dict[str, float] = {}
 
     def init(self, sid: str, time_resolution: float = 1.0, **sim_params: Any) -> Any:
@@ -67,9 +73,7 @@ class Outlet(_Gateway):
     """Gives the figures of each finished step."""
 
     def __init__(self) -> None:
-        super().__init__(["row"], persistent=OUTPUTS)
-        model: Any = self.meta["models"]["Entity"]
-        model["trigger"] = ["row"]
+        super().__init__(OUTPUTS, "row", triggered=True)
 
     def init(self, sid: str, time_resolution: float = 1.0, **sim_params: Any) -> Any:
         self._earlier_rows = sim_params["earlier_rows"]

@@ -26,8 +26,7 @@ _PATH_KEYS = ("file", "master", "policy", "python")
 
 def resolve_system(document: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> System:
     """An override that is not of the system's own keys reaches into its feeders."""
-    _apply(document, overrides)
-    stated = validated(SystemSettings, document)
+    stated = _apply(document, overrides)
     shared = _anchored({k: document[k] for k in SHARED_TABLES if k in document}, path.parent)
     feeders = {}
     for index, member in enumerate(stated.feeders):
@@ -68,34 +67,33 @@ def save_system(system: System, folder: Path) -> None:
     (folder / "scenario.toml").write_text(tomli_w.dumps(document), encoding="utf-8")
 
 
-def _apply(document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+def _apply(document: dict[str, Any], overrides: Mapping[str, Any]) -> SystemSettings:
     """Put each override in the system's tables, or last in the `set` of the feeders it names."""
-    members = document[MEMBERS]
-    if not isinstance(members, list) or not all(isinstance(one, dict) for one in members):
-        raise InputError(f"{MEMBERS}: write [[{MEMBERS}]], with double brackets, above each entry.")
-    for member in members:
-        if isinstance(member.setdefault("set", {}), dict):
-            member["set"] = dict(_dotted(member["set"]))
+    inner: list[tuple[str, str, str, Any]] = []
     for key, value in overrides.items():
         parts = key.replace("[", ".").replace("]", "").split(".")
         if parts[0] not in SystemSettings.model_fields:
             parts = [MEMBERS, "*", *parts]
         if parts[0] != MEMBERS or len(parts) < 3 or parts[2] in Member.model_fields:
             apply_overrides(document, {key: value})
-            continue
-        inner, marker = ".".join(parts[2:]), f"{MEMBERS}.{parts[1]}.set.given"
-        with blaming(key):
-            try:
-                apply_overrides(document, {marker: value})
-            except InputError:
-                names = [str(member.get("name")) for member in document[MEMBERS]]
-                raise InputError(
-                    name_problem(parts[1], names) or "`set` must be a table."
-                ) from None
-        for changes in (member.get("set", {}) for member in document[MEMBERS]):
-            if "given" in changes:
-                changes.pop(inner, None)
-                changes[inner] = deepcopy(changes.pop("given"))
+        else:
+            inner.append((key, parts[1], ".".join(parts[2:]), value))
+    if isinstance(document[MEMBERS], dict):
+        raise InputError(f"{MEMBERS}: write [[{MEMBERS}]], with double brackets, above each entry.")
+    stated = validated(SystemSettings, document)
+    changes = {member.name: dict(_dotted(member.set)) for member in stated.feeders}
+    numbered = {str(index): name for index, name in enumerate(changes)}
+    for key, which, inner_key, value in inner:
+        names = [which if which in changes else numbered.get(which, which)]
+        if which == "*":
+            names = list(changes)
+        elif problem := name_problem(names[0], list(changes)):
+            raise InputError(f"{key}: {problem}")
+        for name in names:
+            changes[name].pop(inner_key, None)
+            changes[name][inner_key] = value
+    members = [member.model_copy(update={"set": changes[member.name]}) for member in stated.feeders]
+    return stated.model_copy(update={MEMBERS: members})
 
 
 def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -21,7 +21,7 @@ class Member(Section):
     """A single-feeder scenario: a path from this file's folder, or a bundled name."""
     bus: str | None = None
     """Where it connects, if the operator has lines."""
-    set: dict[str, Any] = {}
+    set: dict[str, Any] = Field(default_factory=dict)
     """Overrides of that scenario's keys, as in `{ "storage.0.kwh" = 400 }`."""
 
 

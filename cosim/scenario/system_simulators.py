@@ -16,17 +16,17 @@ Output = Literal[
 class SimulatorSection(Section):
     python: str = Field(min_length=1)
     """Its class, as `module:Class` or `file.py:Class`."""
-    parameters: dict[str, Any] = {}
+    parameters: dict[str, Any] = Field(default_factory=dict)
     """The arguments of `world.start`."""
-    files: dict[str, str] = {}
+    files: dict[str, str] = Field(default_factory=dict)
     """Those arguments that name an input file. The files are kept with the scenario."""
     model: str = Field(min_length=1)
     """The model of which one entity is created."""
-    model_parameters: dict[str, Any] = {}
+    model_parameters: dict[str, Any] = Field(default_factory=dict)
     """The arguments of that entity."""
-    feeds: dict[Literal["load", "source_pu"], str] = {}
+    feeds: dict[Literal["load", "source_pu"], str] = Field(default_factory=dict)
     """Our inputs, each with the attribute that gives it, as in `{ load = "P" }`."""
-    reads: dict[str, Output] = {}
+    reads: dict[str, Output] = Field(default_factory=dict)
     """Its attributes, each with the column of `steps.csv` that it is sent."""
 
     @model_validator(mode="after")

@@ -104,7 +104,7 @@ class Dispatcher:
         """Energy that a feeder gives now is missing at the dearest later step, and is bought back
         at best at the cheapest. With no later step, the broadcast price stands for both."""
         stated, costs = self._grid.stated, np.empty_like(foreseen)
-        broadcast = self._scenario.values("market.energy_price", step, len(foreseen))
+        broadcast = self._scenario.values("market.energy_price", 0, step + len(foreseen))
         for row in range(len(foreseen)):
             later = foreseen[row + 1 :] if row + 1 < len(foreseen) else broadcast[-1:]
             bought_back = np.maximum(later.min(axis=0), 0) + stated.activation_cost_per_mwh

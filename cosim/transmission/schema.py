@@ -102,7 +102,7 @@ class OperatorSection(_Named):
     own function, as `policy.py:name`."""
     spread: float = Field(0.25, ge=0)
     """For `gaussian`: the standard deviation around the base, as a share of the interval."""
-    parameters: dict[str, Any] = {}
+    parameters: dict[str, Any] = Field(default_factory=dict)
     """For your own policy: its keyword arguments."""
     signal: Series | None = None
     """For `signal`: +1 commands the lower bound (regulation up), and -1 the upper."""
@@ -110,7 +110,7 @@ class OperatorSection(_Named):
     """For `signal`: what 0 commands: the base, or the middle of the interval."""
     demand_mw: Series | None = None
     """For `dispatch`: the system's demand, without the feeders."""
-    demand_shares: dict[str, float] = {}
+    demand_shares: dict[str, float] = Field(default_factory=dict)
     """With lines: each bus's share of the demand. The shares add up to 1."""
     bus: str | None = None
     """With lines: the bus at which the feeder connects."""
@@ -122,11 +122,11 @@ class OperatorSection(_Named):
     """The least gain for which the operator moves a feeder off its base."""
     refill_cost_per_mwh: float | None = Field(None, ge=0)
     """The price of energy missing from devices at the end. Default: the passive median price."""
-    generators: list[Generator] = []
+    generators: list[Generator] = Field(default_factory=list)
     """For `dispatch`: one `[[operator.generators]]` each."""
-    lines: list[Line] = []
+    lines: list[Line] = Field(default_factory=list)
     """A DC network, whose buses are the ends of these. Default: one bus."""
-    events: list[Event] = []
+    events: list[Event] = Field(default_factory=list)
     """Trips and deratings."""
 
     @property

@@ -1,0 +1,189 @@
+"""The charts of the policies `dispatch` and `signal`, for the report of a run."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from cosim.errors import InputError
+from cosim.report import style
+from cosim.report.content import Chart, Finding, Section, Table
+from cosim.report.style import Clock, add_band, add_steps, colour_of, literal, new_figure
+from cosim.report.wording import counted, number
+from cosim.results.system_summary import describe_signal
+
+if TYPE_CHECKING:
+    from cosim.results.run import RunResults
+
+MAX_NAMED = 6
+LOG_PRICES_FROM = 20  # times the lowest price
+GOOD_SCORE = 0.95
+
+
+def plot_dispatch(results: "RunResults") -> go.Figure:
+    """Who met the demand, and what the feeders drew beside what passive ones would have."""
+    system, clock = _system(results)
+    figure = new_figure(clock.title, "Generation (MW)", "Feeders' import (kW)", height=560)
+    output = _wide(results, "generators", "generator", "output_mw")
+    largest = output.sum().sort_values(ascending=False).index
+    if len(largest) > MAX_NAMED:
+        others = output[largest[MAX_NAMED - 1 :]].sum(axis=1).rename("All others")
+        output = pd.concat([output[largest[: MAX_NAMED - 1]], others], axis=1)
+    colours = (style.GREEN, style.ORANGE, style.PURPLE, style.SKY, style.GREY, style.BLUE)
+    layers = [(literal(name), output[name], colours[k]) for k, name in enumerate(output)]
+    if system["shortfall_mw"].any():
+        layers.append(("Shortfall", system["shortfall_mw"], style.VERMILION))
+    for name, values, colour in layers:
+        stacked = {"stackgroup": "supply", "fillcolor": style.translucent(colour, 0.55)}
+        add_steps(figure, clock.edges, values, name, colour, width=0, **stacked)
+    load_mw = system["demand_mw"] + system["feeders_mw"]
+    add_steps(figure, clock.edges, load_mw, "Demand with feeders", width=1.5, dash="dot")
+    feeders = results.steps.groupby("step").sum(numeric_only=True)
+    add_band(figure, clock.edges, feeders["lower_kw"], feeders["upper_kw"], "Offered", row=2)
+    add_steps(figure, clock.edges, feeders["base_kw"], "Base", style.BLUE, row=2, dash="dot")
+    add_steps(figure, clock.edges, feeders["passive_kw"], "Passive", style.GREY, row=2, dash="dash")
+    add_steps(figure, clock.edges, feeders["actual_kw"], "Drawn", row=2)
+    return figure.update_layout(legend_traceorder="normal")
+
+
+def plot_prices(results: "RunResults") -> go.Figure:
+    """The price at each bus, beside the system's with passive feeders, and the lines' loading."""
+    system, clock = _system(results)
+    limits = pd.DataFrame()
+    if "flows" in results.table_names:
+        limits = _wide(results, "flows", "line", "limit_mw").dropna(axis=1)
+    titles = ["Price (per MWh)", *["Line loading (%)"] * (not limits.empty)]
+    figure, prices = new_figure(clock.title, *titles), _wide(results, "prices", "bus", "price")
+    if prices.shape[1] > MAX_NAMED:
+        add_band(figure, clock.edges, prices.min(axis=1), prices.max(axis=1), "All buses")
+    else:
+        for position, bus in enumerate(prices):
+            add_steps(figure, clock.edges, prices[bus], literal(bus), colour_of(position))
+    add_steps(figure, clock.edges, system["passive_price"], "Passive", style.GREY, dash="dash")
+    shown = np.r_[prices.to_numpy().ravel(), system["passive_price"]]
+    if 0 < LOG_PRICES_FROM * shown.min() < shown.max():
+        figure.update_yaxes(type="log", row=1)
+    if not limits.empty:
+        flows = _wide(results, "flows", "line", "flow_mw")[limits.columns]
+        loading = 100 * flows.abs() / limits.where(limits > 0)
+        for position, line in enumerate(loading.max().nlargest(MAX_NAMED).index, prices.shape[1]):
+            add_steps(figure, clock.edges, loading[line], literal(line), colour_of(position), row=2)
+        style.add_limit(figure, clock.edges, 100, "Limit", row=2)
+    return figure
+
+
+def plot_value(results: "RunResults") -> go.Figure:
+    """What flexibility has saved so far, before the energy missing at the end is paid for."""
+    system, clock = _system(results)
+    feeders = results.steps.groupby("step").sum(numeric_only=True).reset_index()
+    saved = system["passive_system_cost"] - system["system_cost"]
+    saved += feeders["passive_device_cost"] - feeders["device_cost"]
+    figure = new_figure(clock.title, "Saved so far (money)", "Missing in devices (kWh)")
+    add_steps(figure, clock.edges, saved.cumsum(), "Saved", style.GREEN)
+    add_steps(figure, clock.edges, feeders["missing_kwh"], "Missing", style.ORANGE, row=2)
+    return figure
+
+
+def plot_signal(results: "RunResults") -> go.Figure:
+    """The regulation signal, and how far the feeders were asked to move, and moved."""
+    if "signal" not in results.steps:
+        raise InputError('this chart needs a run with operator.policy = "signal".')
+    clock = Clock.of(results.steps["time"], results.summary["step_minutes"])
+    by_step = results.steps.groupby("step")
+    totals = by_step.sum(numeric_only=True)
+    up_kw = totals.rsub(totals["centre_kw"], axis=0)
+    figure = new_figure(clock.title, "Signal (share)", "Regulation up (kW)")
+    add_steps(figure, clock.edges, by_step["signal"].first(), "Signal", style.PURPLE)
+    add_band(figure, clock.edges, up_kw["upper_kw"], up_kw["lower_kw"], "Offered", row=2)
+    add_steps(figure, clock.edges, up_kw["command_kw"], "Asked", style.ORANGE, row=2, width=4)
+    add_steps(figure, clock.edges, up_kw["actual_kw"], "Given", row=2, width=1.5)
+    return figure
+
+
+def findings(results: "RunResults") -> list[Finding]:
+    summary = results.summary
+    if "tracking_score" in summary:
+        good = (summary["tracking_score"] or 0) >= GOOD_SCORE
+        return [Finding("good" if good else "warning", f"Signal: {describe_signal(summary)}.")]
+    if "flexibility_value" not in summary:
+        return []
+    found = [
+        Finding(
+            "good" if summary["flexibility_value"] > 0 else "note",
+            f"Flexibility was worth {summary['flexibility_value']:,.2f} against passive feeders, "
+            "net of device costs and of the energy missing from devices at the end.",
+        )
+    ]
+    shortfalls = [round(summary[f"{case}shortfall_mwh"], 6) for case in ("", "passive_")]
+    if any(shortfalls):
+        real, passive = map(number, shortfalls)
+        text = f"The system fell short by {real} MWh; with passive feeders, by {passive} MWh."
+        found.append(Finding("note", text))
+    if broken := summary["passive_limit_steps"]:
+        text = (
+            f"Passive feeders break a network or comfort limit in {counted(broken, 'step')}. The "
+            "value gives no credit for holding those limits."
+        )
+        found.append(Finding("note", text))
+    return found
+
+
+def sections(results: "RunResults") -> list[Section]:
+    if "signal" in results.steps:
+        caption = "A positive signal asks for less import. All feeders are added up."
+        chart = Chart("signal", "Following the signal", caption, plot_signal(results))
+        return [Section("Regulation", [chart])]
+    if "system" not in results.table_names:
+        return []
+    items: list[Chart | Table] = [
+        Chart(
+            "dispatch",
+            "Dispatch",
+            "Generators meet the demand and what the feeders really drew.",
+            plot_dispatch(results),
+        ),
+        Chart(
+            "prices",
+            "Prices",
+            "The cost of one more MWh of demand. Buses differ when a line is full.",
+            plot_prices(results),
+            half=True,
+        ),
+        Chart(
+            "value",
+            "Savings against passive feeders",
+            "The energy still missing from devices at the end is charged against the savings.",
+            plot_value(results),
+            half=True,
+        ),
+    ]
+    if results.complete:
+        items.insert(0, Table("What the flexibility was worth", _account(results)))
+    return [Section("The power system", items)]
+
+
+def _account(results: "RunResults") -> pd.DataFrame:
+    def costs(case: str) -> list[float]:
+        system, generation, devices = (
+            results.summary[f"{case}{part}_cost"] for part in ("system", "generation", "device")
+        )
+        refill = 0.0 if case else results.summary["refill_cost"]
+        return [generation, system - generation, devices, refill, system + devices + refill]
+
+    labels = ["Generation", "Lost load and surplus", "Devices", "Refilling devices", "Total"]
+    table = pd.DataFrame({"Cost": labels, "Passive": costs("passive_"), "Flexible": costs("")})
+    return table.assign(Saved=table["Passive"] - table["Flexible"]).round(2)
+
+
+def _system(results: "RunResults") -> tuple[pd.DataFrame, Clock]:
+    if "system" not in results.table_names:
+        raise InputError('this chart needs a run with operator.policy = "dispatch".')
+    system = results.table("system")
+    return system, Clock.of(system["time"], results.summary["step_minutes"])
+
+
+def _wide(results: "RunResults", table: str, label: str, column: str) -> pd.DataFrame:
+    """A row a step, and a column a label, in the scenario's order."""
+    long = results.table(table)
+    return long.pivot(index="step", columns=label, values=column)[list(long[label].unique())]
