@@ -16,7 +16,7 @@ import mosaik_api_v3
 from mosaik_api_v3.connection import Channel, EndOfRequests
 
 from cosim.errors import InputError, RunError
-from cosim.supervisor import _exit_after
+from cosim.supervisor import exit_after
 
 
 def _with_plain_errors(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,7 +52,7 @@ def main(parent: int, path: Path) -> None:
     with suppress(OSError):  # so that a killed parent leaves nothing behind
         path.unlink()
         path.parent.rmdir()
-    threading.Thread(target=_exit_after, args=(parent,), daemon=True).start()
+    threading.Thread(target=exit_after, args=(parent,), daemon=True).start()
     address, token, simulator_path, params = pickle.loads(start)
     with suppress(EndOfRequests, ConnectionError), socket.create_connection(address) as connection:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

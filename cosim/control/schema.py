@@ -20,6 +20,9 @@ class ControllerSection(Section):
     """How often each bound must be deliverable when forecasts have errors; 0.5 keeps no margin."""
     solver: Literal["clarabel", "gurobi"] = "clarabel"
     """Gurobi needs the `gurobi` extra, and a licence for all but small cases."""
+    structured: bool = True
+    """With Clarabel and central coordination, large plans go first to a built-in solver that
+    exploits their structure."""
     coordination: Literal["central", "pcpm", "admm"] = "central"
     """One problem, or one for each facility, which then keeps its data to itself."""
     max_iterations: int | None = Field(None, ge=1, le=100_000)

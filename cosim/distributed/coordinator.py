@@ -42,7 +42,7 @@ class _Problem:
 
 
 class Distributed:
-    """A `Coordinator` whose solutions lack the facilities' costs and comfort, which it never sees."""
+    """A `Coordinator` that never sees the facilities' costs or comfort, so solutions lack them."""
 
     def __init__(
         self,
@@ -86,7 +86,7 @@ class Distributed:
     def _iterate(self, problem: _Problem, coupling: Coupling) -> tuple[bool, bool]:
         """Whether it converged, and whether a limit then gave way."""
         task, splitting, relaxed = problem.task, self._splitting, False
-        aggregator = self._aggregator(task, coupling)
+        aggregator, extend = self._aggregator(task, coupling), coupling.extended
         while problem.iterations < self._max_iterations:
             old = problem.iterate
             signal = splitting.signal(old, aggregator)
@@ -96,7 +96,7 @@ class Distributed:
             marginal_cost, stiffness = signal.marginal_cost(answer_kw), old.stiffness
             if problem.iterations % splitting.rescale_every == 0:
                 problem.scaling.note(answer_kw, marginal_cost)
-                stiffness = problem.scaling.adapted(stiffness, self._stiffness(task))
+                stiffness = problem.scaling.adapted(stiffness, self._unit_kw, task.unit_price)
             advance = splitting.advance(
                 old, signal, answer_kw, stiffness, aggregator, self._unit_kw
             )
@@ -112,7 +112,6 @@ class Distributed:
             relaxed = aggregator.excess_pu(advance.iterate.copy_kw).max() > TOLERANCE_PU
             if left.suffice(task, self._stated.tolerance):
                 return True, relaxed
-            extend = getattr(coupling, "extended", None)
             due = problem.iterations % EXTEND_EVERY == 0 and not relaxed
             if due and extend and (wider := extend(as_kva(advance.iterate.copy_kw))):
                 aggregator = self._aggregator(task, wider)

@@ -8,8 +8,11 @@ import numpy as np
 
 from cosim.arrays import Floats
 
-SOFTEST, STIFFEST = 0.05, 1e4  # times a typical price per typical injection
-GAIN, MAX_FACTOR, FORGETTING, BIAS = 0.5, 4.0, 0.3, 1.5
+SOFTEST, STIFFEST = 0.02, 300.0  # times a typical price per typical injection
+GAIN = 0.25  # the share of the way to the measured curvature, in logarithms; more oscillates
+MAX_FACTOR = 2.0
+FORGETTING = 0.6
+BIAS = 1.5  # too stiff costs fewer iterations than too soft
 NOISE_SHARE = 1e-3
 FADING_UPDATES = 100
 
@@ -19,6 +22,7 @@ class Scaling:
         self._last: tuple[Floats, Floats] | None = None
         self._moves: Floats | float = 0.0
         self._turns: Floats | float = 0.0
+        self._price = 0.0
         self._updates = 0
 
     def note(self, answer_kw: Floats, marginal_cost: Floats) -> None:
@@ -26,13 +30,18 @@ class Scaling:
             self._moves = FORGETTING * self._moves + (answer_kw - self._last[0]) ** 2
             self._turns = FORGETTING * self._turns + (marginal_cost - self._last[1]) ** 2
         self._last = answer_kw, marginal_cost
+        self._price = float(np.sqrt(np.mean(marginal_cost**2)))
 
-    def adapted(self, stiffness: Floats, typical: float) -> Floats:
-        """The changes fade so that their sum is finite, which keeps the proof of convergence."""
+    def adapted(self, stiffness: Floats, unit_kw: float, unit_price: float) -> Floats:
+        """The changes fade so that their sum is finite, as proofs of convergence require."""
         self._updates += 1
         moves, turns = self._moves * stiffness, self._turns / stiffness
         if noise := NOISE_SHARE * np.mean(moves + turns):
             wanted = (BIAS * np.sqrt((turns + noise) / (moves + noise))) ** GAIN
             fading = min(1.0, (FADING_UPDATES / self._updates) ** 2)
             stiffness = stiffness * np.clip(wanted, 1 / MAX_FACTOR, MAX_FACTOR) ** fading
-        return np.clip(stiffness, SOFTEST * typical, STIFFEST * typical)
+        return np.clip(
+            stiffness,
+            SOFTEST * unit_price / unit_kw,
+            STIFFEST * max(unit_price, self._price) / unit_kw,
+        )

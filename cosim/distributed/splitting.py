@@ -70,7 +70,7 @@ class Pcpm:
     [W, -I], whose norm is then the root of 2, so it converges with any step below 0.707.
     """
 
-    default_iterations, rescale_every = 5_000, 4
+    default_iterations, rescale_every = 5_000, 2
     STEP = 0.7
 
     def signal(self, old: Iterate, aggregator: Aggregator) -> Signal:

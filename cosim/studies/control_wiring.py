@@ -24,10 +24,6 @@ CONTROL_SIMULATORS: Any = {
 NAMES_SHOWN = 3
 
 
-def start_controller(world: Any, *args: Any, **kwargs: Any) -> Any:
-    return start_control(world, *args, **{"processes": None} | kwargs)["controller"]
-
-
 def start_control(
     world: Any,
     scenario: Scenario,
