@@ -39,7 +39,8 @@ def linear(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def td(tmp_path_factory):
-    scenario = cosim.load_scenario("td", {"time.steps": 2, "controller.horizon_steps": 2})
+    changes = {"time.steps": 2, "controller.horizon_steps": 2, "operator.events": []}
+    scenario = cosim.load_scenario("td", changes)
     return run_quietly(scenario, tmp_path_factory.mktemp("td") / "out")
 
 

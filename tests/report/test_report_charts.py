@@ -15,6 +15,8 @@ from cosim.report.style import Clock, add_band, new_figure
 from cosim.report.thinning import extremes
 from cosim.results import chunks
 
+CHARTS = ("interval", "horizon", "kinds", "states", "voltages", "errors", "map", "inputs")
+
 
 def values(figure, name):
     """The y of each trace of that name."""
@@ -98,7 +100,7 @@ def test_errors_and_loadings_do_not_depend_on_the_chunks(linear, altered, monkey
     error_pu = nodes.eval("abs(predicted_pu - voltage_pu)").groupby(nodes["step"]).max()
     percent = lines.eval("100 * current_a / rating_a").groupby(lines["step"]).max()
     assert error_pu.max() > 1e-4
-    assert_allclose(values(results.plot_errors(), "Linear model")[1][:-1], error_pu, rtol=1e-3)
+    assert_allclose(values(results.plot_errors(), "Worst node")[0][:-1], error_pu, rtol=1e-3)
     assert_allclose(values(results.plot_voltages(), "Most loaded conductor")[0][:-1], percent, 1e-6)
 
 
@@ -156,7 +158,7 @@ def test_several_feeders_are_summed_or_named(td):
         td.plot_map("nowhere")
 
 
-@pytest.mark.parametrize("name", ["interval", "horizon", "kinds", "states", "voltages", "errors", "map", "inputs"])
+@pytest.mark.parametrize("name", CHARTS)
 def test_each_chart_is_a_documented_method_with_units_on_its_axes(tiny, name):
     method = getattr(tiny, f"plot_{name}")
     assert name in tiny.plot_names and f"plot_{name}" in dir(tiny) and method.__doc__

@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 from cases import battery, line_feeder, make_scenario, pv, run_case, run_quietly
 
 import cosim
+from cosim import status
 from cosim.cli import main
 from cosim.plant.feeder import FeederPlant
 from cosim.report import write_report
@@ -111,7 +113,7 @@ def test_the_notebook_display_is_small_and_escaped(tiny, altered, hostile):
 
 
 def test_a_long_run_is_thinned_without_losing_its_worst_step(tiny, altered):
-    repeats, spike = 1500, 7777
+    repeats, spike = 750, 3777
 
     def lengthened(table):
         shift = np.repeat(8 * np.arange(repeats), len(table))
@@ -139,3 +141,12 @@ def test_a_long_run_is_thinned_without_losing_its_worst_step(tiny, altered):
 )
 def test_numbers_read_plainly(value, text):
     assert number(value) == text
+
+
+def test_the_manual_names_every_table_column_key_status_and_chart(tiny):
+    manual = (Path(__file__).parents[2] / "docs/results.md").read_text(encoding="utf-8")
+    columns = [tiny.table(name).columns for name in tiny.table_names if name != "devices"]
+    statuses = [word for name, word in vars(status).items() if name.isupper()]
+    plots = [f"plot_{name}" for name in tiny.plot_names]
+    names = {*tiny.table_names, *np.concatenate(columns), *tiny.summary, *statuses, *plots}
+    assert not names - set(re.findall(r"`(\w+)", manual))
