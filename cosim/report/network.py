@@ -48,21 +48,21 @@ def plot_voltages(results: RunResults, feeder: str | None = None) -> go.Figure:
 
 
 def plot_errors(results: RunResults, feeder: str | None = None) -> go.Figure:
-    """The controller's prediction against the AC power flow: import, voltage and current.
+    """The linear model's error against the AC power flow, and what method `ac` leaves of it.
 
-    With `method = "linear"`, these are the linear model's errors. Of the first feeder, or the one
-    named.
+    Of the first feeder, or the one named.
     """
     view = View(results, feeder)
-    import_kw = view.series("predicted_kw") - view.series("actual_kw")
-    voltage_pu = view.series("error_pu", view.digest.nodes.by_step)
-    panels = {
-        "Import (kW)": (import_kw, "Predicted - AC import", BLUE),
-        "Voltage (pu)": (voltage_pu, "Worst node", PURPLE),
-    }
+    tables = {"Worst voltage (pu)": view.digest.nodes.by_step}
     if len(lines := view.of(view.digest.lines)):
-        panels["Current (A)"] = (view.series("error_a", lines), "Worst conductor", GREEN)
-    figure = new_figure(view.clock.title, *panels, height=480)
-    for row, (values, name, colour) in enumerate(panels.values(), start=1):
-        add_steps(figure, view.clock.edges, values, name, colour, row=row, limit=view.limit)
+        tables["Worst current (A)"] = lines
+    figure = new_figure(view.clock.title, "Import (kW)", *tables, height=480)
+    models = {"linear": ("Linear model", PURPLE)}
+    if results.summary["method"] != "linear":
+        models["predicted"] = ("Corrected in AC", BLUE)
+    for model, (name, colour) in models.items():
+        import_kw = view.series(f"{model}_kw") - view.series("actual_kw")
+        errors = [import_kw, *(view.series(model, table) for table in tables.values())]
+        for row, values in enumerate(errors, start=1):
+            add_steps(figure, view.clock.edges, values, name, colour, row=row, limit=view.limit)
     return figure.update_yaxes(rangemode="tozero", hoverformat=".3~g")

@@ -22,13 +22,6 @@ from cosim.results.run import RunResults
 
 __all__ = ["overview", "page", "plot_dispatch", "plot_prices", "plot_signal", "plot_value"]
 
-_ERRORS = {
-    "linear": "The linear model's prediction of each dispatch, less the AC power flow.",
-    "ac": "The controller's last prediction of each dispatch, less the AC power flow. Method ac "
-    "has already corrected its linear model, so little is left: method linear, or cosim validate, "
-    "shows that model's own error.",
-}
-
 
 def plot_convergence(
     results: RunResults, feeder: str | None = None, problem: str | None = None
@@ -121,8 +114,11 @@ def _network(results: RunResults) -> Section:
     if results.summary["max_widened_limits"]:
         caption += " Where the feeder passes a stated limit with idle devices, it was widened."
     voltages = _chart(results, plot_voltages, "Voltages and currents", caption, half=True)
-    caption = " ".join(_ERRORS[method] for method in results.summary["method"].split("+"))
-    errors = _chart(results, plot_errors, "Model against AC", caption, half=True)
+    caption = (
+        "Each prediction of the applied set-points, less the AC power flow. Method linear acts on "
+        "the linear model; method ac corrects it first."
+    )
+    errors = _chart(results, plot_errors, "Linear against AC", caption, half=True)
     feeder_map = _chart(
         results,
         plot_map,

@@ -17,12 +17,13 @@ if TYPE_CHECKING:
 _SNAPSHOT_VOLTAGES = 100_000
 _MAX_SNAPSHOTS = 200
 _NAMED_DEVICES = 4
+_WORST_ERRORS = {model: (model, "max") for model in ("linear", "predicted")}
 
 
 @dataclass(frozen=True)
 class Voltages:
     by_step: pd.DataFrame
-    """The worst error of prediction."""
+    """The worst errors of the `linear` and the `predicted` voltages."""
     by_node: pd.DataFrame
     """The extremes over the run."""
     snapshots: pd.DataFrame
@@ -37,28 +38,25 @@ class Digest:
 
     @cached_property
     def nodes(self) -> Voltages:
-        by_step = Reduction(["feeder", "step"], error_pu=("error_pu", "max"))
+        by_step = Reduction(["feeder", "step"], **_WORST_ERRORS)
         by_node = Reduction(
             ["feeder", "node"], low_pu=("voltage_pu", "min"), high_pu=("voltage_pu", "max")
         )
         count = min(_SNAPSHOT_VOLTAGES // len(self._results.table("buses")), _MAX_SNAPSHOTS)
         shown, snapshots = self.sample(self._results.steps["step"].unique(), count), []
         for chunk in self._results._chunks("nodes"):
-            by_step.add(chunk.assign(error_pu=(chunk["predicted_pu"] - chunk["voltage_pu"]).abs()))
+            by_step.add(_with_errors(chunk, "voltage_pu"))
             by_node.add(chunk)
             snapshots.append(chunk[chunk["step"].isin(shown)])
         return Voltages(by_step.result(), by_node.result(), pd.concat(snapshots))
 
     @cached_property
     def lines(self) -> pd.DataFrame:
-        """The highest loading and the worst error of each step."""
-        by_step = Reduction(
-            ["feeder", "step"], loading=("loading", "max"), error_a=("error_a", "max")
-        )
+        """The highest loading and the worst errors of each step."""
+        by_step = Reduction(["feeder", "step"], loading=("loading", "max"), **_WORST_ERRORS)
         for chunk in self._results._chunks("lines"):
             chunk["loading"] = chunk["current_a"] / chunk["rating_a"]
-            chunk["error_a"] = (chunk["predicted_a"] - chunk["current_a"]).abs()
-            by_step.add(chunk)
+            by_step.add(_with_errors(chunk, "current_a"))
         return by_step.result()
 
     @cached_property
@@ -156,3 +154,9 @@ class Digest:
         for chunk in self._results._chunks(table):
             reduction.add(chunk)
         return reduction.result()
+
+
+def _with_errors(chunk: pd.DataFrame, actual: str) -> pd.DataFrame:
+    unit = actual.rpartition("_")[2]
+    errors = {model: (chunk[f"{model}_{unit}"] - chunk[actual]).abs() for model in _WORST_ERRORS}
+    return chunk.assign(**errors)

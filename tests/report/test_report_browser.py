@@ -88,10 +88,13 @@ def test_a_hostile_device_name_stays_text(page, hostile):
 def test_zooming_one_chart_zooms_the_others(page):
     time_range = "id => document.querySelector(`#${id} .plot`).layout.xaxis.range"
     before, area = page.evaluate(time_range, "voltages"), page.locator("#interval .nsewdrag").first
-    area.drag_to(
-        area, source_position={"x": 200, "y": 99}, target_position={"x": 400, "y": 99}, force=True
-    )
-    page.wait_for_timeout(200)
+    area.scroll_into_view_if_needed()
+    x, y = area.bounding_box()["x"], area.bounding_box()["y"] + 150
+    page.mouse.move(x + 200, y)
+    page.mouse.down()
+    page.mouse.move(x + 400, y, steps=3)
+    page.mouse.up()
+    page.wait_for_function(f"() => ({time_range})('voltages')[0] !== '{before[0]}'")
     assert before != page.evaluate(time_range, "voltages") == page.evaluate(time_range, "interval")
 
 

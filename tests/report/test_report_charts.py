@@ -97,11 +97,20 @@ def test_errors_and_loadings_do_not_depend_on_the_chunks(linear, altered, monkey
     monkeypatch.setattr(chunks, "ROW_GROUP_ROWS", 1)
     monkeypatch.setattr(chunks, "_PARTS_HELD", 2)
     nodes, lines = linear.nodes, linear.lines
-    error_pu = nodes.eval("abs(predicted_pu - voltage_pu)").groupby(nodes["step"]).max()
+    error_pu = nodes.eval("abs(linear_pu - voltage_pu)").groupby(nodes["step"]).max()
     percent = lines.eval("100 * current_a / rating_a").groupby(lines["step"]).max()
     assert error_pu.max() > 1e-4
-    assert_allclose(values(results.plot_errors(), "Worst node")[0][:-1], error_pu, rtol=1e-3)
+    assert_allclose(values(results.plot_errors(), "Linear model")[1][:-1], error_pu, rtol=1e-3)
     assert_allclose(values(results.plot_voltages(), "Most loaded conductor")[0][:-1], percent, 1e-6)
+
+
+def test_under_ac_the_linear_error_stands_beside_the_corrected_one(tiny):
+    figure, steps = tiny.plot_errors(), tiny.steps
+    linear_kw, corrected_kw = (
+        values(figure, n)[0][:-1] for n in ("Linear model", "Corrected in AC")
+    )
+    assert_allclose(linear_kw, steps["linear_kw"] - steps["actual_kw"])
+    assert np.abs(corrected_kw).max() < 0.01 < np.abs(linear_kw).max()
 
 
 def test_the_map_colours_buses_and_marks_binding_limits(tiny, altered):
