@@ -17,10 +17,17 @@ from cosim.control.conic import Compiled, Statement
 from cosim.control.coupling import Coupling
 from cosim.control.grid_model import Look
 from cosim.control.market import Market
-from cosim.control.network_rows import Site
+from cosim.control.network_rows import Site, pick_violated
 from cosim.control.period_model import PeriodModel
 from cosim.control.refinement import Refiner, room_between
-from cosim.control.row_generation import Chosen, LinearOptimum, SiteModel, solve_on_network
+from cosim.control.row_generation import (
+    PICKS_PER_ROUND,
+    TOLERANCE_PU,
+    Chosen,
+    LinearOptimum,
+    SiteModel,
+    solve_on_network,
+)
 from cosim.control.task import LOWER, UPPER, Coordinator, Solution, Squares, Task
 from cosim.control.weights import PENALTY_PER_PRICE
 from cosim.errors import RunError
@@ -29,9 +36,13 @@ from cosim.scenario.resolved import Scenario
 
 TIE_BREAK = 1e-4
 """No width exceeds the span, so TIE_BREAK * width² / span can cost at most this share of the area."""
-ACTIVE_TRUST, REACTIVE_TRUST = 0.02, 0.03
-"""In AC, the price of moving far from where the tangents were taken. It is zero once they rest."""
-SETTLED_SHARE = 5e-4  # of the area: a smaller change ends the search in AC
+ACTIVE_TRUST, REACTIVE_TRUST = (0.02, 0.02), (0.03, 0.005)
+"""In AC, the price of moving far from where the tangents were taken. It is zero once they rest.
+
+Losses are convex, so a tangent promises the lower trajectory too much and the upper too little.
+"""
+SEARCH_TOLERANCE_PU = 1e-3  # on tangents, whose own error is larger; refinement removes both
+SETTLED_SHARE = 1e-3  # of the area: a smaller change ends the search in AC
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +174,9 @@ class Maximizer:
         return solve(replace(task, squares=(*task.squares, effort)), pinned.market())
 
     def _on_idle_models(self, phase: int | None) -> LinearOptimum:
+        tolerance_pu = SEARCH_TOLERANCE_PU if self._period.is_ac else TOLERANCE_PU
         sites = {
-            Site.on(trajectory, 2, step): SiteModel(grid.model, grid.limits)
+            Site.on(trajectory, 2, step): SiteModel(grid.model, grid.limits, tolerance_pu)
             for trajectory in range(2)
             for step, grid in enumerate(self._period.grids)
         }
@@ -178,7 +190,7 @@ class Maximizer:
             looks = {site: Look(sites[site].model, found.readings[site]) for site in sites}
             return found.solution, self._import_kw(looks, found.solution.kva, phase)
 
-        trust = (Squares((0.0,) * 2, (REACTIVE_TRUST,) * 2),) if self._period.is_ac else ()
+        trust = (Squares((0.0,) * 2, (REACTIVE_TRUST[0],) * 2),) if self._period.is_ac else ()
         self._evenest(replace(self._task, squares=trust), phase, solve)
         return optima[-1]
 
@@ -192,10 +204,14 @@ class Maximizer:
             area_kw = np.diff(self._import_kw(looks, kva, phase), axis=0).sum()
             if abs(area_kw - last_kw) <= SETTLED_SHARE * abs(area_kw):
                 break
-            sites = {s: SiteModel(look.model, grids[s.step].limits) for s, look in looks.items()}
-            trust = Squares((ACTIVE_TRUST,) * 2, (REACTIVE_TRUST,) * 2, kva)
+            sites = {
+                s: SiteModel(look.model, grids[s.step].limits, SEARCH_TOLERANCE_PU)
+                for s, look in looks.items()
+            }
+            trust = Squares(ACTIVE_TRUST, REACTIVE_TRUST, kva)
             task, last_kw = replace(self._task, squares=(trust,)), area_kw
-            found = solve_on_network(self._coordinator, task, market, sites, found.chosen)
+            seeds = {s: _near(sites[s], looks[s], found.chosen[s]) for s in sites}
+            found = solve_on_network(self._coordinator, task, market, sites, seeds)
         return found
 
     def _look(self, kva: Complexes) -> dict[Site, Look]:
@@ -210,3 +226,15 @@ class Maximizer:
         for k, step in np.ndindex(import_kw.shape):
             import_kw[k, step] = import_of(looks[Site.on(k, 2, step)], kva[k, step], phase)
         return import_kw
+
+
+def _near(site: SiteModel, look: Look, chosen: set[int]) -> set[int]:
+    """The imposed limits that are still near, and those now broken. Each row slows the solver."""
+    excess_pu = site.limits.excess_pu(look.reading)
+    kept = {number for number in chosen if excess_pu[number] > -3 * SEARCH_TOLERANCE_PU}
+    kva, tolerance_pu = look.model.point.kva, SEARCH_TOLERANCE_PU / 10
+    return kept | set(
+        pick_violated(
+            site.model, site.limits, kva, look.reading, kept, tolerance_pu, PICKS_PER_ROUND
+        )
+    )

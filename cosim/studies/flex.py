@@ -12,9 +12,9 @@ from tqdm.auto import tqdm
 
 from cosim import status
 from cosim.arrays import Floats
-from cosim.control.central import Central
 from cosim.control.envelope import Envelope, Maximizer
 from cosim.control.fleet_model import FleetModel
+from cosim.control.period_central import PeriodCentral
 from cosim.control.period_model import PeriodModel
 from cosim.errors import InputError
 from cosim.report import write_report
@@ -98,7 +98,7 @@ class _Study:
     def work(self) -> Iterator[str]:
         """Fill the tables and figures, naming each stage when it is done."""
         scenario, period, stated = self._scenario, self._period, self._scenario.settings.controller
-        central = Central(FleetModel(scenario.fleet, scenario.outlook), stated.solver)
+        central = PeriodCentral(FleetModel(scenario.fleet, scenario.outlook), stated.solver)
         distributed = None
         if stated.coordination != "central":
             from cosim.distributed.local import local_coordinator
