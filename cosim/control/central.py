@@ -11,7 +11,7 @@ from cosim.control.fleet_model import FleetColumns, FleetModel
 from cosim.control.solvers import Optimum, solve
 from cosim.control.structured.blocks import FleetBlocks, UnsuitedError
 from cosim.control.structured.border import Stages
-from cosim.control.structured.interior_point import minimize
+from cosim.control.structured.interior_point import Waypoint, minimize
 from cosim.control.structured.system import System
 from cosim.control.task import Solution, Task
 from cosim.stopwatch import timed
@@ -25,29 +25,29 @@ class Central:
         self._structured = structured and solver == "clarabel"
         self._layouts: WeakKeyDictionary[Compiled, tuple[FleetBlocks, Stages] | None]
         self._layouts = WeakKeyDictionary()
+        self._waypoints: dict[Task, Waypoint] = {}
 
     def solve(self, task: Task, coupling: Coupling) -> Solution | None:
         program = Program()
         columns = self.fleet.add_to(program, task)
         coupling.add_to(program, columns.p, columns.q)
-        found = self._optimum(program, columns, task.unit_price)
+        found = self._optimum(program, columns, task)
         if found is None:
             return None
         return Solution(columns.kva(found.x), found.objective, columns.comfort_relaxed(found.x))
 
-    def _optimum(
-        self, program: Program, columns: FleetColumns, unit_price: float
-    ) -> Optimum | None:
+    def _optimum(self, program: Program, columns: FleetColumns, task: Task) -> Optimum | None:
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
         large = sum(len(rows.value) for rows in border) >= STRUCTURED_FROM_ENTRIES
-        unit_kw = self.fleet.unit_kw
+        unit_kw, unit_price = self.fleet.unit_kw, task.unit_price
         if self._structured and large and (layout := self._layout(columns)):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
-                if (found := minimize(system)) is None:
+                if (found := minimize(system, self._waypoints.pop(task, None))) is None:
                     return None
-                objective = found[1] * unit_kw * unit_price + program.constant
-                return Optimum(system.original(found[0]) * unit_kw, objective)
+                self._waypoints = {task: found.waypoint}
+                objective = found.objective * unit_kw * unit_price + program.constant
+                return Optimum(system.original(found.x) * unit_kw, objective)
         return solve(program, self._solver, unit_kw, unit_price)
 
     @timed("compiling")

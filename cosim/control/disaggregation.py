@@ -162,6 +162,7 @@ class Disaggregator:
             squares=tuple(squares),
             room_kw=room_between(order.promise.kva, 1)[:, :, order.offset :],
             measured=True,
+            import_tolerance_kw=AIM * delivery_tolerance_kw(order.width_kw),
         )
 
     def _hold(self, order: Order, kva: Complexes) -> Squares:

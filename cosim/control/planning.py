@@ -67,11 +67,13 @@ class Planner:
         per_kw = np.array([prices.energy, prices.reg_up, prices.reg_down]) * self._step_h / 1e3
         narrowness_price = MISS_PENALTY * weights.penalty / 2
         market = economic(steps, per_kw[0], per_kw[1], per_kw[2], min_width_kw, narrowness_price)
+        # `ac` holds the promised steps exactly when it refines them.
+        exact_steps = self._stated.commit_steps if self._stated.method == "linear" else 0
         sites = {
             Site.on(trajectory, 3, step): SiteModel(
                 grid.model,
                 grid.limits,
-                TOLERANCE_PU if step < self._stated.commit_steps else LOOKAHEAD_TOLERANCE_PU,
+                TOLERANCE_PU if step < exact_steps else LOOKAHEAD_TOLERANCE_PU,
             )
             for trajectory in range(3)
             for step, grid in enumerate(grids)

@@ -47,6 +47,8 @@ class Task:
     """Scales each step's PV forecast, to try a case in which it is wrong."""
     joint: bool = True
     """False drops the joint constraints, and with them the guarantee; for demonstration."""
+    import_tolerance_kw: float | None = None
+    """How exactly an iterative solver must meet the import that the market asks for."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,6 +40,10 @@ class Cones:
         conic[0] = _dot(u_conic, v_conic)
         return self.join(u_linear * v_linear, conic)
 
+    def inverse(self, vector: Floats) -> Floats:
+        linear, conic = self.split(vector)
+        return self.join(1 / linear, _SIGNS * conic / _determinant(conic))
+
     def inside(self, vector: Floats, depth: float) -> Floats:
         """The vector, moved until it lies at least `depth` inside the cones."""
         linear, conic = self.split(vector.copy())

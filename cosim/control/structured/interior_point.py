@@ -6,15 +6,16 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.control.structured.blocks import UnsuitedError
-from cosim.control.structured.cones import Scaling
+from cosim.control.structured.cones import Cones, Scaling
 from cosim.control.structured.newton import Newton
 from cosim.control.structured.system import System
 
 MAX_ITERATIONS = 70
 PRIMAL_TOLERANCE = 1e-6  # in units of a typical port's rating
 DUAL_TOLERANCE = 1e-4  # in units of a typical price
-GAP_TOLERANCE = 1e-6  # for each constraint, in units of a typical price times a typical rating
+GAP_TOLERANCE = 1e-6  # for each constraint, in the product of those units
 INFEASIBILITY_TOLERANCE = 1e-7
+WAYPOINT_GAP = 0.05  # nearer the optimum, an iterate has too little room to take new rows
 STEP_SHARE = 0.99
 
 
@@ -24,6 +25,20 @@ class Iterate(NamedTuple):
     dual: Floats
 
 
+class Waypoint(NamedTuple):
+    """An iterate from which the same problem with more rows needs half the iterations."""
+
+    point: Iterate
+    cones: Cones
+    gap: float
+
+
+class Minimum(NamedTuple):
+    x: Floats
+    objective: float
+    waypoint: Waypoint
+
+
 class Direction(NamedTuple):
     change: Iterate
     scaled_slack: Floats
@@ -31,32 +46,36 @@ class Direction(NamedTuple):
     longest: float
 
 
-def minimize(system: System) -> tuple[Floats, float] | None:
-    """The optimum and its objective, or None with a certificate of infeasibility."""
+def minimize(system: System, start: Waypoint | None = None) -> Minimum | None:
+    """None comes with a certificate of infeasibility."""
     cones, newton = system.cones, Newton(system)
-    point = _start(system, newton)
     identity, degree = cones.identity(), cones.inequalities + cones.cones
+    fits = start is not None and len(start.point.x) == len(system.q)
+    point = _resume(system, start) if start and fits else _start(system, newton)
+    waypoint = None
     for _ in range(MAX_ITERATIONS):
         curved, pushed = system.p @ point.x, system.a_transposed_times(point.dual)
         dual_residual = curved + system.q + pushed
         primal_residual = system.a_times(point.x) + point.slack - system.b
-        objective = float((curved / 2 + system.q) @ point.x) + system.constant
-        gap = float(point.slack @ point.dual)
+        gap = float(point.slack @ point.dual) / degree
         if not np.isfinite(gap):
             break
+        if waypoint is None or waypoint.gap > WAYPOINT_GAP:
+            waypoint = Waypoint(point, cones, gap)
         if (
             np.abs(primal_residual).max() <= PRIMAL_TOLERANCE
             and np.abs(dual_residual).max() <= DUAL_TOLERANCE
-            and gap + abs(dual_residual @ point.x) <= GAP_TOLERANCE * degree
+            and gap + abs(dual_residual @ point.x) / degree <= GAP_TOLERANCE
         ):
-            return point.x, objective
+            objective = float((curved / 2 + system.q) @ point.x) + system.constant
+            return Minimum(point.x, objective, waypoint)
         if np.abs(pushed).sum() < -INFEASIBILITY_TOLERANCE * (system.b @ point.dual):
             return None
         scaling = Scaling(cones, point.slack, point.dual)
         newton.factor(scaling)
         residuals = (dual_residual, primal_residual)
         predictor = _direction(system, newton, scaling, *residuals, scaling.point)
-        target = (1 - min(predictor.longest, 1)) ** 3 * gap / degree
+        target = (1 - min(predictor.longest, 1)) ** 3 * gap
         second_order = cones.product(predictor.scaled_slack, predictor.scaled_dual)
         aim = scaling.point + scaling.divided_by_point(second_order - target * identity)
         corrector = _direction(system, newton, scaling, *residuals, aim)
@@ -64,6 +83,8 @@ def minimize(system: System) -> tuple[Floats, float] | None:
         point = Iterate(
             *(old + step * new for old, new in zip(point, corrector.change, strict=True))
         )
+    if fits:
+        return minimize(system)
     raise UnsuitedError
 
 
@@ -93,5 +114,17 @@ def _start(system: System, newton: Newton) -> Iterate:
     _, dual = newton.solve(-system.q - system.a_transposed_times(pressed), np.zeros_like(system.b))
     inside = cones.inside(dual + pressed, 1.0)
     inside[: cones.equalities] = dual[: cones.equalities]
-    slack = cones.inside(system.b - system.a_times(x), 1.0)
-    return Iterate(x, slack / (1 + pressed), inside)
+    return Iterate(x, cones.inside(system.b - system.a_times(x), 1.0) / (1 + pressed), inside)
+
+
+def _resume(system: System, start: Waypoint) -> Iterate:
+    """The waypoint's fleet, with the border's slacks and duals put on the central path."""
+    cones, blocks = system.cones, system.blocks
+    slack = cones.inside(system.b - system.a_times(start.point.x), 3 * start.gap)
+    dual = start.gap * cones.inverse(slack)
+    for new, old in ((slack, start.point.slack), (dual, start.point.dual)):
+        (linear, conic), (old_linear, old_conic) = cones.split(new), start.cones.split(old)
+        new[: cones.equalities] = old[: cones.equalities]
+        linear[: blocks.inequality_count] = old_linear[: blocks.inequality_count]
+        conic[:, : blocks.cone_count] = old_conic[:, : blocks.cone_count]
+    return Iterate(start.point.x, slack, dual)
