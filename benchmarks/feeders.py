@@ -38,7 +38,7 @@ MASTERS = {
     "ieee8500": f"{IEEE}/8500-Node/Master.dss",
     "ieee9500": f"{IEEE}/ieee9500dss/ieee9500_base.dss",
 }
-ACROSS = {"ieee37": "phases", "ieee4_oyod": "phases", "nev": "neutral"}
+ACROSS = {"ieee37": "phases", "ieee4_oyod": "phases"}
 # These masters do not compile as they are, or write beside themselves: replay the run's copy.
 REPLAY_SAVED = {"pnnl", "ckt24", "brazil", "iowa240", "nev", "heco"}
 COLUMNS = ("feeder", "devices", "interval kW", "status", "s a step", "export miss kW", "replay")

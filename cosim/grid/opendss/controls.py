@@ -39,6 +39,10 @@ class Controls:
             if dss.Circuit.SetActiveElement(element) >= 0 and dss.CktElement.Enabled()
         ]
         self._capacitors = [capacitor.Name() for capacitor in dss.Capacitors]
+        # The engine's clock stands still between steps, so a dead time would never run out, and
+        # whether a capacitor had ever opened would decide which control acts first.
+        for control in dss.CapControls:
+            control.DeadTime(0)
 
     @property
     def elements(self) -> list[str]:
@@ -67,6 +71,7 @@ class Controls:
     def hunting(self) -> list[str]:
         """The elements that still move in a few more control iterations."""
         solution, seen = self._dss.Solution, set(self.read())
+        self._dss.Text.Command("_initsnap")  # a command clears the engine's failed state
         for _ in range(_HUNTING_ITERATIONS):
             solution.SolveNoControl()
             solution.SampleControlDevices()
