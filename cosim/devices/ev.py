@@ -277,4 +277,4 @@ def _step_of(spec: EvSpec, key: str, timeline: Timeline) -> float:
             f"{key}: the clock change in {zone} skips or repeats this time. Add the offset, as in "
             '"2023-11-05 01:00-05:00".'
         )
-    return (instant - timeline.start) / timeline.step
+    return float((instant - timeline.start) / timeline.step)

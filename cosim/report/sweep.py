@@ -109,7 +109,7 @@ def overview(results: "SweepResults", sections: Sequence[Section] = ()) -> Page:
         for reason, count, first in reasons.head(5).itertuples()
     ]
     if len(done):
-        labels = _labels(done, results.varied)
+        labels = _labels(done, results.varied).to_dict()
         most, cheapest = done["offered_mwh"].idxmax(), done["net_cost"].idxmin()
         headlines += [
             Headline("Most flexibility", number(done["offered_mwh"].max()), "MWh", labels[most]),
