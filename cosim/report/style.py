@@ -41,7 +41,7 @@ _TEMPLATE = go.layout.Template(
         "legend": {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom", "tracegroupgap": 0},
         "hoverlabel": {"namelength": -1},
         "xaxis": _AXIS | {"showline": True, "ticks": "outside", "tickcolor": "#C5CBD3"},
-        "yaxis": _AXIS | {"hoverformat": ",.6~g"},
+        "yaxis": _AXIS | {"hoverformat": ",.6~g", "ticklabelstandoff": 4},
     }
 )
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "%": "&#37;", "$": "&#36;"})

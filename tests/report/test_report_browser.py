@@ -94,7 +94,9 @@ def test_zooming_one_chart_zooms_the_others(page):
     page.mouse.down()
     page.mouse.move(x + 400, y, steps=3)
     page.mouse.up()
-    page.wait_for_function(f"() => ({time_range})('voltages')[0] !== '{before[0]}'")
+    page.locator("#voltages .xtick, #voltages .x2tick").get_by_text("10:00").wait_for(
+        state="detached"
+    )
     assert before != page.evaluate(time_range, "voltages") == page.evaluate(time_range, "interval")
 
 

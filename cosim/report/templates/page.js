@@ -35,9 +35,14 @@ function shareZoom(source, change) {
   const keys = Object.keys(change);
   const reset = keys.some((key) => /^xaxis\d*\.autorange$/.test(key));
   if (!reset && !keys.some((key) => /^xaxis\d*\.range\[0\]$/.test(key))) return;
-  const axis = reset ? { "xaxis.autorange": true } : { "xaxis.range": source.layout.xaxis.range };
   for (const plot of document.querySelectorAll(".plot")) {
-    if (plot !== source && followsTime(plot)) Plotly.update(plot, {}, structuredClone(axis));
+    if (plot === source || !followsTime(plot)) continue;
+    const zoom = {};
+    for (const axis of Object.keys(plot.layout).filter((key) => key.startsWith("xaxis"))) {
+      if (reset) zoom[`${axis}.autorange`] = true;
+      else zoom[`${axis}.range`] = [...source.layout.xaxis.range];
+    }
+    Plotly.update(plot, {}, zoom);
   }
 }
 
