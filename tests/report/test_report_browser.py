@@ -116,18 +116,16 @@ def test_the_menus_switch_feeder_together_on_a_phone(browser, td):
 
 
 STUDIES = {
-    "flex": lambda short: cosim.flex(short, verify=2, progress=False),
-    "validate": lambda short: cosim.validate(short, samples=5, progress=False),
-    "sweep": lambda short: cosim.sweep(
-        short, {"storage.0.kwh": [300, 600]}, workers=1, progress=False
-    ),
+    "flex": lambda keys: cosim.flex(cosim.load_scenario("tiny", keys), verify=2),
+    "validate": lambda keys: cosim.validate(cosim.load_scenario("tiny", keys), samples=5),
+    "sweep": lambda keys: cosim.sweep("tiny", {"pv.0.kw": [300, 400]}, overrides=keys, workers=1),
 }
 
 
 @pytest.mark.parametrize("study", STUDIES)
 def test_the_other_studies_pages_open_cleanly(browser, hostile, study):
     changes = {"time.steps": 2, "name": hostile, "storage.0.name": hostile}
-    with opened(browser, STUDIES[study](cosim.load_scenario("tiny", changes)), PHONE) as page:
+    with opened(browser, STUDIES[study](changes), PHONE) as page:
         assert hostile in page.inner_text("h1")
         assert page.locator("img").count() == 0
 
