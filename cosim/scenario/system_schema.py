@@ -26,11 +26,11 @@ class Member(Section):
 
 
 class SystemSettings(Section):
-    format: int = Field(FORMAT, ge=1, le=FORMAT)
+    format: int = Field(default=FORMAT, ge=1, le=FORMAT)
     """The version of this file format."""
-    name: str | None = Field(None, min_length=1, max_length=200)
+    name: str | None = Field(default=None, min_length=1, max_length=200)
     """The system's name in the results. Default: the file's name."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """With each feeder's name, decides its random commands and forecast errors."""
     processes: bool = False
     """Run each feeder's plant and controller in processes of their own."""

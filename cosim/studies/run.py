@@ -155,7 +155,8 @@ def _in_own_thread(work: Callable[[], None], stopping: threading.Event) -> None:
 
     def attempt() -> None:
         try:
-            outcome.set_result(work())
+            work()
+            outcome.set_result(None)
         except BaseException as error:
             outcome.set_exception(error)
 

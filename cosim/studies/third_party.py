@@ -38,8 +38,8 @@ def connect_simulators(
         key = f"{label}: simulators[{index}]"
         with _blaming(f"{key}: {own.code.name} could not be started", InputError):
             entity = _start(world, own, key, folder / f"{feeder.sid}-{index}")
-            for ours, theirs in own.stated.feeds.items():
-                world.connect(entity, inlet, (theirs, ours))
+            for fed, theirs in own.stated.feeds.items():
+                world.connect(entity, inlet, (theirs, fed))
             for theirs, ours in own.stated.reads.items():
                 # One that also feeds us must speak before the step, so it hears the step before.
                 late = {"time_shifted": True} if own.stated.feeds else {}

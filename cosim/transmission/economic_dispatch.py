@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Floats
 from cosim.errors import RunError
@@ -13,6 +14,7 @@ from cosim.transmission.power_system import Conditions, PowerSystem
 
 # The feeders are a tiny part of the system, so the usual tolerances would blur their commands.
 _TOLERANCES = (1e-12, 1e-10, 1e-8)
+_SPILLING_MW = 1e-6
 MW_DECIMALS, PRICE_DECIMALS = 8, 4
 
 
@@ -82,7 +84,7 @@ def economic_dispatch(
         + cp.sum(cp.square(output) @ system.of_generators("cost_per_mw2h"))
     )
     _solve(cp.Problem(cp.Minimize(cost), constraints))
-    price = np.minimum(np.reshape(balance.dual_value, none.shape), stated.lost_load_cost_per_mwh)
+    price = _prices(system, seen, load_mw, _rounded(surplus), np.asarray(balance.dual_value))
     return Schedule(
         _rounded(output),
         np.zeros((len(none), 0)) if flow is None else _rounded(flow),
@@ -91,6 +93,26 @@ def economic_dispatch(
         _rounded(more - less),
         price.round(PRICE_DECIMALS) + 0.0,
     )
+
+
+def _prices(
+    system: PowerSystem, seen: Conditions, load_mw: Floats, surplus_mw: Floats, duals: Floats
+) -> Floats:
+    """The duals, except where they are unbounded: there, the cost of the first extra MWh."""
+    stated, price = system.stated, duals.reshape(load_mw.shape).copy()
+    spilling = surplus_mw > _SPILLING_MW
+    price[spilling & (load_mw < 0)] = -stated.surplus_cost_per_mwh
+    for step in np.flatnonzero((load_mw == 0).any(axis=1)):
+        closed = np.abs(system.line_ends[seen.line_share[step] > 0])
+        count, island_of = connected_components(closed.T @ closed)
+        for island in (island_of == number for number in range(count)):
+            if load_mw[step, island].any():
+                continue
+            units = system.generator_buses[:, island].any(axis=1) & (seen.max_mw[step] > 0)
+            price[step, island] = system.of_generators("cost_per_mwh")[units].min(initial=np.inf)
+            if spilling[step, island].any():
+                price[step, island] = -stated.surplus_cost_per_mwh
+    return np.minimum(price, stated.lost_load_cost_per_mwh)
 
 
 def _flows(
@@ -145,4 +167,4 @@ def _solve(problem: cp.Problem) -> None:
 
 
 def _rounded(power_mw: cp.Expression) -> Floats:
-    return np.asarray(power_mw.value, float).round(MW_DECIMALS) + 0.0
+    return np.asarray(np.round(power_mw.value, MW_DECIMALS) + 0.0)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -109,11 +110,12 @@ def check_events(events: list[Event], timeline: Timeline) -> None:
 
 
 def _in_steps(when: datetime, timeline: Timeline, key: str) -> float:
-    instant, zone = pd.Timestamp(when), timeline.start.tz
+    instant: Any = pd.Timestamp(when)
+    zone = timeline.start.tz
     if instant.tz is None:
         instant = instant.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     elif zone is None:
         raise InputError(f"{key}: has an offset, and time.start has none. Set time.zone.")
     if pd.isna(instant):
         raise InputError(f"{key}: the clock change in {zone} skips or repeats it. Add the offset.")
-    return (instant - timeline.start) / timeline.step
+    return float((instant - timeline.start) / timeline.step)

@@ -26,13 +26,13 @@ class Generator(_Named):
     """Where it connects. Needed with lines."""
     max_mw: float = Field(gt=0, le=MAX_MW)
     """The most it gives."""
-    min_mw: float = Field(0.0, ge=0)
+    min_mw: float = Field(default=0.0, ge=0)
     """The least it gives while in service."""
     cost_per_mwh: float
     """The linear cost."""
-    cost_per_mw2h: float = Field(0.0, ge=0)
+    cost_per_mw2h: float = Field(default=0.0, ge=0)
     """The quadratic cost: an hour at P MW costs `cost_per_mwh` P + this P²."""
-    ramp_mw_per_hour: float | None = Field(None, ge=0)
+    ramp_mw_per_hour: float | None = Field(default=None, ge=0)
     """How fast its output may change, up or down. Default: at once."""
     initial_mw: float | None = None
     """Its output in the step before the first. Default: the first step is free of the ramp."""
@@ -53,9 +53,9 @@ class Line(_Named):
     """Flow is positive away from this bus."""
     to_bus: str = Field(min_length=1)
     """The other end."""
-    reactance_pu: float = Field(0.1, ge=1e-6, le=1e3)
+    reactance_pu: float = Field(default=0.1, ge=1e-6, le=1e3)
     """On any base that all lines share. It matters only in a loop."""
-    max_mw: float | None = Field(None, gt=0, le=MAX_MW)
+    max_mw: float | None = Field(default=None, gt=0, le=MAX_MW)
     """The limit in either direction. Default: none."""
 
     @model_validator(mode="after")
@@ -74,7 +74,7 @@ class Event(_Named):
     """When it begins. It holds in every step that it overlaps."""
     end: datetime | None = None
     """When it is over. Default: never."""
-    available: float = Field(0.0, ge=0, le=1)
+    available: float = Field(default=0.0, ge=0, le=1)
     """The share of `max_mw` that remains."""
     planned: bool = False
     """Whether the operator sees it coming."""
@@ -100,7 +100,7 @@ class OperatorSection(_Named):
     policy: str = "gaussian"
     """`gaussian`, `base`, `uniform`, `upper`, `lower`, `corners`, `signal`, `dispatch`, or your
     own function, as `policy.py:name`."""
-    spread: float = Field(0.25, ge=0)
+    spread: float = Field(default=0.25, ge=0)
     """For `gaussian`: the standard deviation around the base, as a share of the interval."""
     parameters: dict[str, Any] = Field(default_factory=dict)
     """For your own policy: its keyword arguments."""
@@ -114,13 +114,13 @@ class OperatorSection(_Named):
     """With lines: each bus's share of the demand. The shares add up to 1."""
     bus: str | None = None
     """With lines: the bus at which the feeder connects."""
-    lost_load_cost_per_mwh: float = Field(5000.0, gt=0, le=1e6)
+    lost_load_cost_per_mwh: float = Field(default=5000.0, gt=0, le=1e6)
     """The value of lost load, which is the price during a shortfall."""
-    surplus_cost_per_mwh: float = Field(100.0, gt=0, le=1e6)
+    surplus_cost_per_mwh: float = Field(default=100.0, gt=0, le=1e6)
     """The cost of generation that nobody takes."""
-    activation_cost_per_mwh: float = Field(10.0, gt=0)
+    activation_cost_per_mwh: float = Field(default=10.0, gt=0)
     """The least gain for which the operator moves a feeder off its base."""
-    refill_cost_per_mwh: float | None = Field(None, ge=0)
+    refill_cost_per_mwh: float | None = Field(default=None, ge=0)
     """The price of energy missing from devices at the end. Default: the passive median price."""
     generators: list[Generator] = Field(default_factory=list)
     """For `dispatch`: one `[[operator.generators]]` each."""

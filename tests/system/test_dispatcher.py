@@ -89,6 +89,19 @@ def test_an_open_line_leaves_an_island_short(operator_with):
     assert after[1]["system"]["shortfall_mw"] == [0]
 
 
+@pytest.mark.parametrize(("bus", "min_mw", "price"), [("b", 0, 5000), ("a", 0, 20), ("a", 1, -100)])
+def test_an_island_without_load_has_the_price_of_its_first_mwh(operator_with, bus, min_mw, price):
+    operator = operator_with(
+        [10],
+        unit("only", 50, 20, bus=bus, min_mw=min_mw),
+        lines=[line("ab")],
+        demand_shares={"b": 1},
+        bus="b",
+        events=[{"line": "ab", "start": "2023-07-17 09:00"}],
+    )
+    assert step(operator, 0)[1]["prices"]["price"][0] == price
+
+
 @pytest.mark.parametrize(("planned", "slow_mw", "shortfall_mw"), [(False, 0, 3), (True, 3, 0)])
 def test_a_slow_unit_prepares_only_for_a_planned_outage(
     operator_with, planned, slow_mw, shortfall_mw

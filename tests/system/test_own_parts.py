@@ -59,8 +59,8 @@ def test_the_manual_shows_the_examples_as_they_are():
 def test_the_example_policy_holds_its_cap(tmp_path):
     system = cosim.load_scenario(DOCS / "examples/import_cap.toml")
     totals = run_quietly(system, tmp_path).steps.groupby("step").sum(numeric_only=True)
-    assert (totals["base_kw"] > -190).all()
-    assert list(totals["actual_kw"]) == approx([-200] * 3, abs=1)
+    assert (totals["base_kw"] > 500).all()
+    assert list(totals["actual_kw"]) == approx([100] * 3, abs=1)
     assert cosim.load_scenario(tmp_path).digest == system.digest
 
 
