@@ -35,7 +35,7 @@ from cosim.grid.linear import along
 from cosim.scenario.resolved import Scenario
 
 TIE_BREAK = 1e-4
-"""No width exceeds the span, so TIE_BREAK * width² / span can cost at most this share of the area."""
+"""No width exceeds the span, so TIE_BREAK * width² / span costs at most this share of the area."""
 ACTIVE_TRUST, REACTIVE_TRUST = (0.02, 0.02), (0.03, 0.005)
 """In AC, the price of moving far from where the tangents were taken. It is zero once they rest.
 

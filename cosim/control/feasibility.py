@@ -27,7 +27,7 @@ def nearest_feasible(
     phase: int | None,
     start_kva: Complexes,
 ) -> tuple[Complexes, Floats, Floats]:
-    """The dispatch that comes nearest to the commands, with its import and its worst network excess.
+    """The dispatch nearest to the commands, with its import and its worst network excess.
 
     The problem always has a solution: a miss, or else an excess, shows that it was infeasible.
     """

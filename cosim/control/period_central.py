@@ -1,8 +1,8 @@
 """The central solver for a long period, whose network rows would otherwise make it slow.
 
 Clarabel orders its elimination by least degree. So it removes each battery's chain of states first,
-which joins the network rows of all steps into one dense block. Rows that say 0 <= 1 about the states
-of one step raise their degree. The elimination then goes step by step, and the optimum is the same.
+which joins the network rows of all steps into one dense block. Rows that say 0 <= 1 about the
+states of one step raise their degree. The elimination then goes step by step, to the same optimum.
 """
 
 import numpy as np

@@ -6,18 +6,19 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict, worst
+from cosim.report.content import Chart, Headline, Level, Page, Section, Table, Verdict, worst
 from cosim.report.convergence import convergence_figure
 from cosim.report.style import (
     BLUE,
     GREY,
     INK,
     ORANGE,
-    VERMILION,
+    PURPLE,
     Clock,
     add_band,
     add_steps,
     colour_of,
+    kind_label,
     literal,
     new_figure,
 )
@@ -33,7 +34,7 @@ def plot_envelope(results: FlexResults) -> go.Figure:
     figure = new_figure(clock.title, "Import (kW)", height=420)
     add_band(figure, clock.edges, table["lower_kw"], table["upper_kw"], "Envelope")
     for column in ("no_network_lower_kw", "no_network_upper_kw"):
-        add_steps(figure, clock.edges, table[column], "Network ignored", ORANGE, dash="dash")
+        add_steps(figure, clock.edges, table[column], "Network ignored", PURPLE, dash="dash")
     add_steps(figure, clock.edges, table["idle_kw"], "Devices at zero", GREY, dash="dot")
     return figure
 
@@ -50,9 +51,11 @@ def plot_conditions(results: FlexResults) -> go.Figure:
 def plot_kinds(results: FlexResults) -> go.Figure:
     """What each kind of device injects on the trajectories of upper and of lower import."""
     kinds, clock = results.kinds.groupby("kind", sort=False), _clock(results)
-    figure = new_figure(clock.title, *(f"{literal(kind)} (kW)" for kind, _ in kinds))
+    figure = new_figure(
+        clock.title, *(f"{kind_label(kind)} (kW)" for kind, _ in kinds)
+    )
     for row, (_, table) in enumerate(kinds, start=1):
-        add_steps(figure, clock.edges, table["upper_p_kw"], "Upper import", VERMILION, row=row)
+        add_steps(figure, clock.edges, table["upper_p_kw"], "Upper import", ORANGE, row=row)
         lower_kw = table["lower_p_kw"]
         add_steps(figure, clock.edges, lower_kw, "Lower import", BLUE, row=row, dash="dash")
     return figure
@@ -66,7 +69,7 @@ def plot_binding(results: FlexResults) -> go.Figure:
     names = (table["limit"] + " " + table["place"].astype(str)).map(literal)
     shown = names.value_counts().index[:MOST_PLACES]
     figure = new_figure(clock.title, "Limit (kind and place)", height=200 + 20 * len(shown))
-    marks = {"upper": ("triangle-up", VERMILION), "lower": ("triangle-down", BLUE)}
+    marks = {"upper": ("triangle-up", ORANGE), "lower": ("triangle-down", BLUE)}
     for trajectory, (symbol, colour) in marks.items():
         rows = names.isin(shown) & (table["trajectory"] == trajectory)
         figure.add_scatter(
@@ -97,16 +100,16 @@ def plot_convergence(results: FlexResults) -> go.Figure:
         raise InputError(
             'this envelope was solved centrally. Set controller.coordination = "admm".'
         )
-    figure = convergence_figure(results.table("convergence"))
-    return figure.update_yaxes(title_text="Objective (kW x steps)", row=1)
+    return convergence_figure(results.table("convergence"), objective_unit="kW x steps")
 
 
 def overview(results: FlexResults) -> Page:
     facts, (headline, findings) = results.summary, results._findings()
     tested = Headline("Infeasible", "n/a", "", "not tested: pass --verify")
     if facts["verified"]:
-        detail, count = f"of {facts['verified']:,} drawn trajectories", facts["infeasible"]
-        tested = Headline("Infeasible", f"{count:,}", "", detail, "bad" if count else "good")
+        detail, count = f"of {facts['verified']:,} drawn, in {results._model}", facts["infeasible"]
+        passed: Level = "good" if facts["replay_within_limits"] else "warning"
+        tested = Headline("Infeasible", f"{count:,}", "", detail, "bad" if count else passed)
     cost = number(round(facts["network_cost_mwh"], 6))
     return Page(
         title=facts["scenario"],
@@ -125,7 +128,7 @@ def overview(results: FlexResults) -> Page:
 
 
 def page(results: FlexResults) -> Page:
-    caption = "Any trajectory inside the band can be asked for. Import is positive into the feeder."
+    caption = "Any trajectory inside the band can be asked for. Positive when the feeder draws."
     envelope = [Chart("envelope", "The envelope", caption, plot_envelope(results))]
     if "phases" in results.summary:
         caption = "Each holds alone: while one phase is commanded, the others' imports are free."

@@ -8,11 +8,12 @@ import plotly.graph_objects as go
 
 from cosim.errors import InputError
 from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict, worst
-from cosim.report.style import add_limit, colour_of, literal, new_figure
+from cosim.report.style import BLUE, GREEN, PURPLE, add_limit, literal, new_figure
 from cosim.report.wording import number
 from cosim.results.validate import EXPERIMENTS, PAPER_BOUNDS_PCT, ValidateResults
 
 MOST_NODES = 15
+_COLOURS = (BLUE, PURPLE, GREEN)
 _MODELS = {
     "fixed_point": "Fixed point",
     "no_load": "Fixed point at no load",
@@ -64,7 +65,7 @@ def plot_causes(results: ValidateResults, experiment: str | None = None) -> go.F
     for position, (model, name) in enumerate(_MODELS.items()):
         own = rows[rows["model"] == model]
         causes = own["cause"].map(_CAUSES)
-        figure.add_bar(x=causes, y=own["max"], name=name, marker_color=colour_of(position))
+        figure.add_bar(x=causes, y=own["max"], name=name, marker_color=_COLOURS[position])
     return figure
 
 
@@ -78,7 +79,7 @@ def plot_nodes(
     figure = new_figure("Voltage (bus.node.node)", "Worst voltage error (%)")
     for position, (model, name) in enumerate(_MODELS.items()):
         nodes = errors.index.map(literal)
-        figure.add_bar(x=nodes, y=errors[model], name=name, marker_color=colour_of(position))
+        figure.add_bar(x=nodes, y=errors[model], name=name, marker_color=_COLOURS[position])
     return figure.update_xaxes(type="category")
 
 
@@ -94,7 +95,12 @@ def overview(results: ValidateResults) -> Page:
         f"{EXPERIMENTS[experiment]}",
         verdict=Verdict(worst(finding.level for finding in findings), headline, findings),
         headlines=[
-            Headline(_MODELS[model], number(value), "%", _CAUSES[cause].lower())
+            Headline(
+                f"{_MODELS[model]}: {_CAUSES[cause].lower()}",
+                number(value),
+                "%",
+                "worst voltage error",
+            )
             for (model, cause), value in zip(shown, worst_pct, strict=True)
         ],
     )
@@ -163,7 +169,7 @@ def _check_choice(key: str, given: str, choices: Iterable[str]) -> None:
 def _errors_by_level(rows: pd.DataFrame, experiment: str, mode: str) -> go.Figure:
     figure = new_figure(_LEVELS[experiment], *_ERRORS.values())
     for position, (model, name) in enumerate(_MODELS.items()):
-        own, colour = rows[rows["model"] == model], colour_of(position)
+        own, colour = rows[rows["model"] == model], _COLOURS[position]
         for row, column in enumerate(_ERRORS, start=1):
             figure.add_scatter(
                 x=own["level"],

@@ -52,10 +52,24 @@ class FlexResults(Results):
         headline = (
             f"{facts['scenario']}: {number(facts['flexibility_mwh'], 4)} MWh of flexibility over "
             f"{counted(facts['steps'], 'step')} of {facts['step_minutes']:g} minutes "
-            f"(method {facts['method']})."
+            f"(method {facts['method']}){self._caveat()}."
         )
         found = [*self._on_network(), *self._on_guarantee(), *self._on_tests()]
         return headline, [Finding(level, text) for level, text in found]
+
+    @property
+    def _model(self) -> str:
+        return "AC" if self.summary["method"] == "ac" else "the linear model"
+
+    def _caveat(self) -> str:
+        facts = self.summary
+        if facts["relaxed_steps"]:
+            return f", but limits gave way in {counted(facts['relaxed_steps'], 'step')}"
+        if facts["infeasible"]:
+            return ", but some trajectories in it cannot be delivered"
+        return (
+            "" if facts.get("replay_within_limits", True) else ", but it does not hold in OpenDSS"
+        )
 
     def _on_network(self) -> list[tuple[Level, str]]:
         facts = self.summary
@@ -103,19 +117,17 @@ class FlexResults(Results):
     def _on_tests(self) -> list[tuple[Level, str]]:
         found: list[tuple[Level, str]] = []
         for name, facts in self._envelopes().items() if self.summary["verified"] else ():
-            model = "AC" if self.summary["method"] == "ac" else "the linear model"
             tally = f"{name}{facts['infeasible']:,} of {facts['verified']:,} drawn trajectories"
-            level: Level = "bad" if facts["infeasible"] else "good"
-            found.append((level, f"{tally} are infeasible in {model}."))
             held = facts["replay_within_limits"]
             replay = (
-                f"{name}{facts['replayed']} replayed in OpenDSS "
+                f"{facts['replayed']} replayed in OpenDSS "
                 f"{'hold' if held else 'do NOT all hold'}: voltage excess "
                 f"{facts['replay_voltage_excess_pu']:.5f} pu, current excess "
                 f"{facts['replay_current_excess']:.2%}, import off by "
                 f"{facts['replay_miss_share']:.2%} of the width."
             )
-            found.append(("good" if held else "warning", replay))
+            level: Level = "bad" if facts["infeasible"] else "good" if held else "warning"
+            found.append((level, f"{tally} are infeasible in {self._model}. {replay}"))
         if kinds := self.summary.get("checked_by_own_physics"):
             text = f"Checked by the kind's own physics, not independently: {', '.join(kinds)}."
             found.append(("note", text))

@@ -1,5 +1,6 @@
 """The results of `validate`: how far each linear model is from OpenDSS, and why."""
 
+import math
 from functools import cached_property
 
 import pandas as pd
@@ -56,13 +57,19 @@ class ValidateResults(Results):
 
     def _findings(self) -> tuple[str, list[Finding]]:
         facts, ranges = self.summary, self.ranges
+        last = self._worst("voltage").query("model == 'fixed_point'").iloc[-1]
         headline = (
-            f"{facts['scenario']}: three linear models against {facts['cases']:,} cases in "
+            f"{facts['scenario']}: over {EXPERIMENTS[last['experiment']]}, the paper's model errs "
+            f"by up to {number(last.get('linearizing', math.nan))}% in voltage, and "
+            f"{number(last.get('total', math.nan))}% with load models and moving taps."
+        )
+        setting = (
+            f"Three linear models against {facts['cases']:,} cases in "
             f"OpenDSS, around step {facts['step']} (load scale {number(facts['load_scale'])}, "
             f"import {number(facts['import_kw'])} kW)."
         )
         papers = ranges[(ranges["model"] == "fixed_point") & (ranges["cause"] == "linearizing")]
-        findings = []
+        findings = [Finding("note", setting)]
         for experiment, rows in papers.dropna().groupby("experiment", sort=False):
             unit = "times the step's load" if experiment == "load" else "kW of injection"
             stretches = ", and ".join(

@@ -63,7 +63,7 @@ def test_storage_spreads_its_energy_evenly(tmp_path, method, keys, charge_kw, di
 @pytest.mark.parametrize(("mode", "outdoor_c"), [("cooling", 30), ("heating", 16)])
 def test_hvac_spans_its_comfort_band(tmp_path, method, mode, outdoor_c):
     # Widest: reach each end of the band in the first step, then hold it there.
-    hvac, weather = [building(mode=mode, kw=60, time_constant_h=2)], {"outdoor_c": outdoor_c}
+    hvac, weather = [building(mode=mode, kw=80, time_constant_h=2)], {"outdoor_c": outdoor_c}
     results = flex(tmp_path, method=method, hvac=hvac, weather=weather)
     holding_kw = 4 * 10 / 2
     expected_kw = [holding_kw / (1 - math.exp(-1 / 2)), *[holding_kw] * 3]

@@ -81,6 +81,7 @@ def test_a_network_limit_that_the_plan_ignored_is_caught(tmp_path, method, limit
 
 
 LOSSY = battery(kwh=100, charge_efficiency=0.8, discharge_efficiency=0.5)
+LAGGING = flexible_load(power_factor=0.8)
 LEAKY = battery(kwh=100, min_soc=0.125, self_discharge_per_hour=0.5)
 
 
@@ -97,7 +98,7 @@ LEAKY = battery(kwh=100, min_soc=0.125, self_discharge_per_hour=0.5)
         ("storage", LOSSY, [-62.5, 50], [-62.5, 50.1], "energy"),
         ("storage", LEAKY, [0, 0], [0.2, 0], "energy"),
         ("flexible_load", flexible_load(power_factor=1), [-10, -40], [-9.9, -40], "power"),
-        ("flexible_load", flexible_load(power_factor=0.8), [-20 - 15j] * 2, [-20] * 2, "power factor"),
+        ("flexible_load", LAGGING, [-20 - 15j] * 2, [-20] * 2, "power factor"),
         ("hvac", building(power_factor=1, initial_c=25), [-10, -10], [-10, -9.7], "temperature"),
         ("hvac", building(power_factor=1, initial_c=21), [-18, -18], [-18, -18.3], "temperature"),
     ],
