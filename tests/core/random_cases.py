@@ -3,7 +3,6 @@
 from datetime import datetime, timedelta
 
 import numpy as np
-
 from cases import battery, building, flexible_load, pv
 
 START = datetime(2023, 7, 17, 9)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from cases import battery, building, flexible_load, make_scenario, pv, step_by_hand, write_scenario
 
 import cosim
-from cases import battery, building, flexible_load, make_scenario, pv, step_by_hand, write_scenario
 from cosim.cli import main
 from cosim.messages import Injections
 

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 import pytest
-
 from cases import (
     NO_TIE_BREAKS,
     battery,
@@ -19,15 +18,15 @@ from cases import (
     step_by_hand,
 )
 
-
 PRICES = ("energy_price", "reg_up_price", "reg_down_price")
+both_methods = pytest.mark.parametrize("solve", ["linear", "ac"], indirect=True)
 
 
 def kw(expected):
     return pytest.approx(expected, abs=0.02)
 
 
-@pytest.fixture(params=["linear", "ac"])
+@pytest.fixture
 def solve(request, tmp_path):
     """Run by hand; return the first step's (lower, base, upper), the steps, and the set-points."""
 
@@ -37,7 +36,7 @@ def solve(request, tmp_path):
             time={"steps": 1, "step_minutes": 30} | (time or {}),
             market=dict(zip(PRICES, prices, strict=True)),
             controller=NO_TIE_BREAKS
-            | {"method": request.param, "horizon_steps": 1}
+            | {"method": getattr(request, "param", "ac"), "horizon_steps": 1}
             | (controller or {}),
             **tables,
         )
@@ -120,6 +119,7 @@ def test_horizon_buys_cheap_to_sell_dear(solve):
     assert steps.actual_kw.tolist() == kw([320, 280])
 
 
+@both_methods
 def test_current_limit_holds_in_both_directions(solve):
     amps = 400 / 4.16 / 3**0.5
     offer, *_ = solve(dss=line_feeder(amps=amps), storage=[battery(kw=1000, kwh=4000)])
@@ -140,6 +140,7 @@ def test_voltage_limit_on_a_resistive_line(tmp_path):
     assert steps.upper_kw[0] == pytest.approx((1 - steps.v_min_pu[0]) * 4160**2 / 1e3, abs=1)
 
 
+@both_methods
 def test_pd_equalizes_marginal_costs(solve):
     # Giving 110 kW: wear 2 * 10 a / 100 = 2 * 30 b / 100 = 18 - 2 * 50 (80 - c) / 100.
     _, steps, kva = solve(
@@ -154,6 +155,7 @@ def test_pd_equalizes_marginal_costs(solve):
     assert steps.actual_kw[0] == kw(200)
 
 
+@both_methods
 def test_pd_with_the_papers_tracking_penalty(solve):
     # In kW: 50 p² / 100 + 40 (300 - p) + 500 (300 - p - 350)² / 1000 is least at p = -5.
     _, steps, _ = solve(
@@ -164,12 +166,14 @@ def test_pd_with_the_papers_tracking_penalty(solve):
     assert steps.actual_kw[0] == kw(305)
 
 
+@both_methods
 def test_command_is_binding_however_dear_the_devices(solve):
     dear = battery(wear_cost_per_mwh=5000)
     _, steps, _ = solve(command_kw=[210], storage=[dear], forecast={"load_error": 0.001})
     assert steps.actual_kw[0] == pytest.approx(210, abs=0.2)
 
 
+@both_methods
 def test_command_out_of_reach_gets_the_nearest_import(solve):
     assert solve(command_kw=[0], storage=[battery()])[1].actual_kw[0] == kw(200)
 

@@ -4,8 +4,8 @@ from statistics import NormalDist
 
 import numpy as np
 import pytest
-
 from cases import battery, make_scenario, pv, run_case, step_by_hand
+
 from cosim.scenario.forecast import Forecasts
 
 ERRORS = {"load_error": 0.05, "pv_error": 0.15}

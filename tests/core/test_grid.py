@@ -3,10 +3,10 @@
 import numpy as np
 import opendssdirect
 import pytest
-from scipy.sparse.linalg import spsolve
-
 from cases import battery, line_feeder, make_scenario, pv, run_case
 from core.random_cases import random_feeder
+from scipy.sparse.linalg import spsolve
+
 from cosim.grid.network import Loading
 
 MASTERS = {
@@ -87,7 +87,7 @@ def test_jacobian_matches_finite_differences(published):
 
 @pytest.mark.parametrize("kind", ["fixed_point_model", "jacobian_model"])
 def test_rows_agree_with_predictions(published, kind):
-    """The optimizer sees rows, from adjoint solves; the checks see predictions, from direct ones."""
+    """The optimizer sees rows, from adjoint solves; the checks see direct ones."""
     feeder, _, kva = published
     point = feeder.solve(LOADING)
     model, idle = getattr(feeder, kind)(point), point.reading

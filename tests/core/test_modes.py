@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from cases import battery, building, flexible_load, line_feeder, make_scenario, pv, run_case
 
 import cosim
-from cases import battery, building, flexible_load, line_feeder, make_scenario, pv, run_case
 from cosim.messages import Injections, Offer
 from cosim.plant.devices import DevicePlant
 

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
 from cases import (
     battery,
     building,
@@ -16,6 +15,7 @@ from cases import (
     run_case,
     step_by_hand,
 )
+
 from cosim.devices import KINDS
 from cosim.scenario.schema import Settings
 from cosim.section import Section
@@ -26,6 +26,7 @@ ELSEWHERE = {
     "core/test_grid.py": "phases",
     "core/test_modes.py": "feeder.controls",
     "test_ev.py": "ev",
+    "test_structured.py": "controller.structured",
     "test_user_kind.py": "kinds",
     "feeders": "feeder.load_shapes feeder.adopt loads fleet",
     "studies": "controller.solver",
@@ -47,41 +48,42 @@ DEVICES = {
 SECOND_LOAD = "New Line.bc bus1=b bus2=c\nNew Load.farm bus1=c kv=4.16 kw=20"
 SAGGING = {"dss": line_feeder(r_ohm=3, x_ohm=1)}
 CURVED = {"dss": line_feeder(r_ohm=2), "flexible_load.max_kw": 900}
+AT_UPPER = {"operator.policy": "upper"}
 WRONG_LOAD = {"forecast.load_error": 0.02}
 
 CHANGES = {
     # key: its new value, and what else the scenario needs for the key to matter
     "seed": (1, {}),
     "time.step_minutes": (20, {}),
-    "time.steps": (1, {}),
+    "time.steps": (2, {}),
     "feeder.master": ("other/feeder.dss", {}),
     "feeder.load": (0.8, {}),
     "feeder.source_pu": (1.02, {}),
-    "feeder.v_min_pu": (0.99, {}),
-    "feeder.v_max_pu": (1.0005, {"feeder.load": 0.05}),
-    "feeder.voltage_across": ("phases", {"storage.bus": "b.1"}),
+    "feeder.v_min_pu": (0.995, AT_UPPER),
+    "feeder.v_max_pu": (1.0002, {"feeder.load": 0, "operator.policy": "lower"}),
+    "feeder.voltage_across": ("phases", AT_UPPER | {"storage.bus": "b.1"}),
     "feeder.line_limits": (False, {"dss": line_feeder(amps=45)}),
     "feeder.limits": ("strict", SAGGING),
     "weather.pv": (0.5, {"pv.kw": 300}),
     "weather.outdoor_c": (35, {"hvac.kw": 50}),
     "market.energy_price": (10, {}),
     "market.reg_up_price": (40, {}),
-    "market.reg_down_price": (40, {}),
+    "market.reg_down_price": (40, {"storage.kwh": 1000}),
     "forecast.load_error": (0.02, {}),
     "forecast.pv_error": (0.1, {"pv.kw": 300}),
-    "forecast.correlation_h": (10, WRONG_LOAD),
+    "forecast.correlation_h": (10, WRONG_LOAD | {"time.steps": 2}),
     "forecast.load": (0.9, {}),
     "forecast.pv": (0.5, {"pv.kw": 300}),
     "controller.method": ("linear", CURVED),
     "controller.horizon_steps": (1, {}),
-    "controller.commit_steps": (2, {}),
+    "controller.commit_steps": (2, {"time.steps": 2}),
     "controller.confidence": (0.7, WRONG_LOAD),
     "controller.max_rounds": (0, CURVED),
     "controller.tracking_penalty": (100, {}),
     "controller.reactive_tie_break": (1, SAGGING),
-    "controller.evenness_tie_break": (1, {}),
+    "controller.evenness_tie_break": (1, {"market.reg_down_price": [12, 10]}),
     "operator.policy": ("upper", {}),
-    "operator.spread": (0.05, {}),
+    "operator.spread": (0.05, {"storage.kwh": 1000}),
     "pv.kw": (200, {}),
     "pv.kva": (150, {}),
     "pv.generation_cost_per_mwh": (50, {}),
@@ -112,10 +114,10 @@ CHANGES = {
 }
 for kind, rating in {"pv": "kw", "storage": "kw", "hvac": "kw", "flexible_load": "max_kw"}.items():
     CHANGES |= {
-        f"{kind}.bus": ("c", {}),
+        f"{kind}.bus": ("b.1", {}),
         f"{kind}.conn": ("delta", {f"{kind}.bus": "b.1.2"}),
         f"{kind}.count": (2, {}),
-        f"{kind}.plant": ({rating: 11}, {}),
+        f"{kind}.plant": ({rating: 11}, {"operator.policy": "lower" if kind == "pv" else "upper"}),
     }
 LABELS = ["name", "time.start", "time.zone", *(f"{kind}.name" for kind in DEVICES)]
 
@@ -154,6 +156,7 @@ def test_keys_left_to_other_tests_are_named_there(place):
 def outcome(folder, kind, settings):
     """Every number of a short run with one device of `kind`, and these dotted keys set."""
     tables = {"dss": line_feeder(0.5, 0.5, extra=SECOND_LOAD), kind: [dict(DEVICES[kind])]}
+    tables["time"] = {"steps": 1}
     for key, value in settings.items():
         table, _, name = key.partition(".")
         if table in DEVICES:
@@ -165,7 +168,8 @@ def outcome(folder, kind, settings):
     steps, kva = step_by_hand(make_scenario(folder, **tables))
     columns = ["lower_kw", "base_kw", "upper_kw", "actual_kw", "device_cost"]
     voltages = 1e3 * steps[["v_min_pu", "v_max_pu"]].to_numpy()
-    return np.concatenate([steps[columns].sum(), voltages.sum(axis=0), [kva.imag.sum()]])
+    setpoints = [kva.imag.sum(), np.abs(kva).max()]
+    return np.concatenate([steps[columns].sum(), voltages.sum(axis=0), setpoints])
 
 
 @pytest.fixture(scope="module")

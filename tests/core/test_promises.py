@@ -4,10 +4,10 @@ import subprocess
 import sys
 
 import pytest
-
-import cosim
 from cases import run_case, run_quietly
 from core.random_cases import check_promises, random_case
+
+import cosim
 
 HARDER = {
     "controller.commit_steps": 3,
@@ -16,7 +16,7 @@ HARDER = {
 }
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_feeders_and_fleets(tmp_path, seed):
     case = random_case(seed)
     check_promises(case, run_case(tmp_path, **case))

@@ -3,9 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from cases import NO_TIE_BREAKS, battery, building, flexible_load, make_scenario, pv
 
 import cosim
-from cases import NO_TIE_BREAKS, battery, building, flexible_load, make_scenario, pv
 from cosim.grid.network import Loading
 
 STEPS, LOAD, SUN, OUTDOOR_C = 3, [0.5, 0.8, 1.0], [1.0, 0.7, 0.2], [30, 33, 35]

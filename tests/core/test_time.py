@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-
 from cases import battery, building, flexible_load, make_scenario, pv, run_case, step_by_hand
 from core.random_cases import battery_energy, building_temperature
+
 from cosim import Plant
 from cosim.messages import Injections
 

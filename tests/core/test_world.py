@@ -12,9 +12,9 @@ from types import FunctionType, ModuleType
 import numpy as np
 import pandas as pd
 import pytest
+from cases import run_quietly, step_by_hand
 
 import cosim
-from cases import run_quietly, step_by_hand
 from cosim.grid.feeder import Feeder
 from cosim.plant.devices import DevicePlant
 from cosim.plant.feeder import FeederPlant
