@@ -1,7 +1,7 @@
 """The charts and the page of a sweep."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import plotly.graph_objects as go
@@ -44,6 +44,8 @@ def plot_comparison(
             hint = did_you_mean(name, choices) or f" Choose from {', '.join(choices)}."
             raise InputError(f'cannot plot "{name}".{hint}')
     others = [key for key in results.varied if key not in (against, "seed")]
+    for key in [against, *others]:  # a value that never ran would only stretch an axis
+        cases = cases[cases["complete"].groupby(cases[key].map(str)).transform("any")]
     numeric = against in figures and against != "seed"
     x = cases[against] if numeric else cases[against].map(literal)
     chart = new_figure(literal(against), _TITLES.get(figure, literal(figure)))
@@ -105,25 +107,36 @@ def overview(results: "SweepResults", sections: Sequence[Section] = ()) -> Page:
     headlines = [Headline("Complete", f"{len(done):,}", f"of {len(cases):,}", level=level)]
     reasons = cases[~cases["complete"]].groupby("reason", sort=False)["case"].agg(["size", "min"])
     findings = [
-        Finding("bad", f"{counted(count, 'case')}, from case {first}: {reason}")
+        Finding("bad", f"{counted(count, 'case')} did not finish, first case {first}: {reason}")
         for reason, count, first in reasons.head(5).itertuples()
     ]
     if len(done):
         labels = _labels(done, results.varied).to_dict()
-        most, cheapest = done["offered_mwh"].idxmax(), done["net_cost"].idxmin()
-        headlines += [
-            Headline("Most flexibility", number(done["offered_mwh"].max()), "MWh", labels[most]),
-            Headline("Least net cost", number(done["net_cost"].min()), "", labels[cheapest]),
-            Headline("Least delivered", f"{100 * done['delivered_share'].min():.1f}", "%"),
-        ]
         troubled = (done["delivered_share"] < 1) | (done["relaxed_steps"] > 0)
+        delivered = done["delivered_share"].to_dict()
+
+        def headline(label: str, values: "pd.Series[float]", case: Any, unit: str) -> Headline:
+            """A case that broke its promises must not pass for the best."""
+            if troubled[case]:
+                detail = f"{labels[case]}; {delivered[case]:.1%} delivered within limits"
+                return Headline(label, number(values[case]), unit, detail, "warning")
+            return Headline(label, number(values[case]), unit, labels[case])
+
+        offered, cost, share = done["offered_mwh"], done["net_cost"], 100 * done["delivered_share"]
+        headlines += [
+            headline("Most flexibility", offered, offered.idxmax(), "MWh"),
+            headline("Least net cost", cost, cost.idxmin(), ""),
+            headline("Least delivered", share, share.idxmin(), "%"),
+        ]
         if troubled.any():
             level = "warning" if results.complete else level
-            text_of_trouble = (
-                f"In {counted(int(troubled.sum()), 'case')}, a command was missed or a limit gave "
-                f"way. The first has {labels[troubled.idxmax()]}."
+            text += f" In {troubled.sum():,} of them, a command was missed or a limit gave way."
+            findings.append(
+                Finding(
+                    "warning",
+                    f"The first case with a miss or a broken limit has {labels[troubled.idxmax()]}.",
+                )
             )
-            findings.append(Finding("warning", text_of_trouble))
     subtitle = f"A sweep over {', '.join(results.varied)}"
     verdict = Verdict(level, text, findings)
     return Page(results.summary["scenario"], subtitle, verdict, headlines, sections)
