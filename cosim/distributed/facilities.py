@@ -74,7 +74,7 @@ class Facilities:
                 "devices' ratings against their states."
             )
         self.ledger.append(Entry(found.cost, self._columns.comfort_relaxed(found.x)))
-        return found.x[self._injections]
+        return np.asarray(found.x[self._injections])
 
 
 class Share(NamedTuple):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.control.disaggregation import AIM, DELIVERY_FLOOR_KW
 from cosim.control.segment import VERIFIED_PU
 from cosim.control.task import Task
 from cosim.distributed.aggregator import Aggregator
@@ -15,7 +14,7 @@ UNIT_EXCESS_PU = 0.05
 """The excess over a limit that counts as a primal residual of 1."""
 GAP_SHARE = 0.02  # of the tolerance: costs and earnings may cancel to a small objective
 PROMISED_EXCESS_PU = 0.4 * VERIFIED_PU
-DISPATCH_MISS_KW = 0.8 * AIM * DELIVERY_FLOOR_KW
+MISS_SHARE = 0.5  # of the import's tolerance; the rest is for the linearization
 
 
 class Residuals(NamedTuple):
@@ -30,7 +29,7 @@ class Residuals(NamedTuple):
         return (
             max(self.primal, self.dual, self.gap / GAP_SHARE) <= tolerance
             and (task.room_kw is None or self.excess_pu <= PROMISED_EXCESS_PU)
-            and (not task.measured or self.miss_kw <= DISPATCH_MISS_KW)
+            and self.miss_kw <= MISS_SHARE * (task.import_tolerance_kw or np.inf)
         )
 
 

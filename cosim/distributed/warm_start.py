@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.arrays import Complexes
 from cosim.control.task import Task
 from cosim.distributed.splitting import Iterate
 
@@ -21,9 +22,8 @@ class WarmStarts:
     def start(self, problem: str, task: Task, ports: int, stiffness: float) -> Iterate:
         shape = (2, len(task.trajectories), task.steps, ports)
         start_kw, price, scale = np.zeros(shape), np.zeros(shape), np.ones(shape)
-        if _is_projection(task):
-            centre_kva = task.squares[0].centre_kva
-            start_kw += [np.real(centre_kva), np.imag(centre_kva)]
+        if (centre_kva := _projected_kva(task)) is not None:
+            start_kw += [centre_kva.real, centre_kva.imag]
         elif kept := self.memory.get(f"{problem} {shape[1]}"):
             values = np.frombuffer(base64.b64decode(kept["values"]), "<f4").astype(float)
             values = values.reshape(3, *shape[:2], -1, ports)
@@ -34,14 +34,14 @@ class WarmStarts:
         )
 
     def keep(self, problem: str, task: Task, last: Iterate, stiffness: float) -> None:
-        if not _is_projection(task):
+        if _projected_kva(task) is None:
             values = [last.answer_kw, last.price / task.unit_price, last.stiffness / stiffness]
             packed = base64.b64encode(np.array(values, "<f4").tobytes()).decode()
             key = f"{problem} {len(task.trajectories)}"
             self.memory[key] = {"first_step": task.first_step, "values": packed}
 
 
-def _is_projection(task: Task) -> bool:
-    """Such a task asks to stay near given injections, so those are the best start."""
-    centred = bool(task.squares) and task.squares[0].centre_kva is not None
-    return centred and not task.device_costs and task.room_kw is not None
+def _projected_kva(task: Task) -> Complexes | None:
+    """The injections that a projection asks to stay near. They are its best start."""
+    is_projection = task.squares and not task.device_costs and task.room_kw is not None
+    return task.squares[0].centre_kva if is_projection else None

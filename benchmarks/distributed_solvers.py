@@ -1,0 +1,154 @@
+"""MPA, EPA and PD solved centrally, by facilities in turn, and by facilities in parallel.
+
+python benchmarks/distributed_solvers.py [SCENARIO ...] [--algorithms admm pcpm] [--processes N]
+
+Each problem is the scenario's first, from a cold start, with its network rows still to be found.
+`--processes 0` leaves out the parallel column.
+"""
+
+import argparse
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
+from multiprocessing import get_context
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import cosim
+from cosim.arrays import Floats
+from cosim.control.central import Central
+from cosim.control.disaggregation import AIM, DELIVERY_FLOOR_KW
+from cosim.control.fleet_model import FleetModel
+from cosim.control.grid_model import GridModel
+from cosim.control.market import Market, economic, tracking, widest
+from cosim.control.network_rows import Site
+from cosim.control.planning import tie_breaks
+from cosim.control.row_generation import LinearOptimum, SiteModel, solve_on_network
+from cosim.control.task import BASE, LOWER, UPPER, Coordinator, Task
+from cosim.control.weights import Weights
+from cosim.distributed.coordinator import Distributed
+from cosim.distributed.facilities import Facilities, Request, share_out
+from cosim.distributed.local import local_coordinator
+from cosim.scenario.resolved import Scenario
+from cosim.studies.one_feeder import one_feeder
+
+COLUMNS = (
+    "scenario", "problem", "algorithm", "iterations", "to stay within 1%", "objective error",
+    "excess, pu", "central, s", "in turn, s", "in parallel, s",
+)  # fmt: skip
+COMMAND_SHARE = 0.1  # of the way from the lowest import to the highest
+Problem = tuple[Task, Market, dict[Site, SiteModel]]
+_hosted: list[Facilities] = []
+
+
+def host(scenario: Scenario) -> None:
+    threadpool_limits(1)
+    _hosted.append(Facilities(scenario.fleet, scenario.outlook, "clarabel"))
+
+
+def answer(request: Request) -> Floats:
+    return _hosted[0].answer(request)
+
+
+def in_parallel(
+    scenario: Scenario, processes: int, stack: ExitStack
+) -> Callable[[Request], Floats]:
+    shares = share_out(scenario.fleet, processes)
+    pools = [stack.enter_context(ProcessPoolExecutor(1, get_context("spawn"))) for _ in shares]
+    pairs = list(zip(pools, shares, strict=True))
+    for started in [pool.submit(host, replace(scenario, fleet=own.fleet)) for pool, own in pairs]:
+        started.result()
+
+    def ask(request: Request) -> Floats:
+        replies = [pool.submit(answer, request.at(own.ports)) for pool, own in pairs]
+        answer_kw = np.empty_like(request.signal.price)
+        for own, reply in zip(shares, replies, strict=True):
+            answer_kw[..., own.ports] = reply.result()
+        return answer_kw
+
+    return ask
+
+
+def load(source: str, coordination: str) -> Scenario:
+    stated = cosim.load_scenario(source, {"controller.coordination": coordination})
+    return one_feeder(stated, "this benchmark")
+
+
+def pose(scenario: Scenario, name: str, command_kw: float) -> Problem:
+    steps, step_h = 1 if name == "PD" else scenario.horizon_at(0), scenario.timeline.step_h
+    prices = cosim.Operator(scenario).prices(0).during(0, steps)
+    weights = Weights.of(prices, step_h)
+    energy, up, down = np.array([prices.energy, prices.reg_up, prices.reg_down]) * step_h / 1e3
+    posed: dict[str, tuple[tuple[str, ...], Market]] = {
+        "MPA": ((LOWER, UPPER), widest(steps, weights.reserve)),
+        "EPA": ((LOWER, BASE, UPPER), economic(steps, energy, up, down)),
+        "PD": ((BASE,), tracking(np.full(steps, command_kw), energy, weights.penalty)),
+    }
+    labels, market = posed[name]
+    ties = tie_breaks(labels, weights, scenario.settings.controller)
+    unit_price = weights.reserve + weights.energy * (name == "PD")
+    task = Task(labels, 0, steps, unit_price, weights.penalty, squares=(ties,))
+    if name == "PD":
+        task = replace(task, measured=True, import_tolerance_kw=AIM * DELIVERY_FLOOR_KW)
+    grids = GridModel(scenario).steps([scenario.loading(step) for step in range(steps)])
+    sites = {
+        Site.on(k, len(labels), step): SiteModel(grids[step].model, grids[step].limits)
+        for k, step in np.ndindex(len(labels), steps)
+    }
+    return task, market, sites
+
+
+def clocked(coordinator: Coordinator, problem: Problem) -> tuple[LinearOptimum, str]:
+    started = perf_counter()
+    return solve_on_network(coordinator, *problem, {}), f"{perf_counter() - started:.2f}"
+
+
+def rows(source: str, algorithms: list[str], processes: int) -> Iterator[list[Any]]:
+    scenario, command_kw = load(source, "central"), 0.0
+    for name in ("MPA", "EPA", "PD"):
+        problem = pose(scenario, name, command_kw)
+        central = Central(FleetModel(scenario.fleet, scenario.outlook), "clarabel")
+        best, central_s = clocked(central, problem)
+        if name == "EPA":
+            lower, upper = (best.readings[Site.on(k, 3, 0)].import_kw for k in (0, 2))
+            command_kw = lower + COMMAND_SHARE * (upper - lower)
+        for algorithm in algorithms:
+            stated = load(source, algorithm)
+            local, parallel_s = local_coordinator(stated), ""
+            found, in_turn_s = clocked(local, problem)
+            if processes:
+                with ExitStack() as stack:
+                    ask = in_parallel(stated, processes, stack)
+                    parallel_s = clocked(Distributed(stated, ask), problem)[1]
+            errors = np.abs(np.array(local.history()["objective"]) / best.solution.objective - 1)
+            excess_pu = max(
+                at.limits.excess_pu(found.readings[site]).max() for site, at in problem[2].items()
+            )
+            yield [
+                scenario.name, name, algorithm,
+                f"{local.iterations}{'' if found.solution.converged else ' (the limit)'}",
+                np.flatnonzero(errors > 0.01).max(initial=-1) + 2, f"{errors[-1]:.4%}",
+                f"{max(excess_pu, 0):.5f}", central_s, in_turn_s, parallel_s,
+            ]  # fmt: skip
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scenarios", nargs="*", default=["tiny", "paper"])
+    parser.add_argument("--algorithms", nargs="+", default=["admm", "pcpm"])
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    arguments = parser.parse_args()
+    print(f"| {' | '.join(COLUMNS)} |\n|{'---|' * len(COLUMNS)}")
+    with threadpool_limits(1):
+        for source in arguments.scenarios:
+            for row in rows(source, arguments.algorithms, arguments.processes):
+                print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
