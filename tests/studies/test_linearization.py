@@ -7,6 +7,7 @@ from cases import LOAD_KW, battery, line_feeder, make_scenario
 
 import cosim
 from cosim.cli import main
+from cosim.messages import Injections
 
 OHMS = 2.0
 RESISTIVE = line_feeder(r_ohm=OHMS)
@@ -76,7 +77,8 @@ def test_the_jacobian_is_the_tangent_of_opendss(ieee_cases):
 def test_a_scenario_gives_its_ports_and_its_step():
     linear, scenario = cosim.linear_model("tiny", step=5), cosim.load_scenario("tiny")
     assert list(linear.x0["p_kw"].index) == list(dict.fromkeys(map(str, scenario.fleet.ports)))
-    idle_kw = scenario.open_feeder().solve(scenario.loading(5)).reading.import_kw
+    plant, zero = cosim.Plant(scenario), np.zeros(len(scenario.fleet.ports))
+    idle_kw = [plant.apply(Injections(zero, zero))["idle_kw"] for _ in range(6)][-1]
     assert linear.d.sum() == pytest.approx(idle_kw, abs=0.01)
     x = pd.Series(np.arange(len(linear.x0), dtype=float), linear.x0.index)
     pd.testing.assert_series_equal(linear.predict(x[::-1]).import_kw, linear.predict(x).import_kw)
@@ -128,9 +130,9 @@ def test_each_cause_appears_only_where_the_feeder_has_it(tmp_path, resistive):
     impedance = validate(
         tmp_path, RESISTIVE.replace("kvar=0", "kvar=0 model=2"), storage=[battery()]
     )
-    np.testing.assert_allclose(
-        worst(impedance, "linearizing"), worst(resistive, "linearizing"), atol=1e-4
-    )
+    # Injection levels follow the import, so only the other two experiments have the same cases.
+    alone = (worst(results, "linearizing").drop("injection") for results in (impedance, resistive))
+    np.testing.assert_allclose(*alone, atol=1e-4)
     assert worst(impedance, "load_models")["load"].min() > 0.05
     regulated = validate(tmp_path, REGULATED)
     assert worst(regulated, "load_models").max() < 1e-4

@@ -45,7 +45,7 @@ def test_the_check_fails_without_the_joint_constraints(tmp_path):
         time={"steps": 6},
         feeder={"load": [0.2, 1.5] * 3, "v_min_pu": 0.8, "v_max_pu": 1.2},
         controller={"method": "linear"},
-        storage=[battery(kwh=100, self_discharge_per_hour=0.05)],
+        storage=[battery(kwh=100)],
         pv=[pv(kw=300)],
     )
     assert not {test for test, _ in verified(scenario)} - {"replay"}
