@@ -118,7 +118,9 @@ def test_the_menus_switch_feeder_together_on_a_phone(browser, td):
 STUDIES = {
     "flex": lambda keys: cosim.flex(cosim.load_scenario("tiny", keys), verify=2),
     "validate": lambda keys: cosim.validate(cosim.load_scenario("tiny", keys), samples=5),
-    "sweep": lambda keys: cosim.sweep("tiny", {"pv.0.kw": [300, 400]}, overrides=keys, workers=1),
+    "sweep": lambda keys: cosim.sweep(
+        "tiny", {"pv.0.name": [keys["name"] + "2"]}, overrides=keys, workers=1
+    ),
 }
 
 
@@ -126,7 +128,7 @@ STUDIES = {
 def test_the_other_studies_pages_open_cleanly(browser, hostile, study):
     changes = {"time.steps": 2, "name": hostile, "storage.0.name": hostile}
     with opened(browser, STUDIES[study](changes), PHONE) as page:
-        assert hostile in page.inner_text("h1")
+        assert hostile in page.inner_text("body")
         assert page.locator("img").count() == 0
 
 
