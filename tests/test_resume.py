@@ -80,7 +80,7 @@ def assert_goes_on(case, out, unbroken):
         assert_same(stopped, unbroken, kept)
     # A new engine's power flow takes another path to its tolerance, so the last digits differ.
     resumed = cosim.run(case, out, resume=True, progress=False, report=False)
-    assert_same(resumed, unbroken, atol=0.01)
+    assert_same(resumed, unbroken, atol=1e-3)
     return kept
 
 

@@ -134,7 +134,7 @@ def overview(results: "SweepResults", sections: Sequence[Section] = ()) -> Page:
             findings.append(
                 Finding(
                     "warning",
-                    f"The first case with a miss or a broken limit has {labels[troubled.idxmax()]}.",
+                    f"The first that missed or gave way has {labels[troubled.idxmax()]}.",
                 )
             )
     subtitle = f"A sweep over {', '.join(results.varied)}"
