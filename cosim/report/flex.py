@@ -51,9 +51,7 @@ def plot_conditions(results: FlexResults) -> go.Figure:
 def plot_kinds(results: FlexResults) -> go.Figure:
     """What each kind of device injects on the trajectories of upper and of lower import."""
     kinds, clock = results.kinds.groupby("kind", sort=False), _clock(results)
-    figure = new_figure(
-        clock.title, *(f"{kind_label(kind)} (kW)" for kind, _ in kinds)
-    )
+    figure = new_figure(clock.title, *(f"{kind_label(kind)} (kW)" for kind, _ in kinds))
     for row, (_, table) in enumerate(kinds, start=1):
         add_steps(figure, clock.edges, table["upper_p_kw"], "Upper import", ORANGE, row=row)
         lower_kw = table["lower_p_kw"]

@@ -80,7 +80,7 @@ def _check_size(scenario: Scenario) -> None:
 
 def _foreseen(scenario: Scenario) -> Scenario:
     """The scenario with every forecast right."""
-    settings = scenario.settings.model_copy(update={"forecast": ForecastSection()})
+    settings = scenario.settings.model_copy(update={"forecast": ForecastSection.model_validate({})})
     series = {key: s for key, s in scenario.series.items() if not key.startswith("forecast.")}
     return replace(scenario, settings=settings, series=series)
 

@@ -1,6 +1,7 @@
 """An envelope as tables."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,8 +58,8 @@ class FlexTables:
             [(device.name, device.kind, str(port)) for device in devices for port in device.ports],
             columns=["device", "kind", "port"],
         )
-        index = [[phase_label(e) for e in envelopes], [LOWER, UPPER], self._steps]
-        rows = pd.MultiIndex.from_product(index, names=["phase", "trajectory", "step"])
+        index: list[Any] = [[phase_label(e) for e in envelopes], [LOWER, UPPER], self._steps]
+        rows: Any = pd.MultiIndex.from_product(index, names=["phase", "trajectory", "step"])
         kva = np.ravel([envelope.kva for envelope in envelopes])
         table = rows.to_frame(index=False).merge(ports, how="cross")
         return table.assign(p_kw=kva.real, q_kvar=kva.imag)

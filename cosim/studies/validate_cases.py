@@ -13,7 +13,7 @@ from cosim.errors import RunError
 from cosim.grid.feeder import Feeder
 from cosim.grid.network import Loading
 from cosim.grid.opendss.extract import read_network
-from cosim.grid.opendss.model import Command
+from cosim.grid.opendss.reader import Command
 from cosim.grid.watch import Reading
 from cosim.randomness import stream
 from cosim.scenario.resolved import Scenario

@@ -58,7 +58,7 @@ class MonteCarlo:
 
     def dispatch(self, trajectories: Indices) -> Complexes:
         lower, upper = self._kva
-        return lower + self._shares[trajectories, :, None] * (upper - lower)
+        return np.asarray(lower + self._shares[trajectories, :, None] * (upper - lower))
 
     def by_construction(self) -> list[Check]:
         """Every trajectory against every limit."""
