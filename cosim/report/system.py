@@ -1,6 +1,6 @@
 """The charts of the policies `dispatch` and `signal`, for the report of a run."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 MAX_NAMED = 6
 LOG_PRICES_FROM = 20  # times the lowest price
 GOOD_SCORE = 0.95
+_DASHES = ("solid", "dot", "dashdot")
+_PATTERNS = ("", "/", ".", "\\", "-", "|", "x")
 
 
 def plot_dispatch(results: "RunResults") -> go.Figure:
@@ -34,8 +36,10 @@ def plot_dispatch(results: "RunResults") -> go.Figure:
     layers = [(literal(name), output[name], colours[k]) for k, name in enumerate(output)]
     if system["shortfall_mw"].any():
         layers.append(("Shortfall", system["shortfall_mw"], style.VERMILION))
-    for name, values, colour in layers:
-        stacked = {"stackgroup": "supply", "fillcolor": style.translucent(colour, 0.55)}
+    for (name, values, colour), shape in zip(layers, _PATTERNS, strict=False):
+        fill = style.translucent(colour, 1 if colour == style.VERMILION else 0.55)
+        pattern = {"shape": shape, "bgcolor": fill, "fgcolor": colour, "solidity": 0.15}
+        stacked: Any = {"stackgroup": "supply", "fillcolor": fill, "fillpattern": pattern}
         add_steps(figure, clock.edges, values, name, colour, width=0, **stacked)
     load_mw = system["demand_mw"] + system["feeders_mw"]
     add_steps(figure, clock.edges, load_mw, "Demand with feeders", width=1.5, dash="dot")
@@ -59,16 +63,19 @@ def plot_prices(results: "RunResults") -> go.Figure:
         add_band(figure, clock.edges, prices.min(axis=1), prices.max(axis=1), "All buses")
     else:
         for position, bus in enumerate(prices):
-            add_steps(figure, clock.edges, prices[bus], literal(bus), colour_of(position))
+            name, dash = f"Bus {literal(bus)}", _DASHES[position % len(_DASHES)]
+            add_steps(figure, clock.edges, prices[bus], name, colour_of(position), dash=dash)
     add_steps(figure, clock.edges, system["passive_price"], "Passive", style.GREY, dash="dash")
     shown = np.r_[prices.to_numpy().ravel(), system["passive_price"]]
     if 0 < LOG_PRICES_FROM * shown.min() < shown.max():
-        figure.update_yaxes(type="log", row=1)
+        ticks = np.outer(10.0 ** np.arange(-4, 7), [1, 3]).ravel()
+        figure.update_yaxes(type="log", tickvals=ticks, tickformat=",~g", row=1)
     if not limits.empty:
         flows = _wide(results, "flows", "line", "flow_mw")[limits.columns]
         loading = 100 * flows.abs() / limits.where(limits > 0)
         for position, line in enumerate(loading.max().nlargest(MAX_NAMED).index, prices.shape[1]):
-            add_steps(figure, clock.edges, loading[line], literal(line), colour_of(position), row=2)
+            name = f"Line {literal(line)}"
+            add_steps(figure, clock.edges, loading[line], name, colour_of(position), row=2)
         style.add_limit(figure, clock.edges, 100, "Limit", row=2)
     return figure
 

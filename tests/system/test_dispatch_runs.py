@@ -86,6 +86,13 @@ def test_sunshine_and_a_drained_battery_earn_nothing(tmp_path):
     assert results.summary["flexibility_value"] == approx(0, abs=0.01)
 
 
+def test_a_stated_refill_cost_prices_the_missing_energy(tmp_path):
+    operator, storage = FLAT | {"refill_cost_per_mwh": 50}, [battery(wear_cost_per_mwh=0)]
+    summary = run_case(tmp_path, storage=storage, time={"steps": 1}, operator=operator).summary
+    assert summary["missing_mwh"] > 0.01
+    assert summary["flexibility_value"] == approx((20 - 50) * summary["missing_mwh"], abs=0.01)
+
+
 def test_passive_buildings_hold_their_temperature_and_vehicles_charge_on_arrival(tmp_path):
     car = {"bus": "b", "kw": 10, "kwh": 60, "arrival_kwh": 20, "due_kwh": 35}
     car |= {"arrival": "10:00", "departure": "16:00", "charge_efficiency": 1}

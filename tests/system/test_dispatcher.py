@@ -142,6 +142,18 @@ def test_a_feeder_takes_surplus(operator_with):
     assert tables["system"]["passive_system_cost"] == approx([80 + 70])
 
 
+def test_a_dear_activation_keeps_a_feeder_at_its_base(operator_with):
+    units = unit("a", 5, 20), unit("b", 5, 200)
+    operator = operator_with([6, 1], *units, activation_cost_per_mwh=190)
+    assert step(operator, 0, (100, 300, 500))[0] == approx(300, abs=1e-3)
+
+
+def test_the_cost_of_surplus_is_its_price(operator_with):
+    operator = operator_with([3], unit("a", 9, 20, min_mw=4), surplus_cost_per_mwh=7)
+    system = step(operator, 0)[1]["system"]
+    assert (system["price"], system["system_cost"]) == (approx([-7]), approx([80 + 7]))
+
+
 def test_a_small_feeder_is_resolved_in_a_large_system(operator_with):
     operator = operator_with([49_999.8, 1e4], unit("a", 5e4, 20), unit("b", 2e4, 200))
     assert step(operator, 0, (100, 300, 500))[0] == approx(200, abs=0.05)

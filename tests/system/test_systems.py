@@ -60,10 +60,12 @@ def test_copies_of_a_feeder_draw_their_own_commands_and_errors(tmp_path, write_s
 
 
 def test_processes_change_nothing(tmp_path, write_system):
-    path = write_system(tmp_path, steps=2, operator=DISPATCH)
+    feeders = [{"name": "north", "scenario": "member/case.toml"}]
+    operator = DISPATCH | {"demand_mw": [5.75, 5, 5]}
+    path = write_system(tmp_path, steps=2, operator=operator, feeders=feeders)
     inside = run_quietly(path, None)
     apart = run_quietly(cosim.load_scenario(path, {"processes": True}), None)
-    assert list(inside.steps["command_kw"][:2]) == approx([250, 250], abs=0.1)
+    assert inside.steps["command_kw"][0] == approx(250, abs=0.1)
     for name in ("steps", "system"):
         pd.testing.assert_frame_equal(apart.table(name), inside.table(name))
 
