@@ -13,12 +13,12 @@ from cosim.control import gurobi, solvers
 from cosim.control.conic import Matrices
 
 
-def small_case(folder, solver, method="linear"):
+def small_case(folder, solver, method="linear", load=1.0):
     """Two steps and two devices, with a voltage limit and a line rating within reach."""
     return make_scenario(
         folder,
         line_feeder(r_ohm=0.5, x_ohm=0.5, amps=60),
-        feeder={"v_max_pu": 1.002},
+        feeder={"v_max_pu": 1.002, "load": load},
         market={"energy_price": [30, 60]},
         controller={"solver": solver, "method": method},
         pv=[pv(bus="b.1", kw=200)],
@@ -42,13 +42,14 @@ def objectives(monkeypatch):
 
 @pytest.mark.parametrize("method", ["linear", "ac"])
 def test_mpa_agrees(tmp_path, objectives, method):
+    # With equal steps, `ac` has two mirrored optima, and rounding decides between them.
     ours, theirs = (
-        cosim.flex(small_case(tmp_path, solver, method), progress=False, report=False)
+        cosim.flex(small_case(tmp_path, solver, method, [1, 0.8]), progress=False, report=False)
         for solver in ("clarabel", "gurobi")
     )
     assert len(objectives) > 2
     np.testing.assert_allclose(*np.transpose(objectives), rtol=1e-5, atol=1e-5)
-    assert set(theirs.binding["limit"]) == {"current" if method == "linear" else "v_max"}
+    assert set(theirs.binding["limit"]) == set(ours.binding["limit"]) != set()
     assert theirs.flexibility_mwh == pytest.approx(ours.flexibility_mwh, rel=1e-5)
     bounds = ["lower_kw", "upper_kw"]
     np.testing.assert_allclose(theirs.envelope[bounds], ours.envelope[bounds], atol=0.1)

@@ -131,7 +131,7 @@ def test_each_cause_appears_only_where_the_feeder_has_it(tmp_path, resistive):
         tmp_path, RESISTIVE.replace("kvar=0", "kvar=0 model=2"), storage=[battery()]
     )
     # Injection levels follow the import, so only the other two experiments have the same cases.
-    alone = (worst(results, "linearizing").drop("injection") for results in (impedance, resistive))
+    alone = (worst(r, "linearizing").drop("injection", level=0) for r in (impedance, resistive))
     np.testing.assert_allclose(*alone, atol=1e-4)
     assert worst(impedance, "load_models")["load"].min() > 0.05
     regulated = validate(tmp_path, REGULATED)
