@@ -1,6 +1,7 @@
 """The `[operator]` table of a scenario file."""
 
 from collections import Counter
+from contextlib import suppress
 from datetime import datetime
 from typing import Any, Literal, Self
 
@@ -82,11 +83,11 @@ class Event(_Named):
     @field_validator("start", "end", mode="before")
     @classmethod
     def _parse_instant(cls, given: Any) -> datetime | None:
-        try:
-            if given is None or 1700 < (given := datetime.fromisoformat(str(given))).year < 2250:
-                return given
-        except ValueError:
-            pass
+        if given is None:
+            return None
+        with suppress(ValueError):
+            if 1700 < (instant := datetime.fromisoformat(str(given))).year < 2250:
+                return instant
         raise ValueError(f'write it as "2023-07-17 18:00", not "{given}".')
 
     @model_validator(mode="after")
