@@ -39,15 +39,19 @@ MASTERS = {
     "ieee9500": f"{IEEE}/ieee9500dss/ieee9500_base.dss",
 }
 ACROSS = {"ieee37": "phases", "ieee4_oyod": "phases"}
-# These masters do not compile as they are, or write beside themselves: replay the run's copy.
+# For masters that may plot, write beside themselves or not compile, replay the run's copy.
 REPLAY_SAVED = {"pnnl", "ckt24", "brazil", "iowa240", "nev", "heco"}
+# The replay takes node 4 for the neutral, and this model has it on node 10.
+IMPORT_ONLY = {"nev"}
 COLUMNS = ("feeder", "devices", "interval kW", "status", "s a step", "export miss kW", "replay")
 
 
-def replay(shared: Path, scenario: Path, out: Path, across: str) -> str:
-    command = [shared / "tools/replay.py", scenario, out, "--promise", "--across", across]
-    done = subprocess.run([sys.executable, *command], capture_output=True, text=True, check=False)
-    return "ok" if done.returncode == 0 else (done.stdout + done.stderr).splitlines()[-1]
+def replay(shared: Path, scenario: Path, out: Path, name: str) -> str:
+    promise = ["--promise", "--across", ACROSS.get(name, "ground")]
+    command = [shared / "tools/replay.py", scenario, out, *([] if name in IMPORT_ONLY else promise)]
+    done = subprocess.run([sys.executable, *map(str, command)], capture_output=True, text=True)
+    passed = "import only" if name in IMPORT_ONLY else "ok"
+    return passed if done.returncode == 0 else (done.stdout + done.stderr).splitlines()[-1]
 
 
 def try_feeder(shared: Path, name: str, policy: str, folder: Path) -> list[object]:
@@ -68,7 +72,7 @@ def try_feeder(shared: Path, name: str, policy: str, folder: Path) -> list[objec
         ", ".join(f"{count} {status}" for status, count in Counter(steps.status).items()),
         f"{results.summary['seconds_per_step']:.2f}",
         f"{abs(exported.import_kw - exported.reported_kw):.4f}",
-        replay(shared, replayed, out, ACROSS.get(name, "ground")),
+        replay(shared, replayed, out, name),
     ]
 
 

@@ -130,4 +130,4 @@ class Network:
 
 def volts_across(port_nodes: Indices, volts: Complexes) -> Complexes:
     with_ground = np.append(volts, 0)
-    return with_ground[port_nodes[:, 0]] - with_ground[port_nodes[:, 1]]
+    return np.asarray(with_ground[port_nodes[:, 0]] - with_ground[port_nodes[:, 1]])

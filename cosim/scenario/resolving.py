@@ -109,12 +109,13 @@ def _timeline(time: TimeSection) -> Timeline:
     if time.zone and start.tz is not None:
         start = start.tz_convert(time.zone)
     elif time.zone:
-        start = start.tz_localize(time.zone, ambiguous="NaT", nonexistent="NaT")
-        if pd.isna(start):
+        local = start.tz_localize(time.zone, ambiguous="NaT", nonexistent="NaT")
+        if not isinstance(local, pd.Timestamp):
             raise InputError(
                 f"time.start: the clock change in {time.zone} skips or repeats {time.start}. "
                 'Add the offset, as in "2023-11-05 01:00-05:00".'
             )
+        start = local
     if not 1700 < start.year + time.steps * time.step_minutes / 525_600 < 2250:
         raise InputError(
             "time: the run must lie between the years 1700 and 2250. Shorten or move it."

@@ -58,7 +58,7 @@ class FeederSection(Section):
     """Multiplies the model's own LoadMult."""
     load_shapes: Literal["none", "daily", "yearly"] = "none"
     """Let each load also follow its own shape in the model."""
-    adopt: list[Literal["pv", "storage"]] = []
+    adopt: list[Literal["pv", "storage"]] = Field(default_factory=list)
     """Control the model's own PVSystem and Storage elements. Default: they are background."""
     source_pu: Series | None = None
     """The source's voltage. Default: the model's."""
@@ -110,9 +110,9 @@ class FleetSection(Section):
     """The workbook's sheet. Needed only if several hold devices."""
     kind: str | None = None
     """The kind of the rows that have no `kind` cell."""
-    defaults: dict[str, Any] = {}
+    defaults: dict[str, Any] = Field(default_factory=dict)
     """Values for blank cells and missing columns, as in `{ kwh = 13.5 }`."""
-    ignore: list[str] = []
+    ignore: list[str] = Field(default_factory=list)
     """Headers of columns to pass over, such as notes."""
 
     _ignore_as_list = field_validator("ignore", mode="before")(_as_list)
@@ -135,11 +135,11 @@ class MarketSection(Section):
 
 
 class ForecastSection(Section):
-    load_error: float = Field(0.0, ge=0, le=0.5)
+    load_error: float = Field(default=0.0, ge=0, le=0.5)
     """The relative standard deviation of the load forecast, one step ahead."""
-    pv_error: float = Field(0.0, ge=0, le=0.5)
+    pv_error: float = Field(default=0.0, ge=0, le=0.5)
     """The relative standard deviation of the PV forecast, one step ahead."""
-    correlation_h: float = Field(1.0, ge=0)
+    correlation_h: float = Field(default=1.0, ge=0)
     """Errors this far apart in time are correlated by 1/e."""
     load: Series | None = None
     """Your own forecast of `feeder.load`. `load_error` then only sizes the margin."""
@@ -163,11 +163,11 @@ class Settings(Section):
     forecast: ForecastSection = ForecastSection()
     controller: ControllerSection = ControllerSection()
     operator: OperatorSection = OperatorSection()
-    loads: list[LoadsSection] = []
+    loads: list[LoadsSection] = Field(default_factory=list)
     """Series for single loads or classes. Where two tables name a load, the later one counts."""
-    fleet: list[FleetSection] = []
+    fleet: list[FleetSection] = Field(default_factory=list)
     """Devices from tables."""
-    kinds: dict[str, str] = {}
+    kinds: dict[str, str] = Field(default_factory=dict)
     """Device kinds of your own, as `heater = "heater.py:Heaters"`; `[[heater]]` then works."""
-    simulators: list[SimulatorSection] = []
+    simulators: list[SimulatorSection] = Field(default_factory=list)
     """Other people's mosaik simulators."""

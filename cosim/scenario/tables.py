@@ -4,12 +4,14 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cosim.arrays import Indices
 from cosim.errors import InputError, did_you_mean
 from cosim.scenario.table_files import Sheet, load_sheets
 from cosim.scenario.table_numbers import (
@@ -143,7 +145,11 @@ def find_table(path: Path, sheet: Sheet, weight: Callable[[str], int]) -> Table:
 
     A column without a header is named "column N", counting from 1.
     """
-    position = _header_position(sheet, weight)
+    return _table_under(path, sheet, _header_position(sheet, weight))
+
+
+@lru_cache(maxsize=16)  # a table of meters is asked for each of its hundreds of columns
+def _table_under(path: Path, sheet: Sheet, position: int | None) -> Table:
     header = [""] * sheet.text.shape[1] if position is None else list(sheet.text.iloc[position])
     first = 0 if position is None else position + 1
     text = sheet.text.iloc[first:]
@@ -176,13 +182,19 @@ def find_table(path: Path, sheet: Sheet, weight: Callable[[str], int]) -> Table:
     return table
 
 
-def _header_position(sheet: Sheet, weight: Callable[[str], int]) -> int | None:
+@lru_cache(maxsize=16)
+def _top_rows(sheet: Sheet) -> tuple[NDArray[np.object_], Indices, Indices, Indices]:
+    """The cells that may be headers, and how many in each row are numbers, stamps and filled."""
     top = sheet.text.head(_HEADER_SEARCH_ROWS)
     cells = top.to_numpy(dtype=object)
     flat = pd.Series(cells.ravel(), dtype=top.dtypes.iloc[0])
     numbers = is_number(flat).reshape(cells.shape).sum(axis=1)
     stamps = matches(flat, _DATE_OR_CLOCK).reshape(cells.shape).sum(axis=1)
-    filled = (cells != "").sum(axis=1)
+    return cells, numbers, stamps, (cells != "").sum(axis=1)
+
+
+def _header_position(sheet: Sheet, weight: Callable[[str], int]) -> int | None:
+    cells, numbers, stamps, filled = _top_rows(sheet)
     best, best_rank = None, (0, 0)
     for position, row in enumerate(cells):
         # Numbers head columns, as bus names do, only beside a nameless first column.

@@ -56,16 +56,21 @@ def describe_network(network: Network) -> Iterator[str]:
         f"{_count(len(network.loads), 'load')}: {load_kva.real:,.1f} kW and "
         f"{load_kva.imag:,.1f} kvar as rated"
     )
+    background = network.background
+    fixed = np.setdiff1d(background.load_index[~background.follows_scale], -1)
+    if fixed.size:
+        names = listing([network.loads[index].name for index in fixed], _SHOWN)
+        yield f"{_count(fixed.size, 'load')} that feeder.load cannot scale: {names}"
     levels = Counter(float(f"{bus.base_v * 3**0.5 / 1e3:.4g}") for bus in buses if bus.phases)
     shown = (f"{kv:g} kV ({_count(levels[kv], 'bus')})" for kv in sorted(levels, reverse=True))
     yield f"line-to-line bases: {', '.join(shown)}"
-    for quality, names in {
+    for quality, members in {
         "not energized": [bus.name for bus in buses if not bus.phases],
         "without a ground": [bus.name for bus in buses if bus.phases and not bus.grounded],
         "with a neutral wire": [bus.name for bus in buses if bus.phases and bus.neutral],
     }.items():
-        if names:
-            yield f"{_count(len(names), 'bus')} {quality}: {listing(names, _SHOWN)}"
+        if members:
+            yield f"{_count(len(members), 'bus')} {quality}: {listing(members, _SHOWN)}"
     if network.resources:
         counts = ", ".join(f"{count} {kind}" for kind, count in network.resources.items())
         yield f"in the background, at the power that the script leaves them: {counts}"

@@ -111,6 +111,14 @@ def test_a_solve_never_depends_on_earlier_ones(tmp_path):
         assert np.array_equal(fresh.solve(loading, kva).volts, used.solve(loading, kva).volts)
 
 
+def test_a_neutral_well_above_ground_is_no_phase(tmp_path):
+    lifted = FOUR_WIRE_50_HZ + "New Reactor.leak phases=1 bus1=c.1 r=3.5 x=0"
+    network = make_scenario(tmp_path, lifted).network
+    bus = network.buses["c"]
+    assert abs(network.reference_volts[network.node_index["c.4"]]) > 0.33 * bus.base_v
+    assert (bus.phases, bus.neutral) == ((1, 2, 3), 4)
+
+
 def test_a_control_that_hunts_is_named(tmp_path):
     hunting = CONTROLLED.replace("onsetting=900 offsetting=-50", "onsetting=1500 offsetting=1400")
     feeder = make_scenario(tmp_path, hunting).open_feeder()

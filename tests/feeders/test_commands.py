@@ -1,7 +1,9 @@
 """`cosim init`, `check` and `export` as a user types them."""
 
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from cases import STIFF, battery, line_feeder, run_case, run_quietly, write_scen
 
 import cosim
 from cosim.cli import main
+from cosim.grid.opendss.model import read_model, write_script
 
 
 def cli(*arguments):
@@ -31,7 +34,8 @@ def test_init_names_its_file_after_the_feeder_and_never_overwrites(tmp_path, mon
 
 def test_check_says_what_was_understood_and_what_is_broken(tmp_path, capsys):
     (tmp_path / "load.csv").write_text("time,load\n2023-07-17 09:00,1\n2023-07-17 10:00,2\n")
-    script = line_feeder(amps=60, source_pu=0.94, extra="Show voltages")
+    extra = "Show voltages\nNew Load.pump bus1=b kv=4.16 kw=0 status=fixed"
+    script = line_feeder(amps=60, source_pu=0.94, extra=extra)
     path = write_scenario(
         tmp_path, script, storage=[battery(count=7)], feeder={"load": {"file": "load.csv"}}
     )
@@ -42,6 +46,7 @@ def test_check_says_what_was_understood_and_what_is_broken(tmp_path, capsys):
         "2 buses, 6 nodes, 60 Hz",
         "4.16 kV (2 buses)",
         'line 5: skipped "show"',
+        '1 load that feeder.load cannot scale: "pump"',
         "7 storage, 700 kW, 1,400 kWh",
         "feeder.load: load.csv",
         "range 1 to 2",
@@ -78,6 +83,12 @@ def test_export_refuses_what_it_cannot_do_and_its_script_is_a_model(tmp_path, ca
     assert reading.import_kw == pytest.approx(results.steps.actual_kw[1] - 30, abs=0.01)
 
 
+def test_odd_names_stay_text_in_an_export(tmp_path, assert_exports):
+    extra = "New Line.odd bus1=b bus2='-1 x=2' length=0.001"
+    device = battery(bus="-1 x=2", name="=1+1 /* solve")
+    assert_exports(run_case(tmp_path, line_feeder(extra=extra), storage=[device], name="=007"))
+
+
 def test_several_feeders_are_checked_and_exported_by_name(tmp_path, capsys, assert_exports):
     write_scenario(tmp_path, storage=[battery()])
     path = tmp_path / "system.toml"
@@ -111,6 +122,13 @@ def test_a_published_feeder_keeps_its_promises(tmp_path, monkeypatch, shared, na
     replay = [sys.executable, shared / "tools/replay.py", out / "scenario.toml", out]
     done = subprocess.run([*replay, "--promise", "--across", across], capture_output=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_every_public_model_keeps_its_digest_when_saved(tmp_path, shared):
+    benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/feeders.py"))
+    for name, master in benchmark["MASTERS"].items():
+        model = read_model(shared / "data/feeders" / master)
+        assert read_model(write_script(model, tmp_path / name)).digest == model.digest, name
 
 
 def test_prices_as_published_are_the_same_inputs_as_the_tidy_ones(shared):

@@ -112,7 +112,9 @@ def _read_buses(dss: Any, node_v: dict[str, float], grounded: set[str]) -> dict[
         name, base_v = dss.Bus.Name().lower(), dss.Bus.kVBase() * 1e3
         nodes = sorted(int(node) for node in dss.Bus.Nodes())
         live_v = max(LIVE_PU * base_v, 1.0)
-        phases = tuple(node for node in nodes if node_v[f"{name}.{node}"] > live_v)
+        # A service's neutral can stand well above ground, though far below its phases.
+        lifted_v = max([live_v, *(node_v[f"{name}.{node}"] / 2 for node in nodes)])
+        phases = tuple(n for n in nodes if node_v[f"{name}.{n}"] > (live_v if n <= 3 else lifted_v))
         if phases and name not in grounded:  # any one corner of a delta may sit near ground
             phases = tuple(n for n in nodes if n in phases or (n <= 3 and len(phases) > 1))
         neutral = next((node for node in nodes if node > 3 and node not in phases), 0)

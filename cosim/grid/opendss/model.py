@@ -9,6 +9,10 @@ from cosim.errors import InputError
 from cosim.grid.opendss.reader import Command, ScriptReader
 from cosim.grid.opendss.syntax import quoted
 
+__all__ = [
+    "Command", "FeederModel", "read_model", "without_elements", "write_data_files", "write_script",
+]  # fmt: skip
+
 
 @dataclass(frozen=True)
 class FeederModel:

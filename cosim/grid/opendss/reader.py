@@ -261,7 +261,8 @@ class ScriptReader:
             self._note("skipped a monitor, which the power flow does not need.")
             return
         if self._element_class in policy.WITH_SPECIAL_PROPERTIES or _ARRAY_FILE.search(text):
-            text = "".join(self._rewritten(text, found) for found in syntax.parameters(text))
+            parts = (self._rewritten(text, found).strip() for found in syntax.parameters(text))
+            text = " ".join(filter(None, parts))
         if self._element_class in policy.METERS:
             self._meter_rows.add(len(self._commands))
         self._keep(f"{verb} {text.strip()}".strip())
@@ -284,13 +285,13 @@ class ScriptReader:
             # The engine's own handling writes six states into room for three, and crashes later.
             self._note('wrote a fuse\'s "action" as "state", since "action" crashes the engine.')
             state = {"o": "open", "c": "closed"}.get(value[:1], value)
-            return f" state=[{state} {state} {state}] "
+            return f"state=[{state} {state} {state}]"
         elif special == "action" and value.startswith(("d", "s", "z")):
             self._note('skipped an "action" that saves a file.')
-            return " "
+            return ""
         elif (raw := self._with_array_file(parameter)) == parameter.raw:
             return text[parameter.start : parameter.end]
-        return f" {parameter.name}={raw} " if parameter.name else f" {raw} "
+        return f"{parameter.name}={raw}" if parameter.name else raw
 
     def _with_array_file(self, parameter: Parameter) -> str:
         """The value, with the file of an array such as `(file=a.csv col=2)` stored and renamed."""

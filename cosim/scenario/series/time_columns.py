@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -98,8 +99,8 @@ def find_time_columns(
     rows = np.unique(np.linspace(0, len(table) - 1, _SAMPLE_ROWS).astype(int))
     sample = table.text.iloc[np.union1d(rows, np.arange(min(len(table), 10)))]
     found: dict[str, list[str]] = {}
-    for header in table.names:
-        role = _role(header, sample[header], header in chosen) if header != not_time else None
+    for header, cells in zip(table.names, sample.to_numpy(dtype=object).T, strict=True):
+        role = _known_role(header, tuple(cells), header in chosen) if header != not_time else None
         if role and (not chosen or header in chosen or role in ("zone", "repeat")):
             found.setdefault(role, []).append(header)
         elif header in chosen and len(chosen) > 1:
@@ -116,6 +117,11 @@ def find_time_columns(
         found = {role: found[role] for role in found if role not in ("hour", "minute", "period")}
     by_role = {role: _best(table, headers, prefer_utc) for role, headers in found.items()}
     return TimeColumns(by_role, all_headers | frozenset(chosen))
+
+
+@lru_cache(maxsize=8192)  # a wide table is searched again for each of its columns
+def _known_role(header: str, cells: tuple[str, ...], stated: bool) -> str | None:
+    return _role(header, pd.Series(cells, dtype=TEXT), stated)
 
 
 def _drop_lookalikes(table: Table, found: dict[str, list[str]]) -> None:
