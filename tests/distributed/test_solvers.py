@@ -87,7 +87,7 @@ def weak_line(tmp_path, **controller):
     return make_scenario(
         tmp_path,
         line_feeder(r_ohm=0.5, x_ohm=0.5, amps=70),
-        pv=[pv(kw=900), pv(kw=4, bus="b.2")],
+        pv=[pv(kw=900), pv(kw=150, bus="b.2")],
         storage=[battery(kw=400, kwh=900, charge_efficiency=0.9), battery(kw=3, kwh=9, bus="b.1")],
         controller=controller,
     )
@@ -100,7 +100,7 @@ def test_reaches_the_central_optimum_where_limits_bind(case, problem, algorithm,
     if case == "tiny":
         scenario, command_kw = tiny(coordination=algorithm, **{"feeder.v_max_pu": 1.03}), -300.0
     else:
-        scenario, command_kw = weak_line(tmp_path, coordination=algorithm), -503.0
+        scenario, command_kw = weak_line(tmp_path, coordination=algorithm), -470.0
     posed = pose(scenario, problem, command_kw)
     best = solve_on_network(central(scenario), *posed)
     coordinator = local_coordinator(scenario)
