@@ -1,11 +1,13 @@
 import numpy as np
-import opendssdirect
 import pytest
+
+from cosim.studies.export import export
 
 
 @pytest.fixture
 def plain_opendss():
     """Compiles a script with none of cosim's code."""
+    import opendssdirect  # after cosim, which prepares the process for it
 
     def compile_script(path):
         opendssdirect.Basic.AllowChangeDir(False)
@@ -19,7 +21,6 @@ def plain_opendss():
 @pytest.fixture
 def assert_exports(plain_opendss):
     """Each step's script must give the run's import and every watched voltage."""
-    from cosim.studies.export import export
 
     def check(results, steps=None, feeder=None):
         rows = results.steps if feeder is None else results.steps.query("feeder == @feeder")

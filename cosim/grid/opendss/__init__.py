@@ -1,1 +1,5 @@
 """OpenDSS: reading scripts safely, and solving them. Nothing else imports opendssdirect."""
+
+from cosim.grid.opendss.environment import pin_environment
+
+pin_environment()
