@@ -48,7 +48,7 @@ class Background:
         q_share, q_slope = self._share(v_pu, self.q_exponent)
         return (
             np.asarray(nominal.real * p_share + 1j * nominal.imag * q_share),
-            np.asarray(nominal.real * p_slope + 1j * nominal.imag * q_slope) / self.base_v,
+            np.asarray((nominal.real * p_slope + 1j * nominal.imag * q_slope) / self.base_v),
         )
 
     def _share(self, v_pu: Floats, exponent: Floats) -> tuple[Floats, Floats]:

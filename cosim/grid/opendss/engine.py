@@ -146,8 +146,14 @@ class Engine:
         )
 
     def _rebuild_if_changed(self) -> None:
+        """The engine's matrix holds the loads as they were when built, so always use the same."""
         if self._dss.YMatrix.SystemYChanged():
+            loading, kva = self._loading, self._kva
+            self._set_loading(Loading(source_pu=loading.source_pu))
+            self._set_injections(0 * kva)
             self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+            self._set_loading(loading)
+            self._set_injections(kva)
 
     def _engine_volts(self) -> Complexes:
         """A writable view of the engine's node voltages, without its ground entry."""
