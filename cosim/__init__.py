@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cosim.results.base import load_results
     from cosim.scenario.loading import load_scenario
     from cosim.scenario.resolved import Scenario
+    from cosim.scenario.system import System
     from cosim.studies.flex import flex
     from cosim.studies.linear_model import linear_model
     from cosim.studies.run import run
@@ -28,6 +29,7 @@ _HOMES = {
     "Operator": "cosim.transmission.operator",
     "Plant": "cosim.plant.whole",
     "Scenario": "cosim.scenario.resolved",
+    "System": "cosim.scenario.system",
     "flex": "cosim.studies.flex",
     "linear_model": "cosim.studies.linear_model",
     "load_results": "cosim.results.base",
@@ -47,6 +49,7 @@ __all__ = [
     "Plant",
     "RunError",
     "Scenario",
+    "System",
     "flex",
     "linear_model",
     "load_results",

@@ -20,6 +20,14 @@ LIMIT_BROKEN = "limit_broken"
 COMFORT_BROKEN = "comfort_broken"
 """A device in the plant ended the step outside its comfort limits."""
 
+DELIVERY_SHARE = 1e-3  # of the interval's width
+DELIVERY_FLOOR_KW = 0.05
+
+
+def delivery_tolerance_kw(width_kw: float) -> float:
+    """A command counts as delivered within this."""
+    return max(DELIVERY_FLOOR_KW, DELIVERY_SHARE * width_kw)
+
 
 def join(flags: Iterable[str]) -> str:
     return "+".join(sorted(set(flags))) or OK

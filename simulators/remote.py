@@ -1,6 +1,7 @@
 """The program of a simulator's own process; `cosim.studies.processes` starts it."""
 
 import asyncio
+import os
 import pickle
 import pkgutil
 import signal
@@ -43,6 +44,7 @@ async def _serve(connection: socket.socket, simulator_path: str, params: dict[st
         for name in ("create", "setup_done", "step", "get_data"):
             setattr(simulator, name, _with_plain_errors(getattr(simulator, name)))
         await mosaik_api_v3.run(channel, simulator)
+        simulator.finalize()
     await channel.close()
 
 
@@ -62,3 +64,5 @@ def main(parent: int, path: Path) -> None:
 
 if __name__ == "__main__":
     main(int(sys.argv[1]), Path(sys.argv[2]))
+    print(end="", flush=True)
+    os._exit(0)  # the parent is about to kill it, so do not begin to tear down the engines

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import cosim.grid.opendss  # noqa: F401  (must come before any test imports opendssdirect)
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 

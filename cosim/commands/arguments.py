@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from cosim.results.base import Results
     from cosim.scenario.resolved import Scenario
+    from cosim.scenario.system import System
 
 
 def add_scenario(parser: ArgumentParser) -> None:
@@ -30,7 +31,7 @@ def add_output(parser: ArgumentParser) -> None:
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress bar")
 
 
-def scenario_of(arguments: Namespace) -> "Scenario":
+def scenario_of(arguments: Namespace) -> "Scenario | System":
     from cosim.scenario.document import parse_assignments
     from cosim.scenario.loading import load_scenario
 

@@ -31,7 +31,7 @@ class Central:
         program = Program()
         columns = self.fleet.add_to(program, task)
         coupling.add_to(program, columns.p, columns.q)
-        found = self._optimum(program, columns, task)
+        found = self._optimum(program, columns, task, coupling.violation_price is None)
         if found is None:
             return None
         return Solution(columns.kva(found.x), found.objective, columns.comfort_relaxed(found.x))

@@ -45,9 +45,7 @@ class Controller:
         self._fleet_model = None
         if coordinator is None:
             self._fleet_model = FleetModel(scenario.fleet, self._forecasts.outlook)
-            coordinator = Central(
-                self._fleet_model, stated.solver, getattr(stated, "structured", True)
-            )
+            coordinator = Central(self._fleet_model, stated.solver, stated.structured)
         self.grid_model = GridModel(scenario)
         self.planner = Planner(coordinator, stated, self._step_h)
         self._refiner = Refiner(self.grid_model, coordinator, stated.max_rounds)

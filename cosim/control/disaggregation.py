@@ -22,15 +22,9 @@ from cosim.control.weights import MISS_PENALTY, Weights
 from cosim.grid.limits import Limits
 from cosim.grid.watch import Reading
 from cosim.messages import Prices
+from cosim.status import delivery_tolerance_kw
 
-DELIVERY_SHARE = 1e-3  # of the interval's width
-DELIVERY_FLOOR_KW = 0.05
 AIM = 0.2  # of the delivery tolerance, which leaves the rest to the plant's own power flow
-
-
-def delivery_tolerance_kw(width_kw: float) -> float:
-    """A command counts as delivered within this."""
-    return max(DELIVERY_FLOOR_KW, DELIVERY_SHARE * width_kw)
 
 
 def reactive_hold(weights: Weights, kva: Complexes) -> Squares:

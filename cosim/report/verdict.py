@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import pandas as pd
 
 from cosim import status
-from cosim.control.disaggregation import DELIVERY_FLOOR_KW, DELIVERY_SHARE
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
 from cosim.report import system
 from cosim.report.content import Finding, Headline, Level, Verdict, worst
 from cosim.report.wording import counted, number
 from cosim.results.run import RunResults
+from cosim.status import DELIVERY_FLOOR_KW, DELIVERY_SHARE
 
 _GAVE_WAY = {
     status.NETWORK_RELAXED: "no dispatch was found that holds every network limit, so the limits "

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from cosim import status
-from cosim.control.disaggregation import delivery_tolerance_kw
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
 from cosim.grid.watch import Watch
 from cosim.messages import Report
 from cosim.results.journal import Checkpoint, Columns, Journal
 from cosim.scenario.resolved import Scenario
+from cosim.status import delivery_tolerance_kw
 from cosim.stopwatch import timed
 
 Reports = Mapping[str, Mapping[str, Report]]

@@ -1,8 +1,6 @@
 """`cosim.run`: the closed loop, written to disk as it goes."""
 
-import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -26,6 +24,7 @@ from cosim.scenario.saving import save_scenario
 from cosim.scenario.system import System
 from cosim.scenario.system_files import MEMBERS, save_system
 from cosim.scenario.system_parts import SUBFOLDER
+from cosim.studies.event_loop import deferred_interrupts
 from cosim.studies.world import simulate
 from cosim.transmission.operator import Operator
 
@@ -123,18 +122,22 @@ def _run_steps(folder: ResultFolder, system: System, progress: bool) -> None:
     rows: dict[str, Any] = {
         name: earlier[earlier["feeder"] == name].to_dict("records") for name in system.feeders
     }
-    steps, stopping = system.timeline.steps, threading.Event()
-    bar = tqdm(total=steps, initial=start.steps, unit="step", disable=not progress, leave=False)
+    steps = system.timeline.steps
+    with (
+        tqdm(
+            total=steps, initial=start.steps, unit="step", disable=not progress, leave=False
+        ) as bar,
+        closing(Journal(folder, start, HEADERS)) as journal,
+        threadpool_limits(1),
+        deferred_interrupts() as stop_if_interrupted,
+    ):
 
-    def after_step(step: int) -> None:
-        bar.update()
-        if stopping.is_set():
-            raise RunError("stopped.")
+        def after_step(step: int) -> None:
+            bar.update()
+            stop_if_interrupted()
 
-    with bar, closing(Journal(folder, start, HEADERS)) as journal, threadpool_limits(1):
-        recorder = Recorder(system.feeders, journal, start, after_step)
         if start.steps < steps:
-            _in_own_thread(lambda: simulate(system, recorder, start, rows), stopping)
+            simulate(system, Recorder(system.feeders, journal, start, after_step), start, rows)
 
 
 def _final_summary(results: RunResults, system: System) -> dict[str, Any]:
@@ -147,28 +150,6 @@ def _final_summary(results: RunResults, system: System) -> dict[str, Any]:
             stated.refill_cost_per_mwh,
         )
     return summary
-
-
-def _in_own_thread(work: Callable[[], None], stopping: threading.Event) -> None:
-    """mosaik drives an event loop of its own, which must not meet the caller's, as in Jupyter."""
-    outcome: Future[None] = Future()
-
-    def attempt() -> None:
-        try:
-            work()
-            outcome.set_result(None)
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=attempt, name="cosim world", daemon=True).start()
-    try:
-        while not wait([outcome], timeout=0.5).done:  # a timeout lets Ctrl-C through on Windows
-            pass
-    except KeyboardInterrupt:
-        stopping.set()
-        wait([outcome])
-        raise
-    outcome.result()
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from importlib import import_module
 from distributed import Worker
 
 from cosim.studies.processes import LOOPBACK
-from cosim.supervisor import _exit_after
+from cosim.supervisor import exit_after
 
 
 async def _work(scheduler: str) -> None:
@@ -26,7 +26,7 @@ async def _work(scheduler: str) -> None:
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the sweep ends its workers itself
-    threading.Thread(target=_exit_after, args=(int(sys.argv[2]),), daemon=True).start()
+    threading.Thread(target=exit_after, args=(int(sys.argv[2]),), daemon=True).start()
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     import_module("cosim.studies.run")  # a broken installation is then no case's fault
     asyncio.run(_work(sys.argv[1]))

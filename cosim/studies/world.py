@@ -10,7 +10,6 @@ One step, as a same-time loop:
 The recorder and other people's simulators stand outside the loop, so they step once.
 """
 
-import asyncio
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -23,6 +22,7 @@ from cosim.results.recorder import WHOLE_SYSTEM, Recorder
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
 from cosim.studies.control_wiring import CONTROL_SIMULATORS, start_control
+from cosim.studies.event_loop import cancel_tasks, own_event_loop
 from cosim.studies.processes import Processes
 from cosim.studies.third_party import GATEWAYS, connect_simulators
 
@@ -44,12 +44,13 @@ def simulate(
     start: Checkpoint,
     earlier_rows: Mapping[str, Sequence[Mapping[str, Any]]],
 ) -> None:
-    """Run from `start` to the last step. Needs a thread without a running event loop.
+    """Run from `start` to the last step.
 
     `earlier_rows` holds each feeder's rows of `steps.csv` before `start`.
     """
     with (
         tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as scratch,
+        own_event_loop() as loop,
         Processes() as processes,
         mosaik.World(
             SIMULATORS,
@@ -58,6 +59,7 @@ def simulate(
             max_loop_iterations=MAX_EXCHANGES_PER_STEP,
             skip_greetings=True,
             configure_logging=False,
+            asyncio_loop=loop,
         ) as world,
     ):
         with world.group():
@@ -74,7 +76,7 @@ def simulate(
         try:
             world.run(until=system.timeline.steps, print_progress=False)
         finally:
-            _cancel_tasks(world.loop)
+            cancel_tasks(loop)
 
 
 def _wire_loop(
@@ -141,11 +143,3 @@ def _wire_feeder(
         world.connect(feeder, operator, ("report", "meter"), weak=True)
         world.connect(passive, operator, ("report", "passive_meter"), weak=True)
     return reporters
-
-
-def _cancel_tasks(loop: asyncio.AbstractEventLoop) -> None:
-    """When one simulator fails, mosaik leaves the others waiting."""
-    if tasks := asyncio.all_tasks(loop):
-        for task in tasks:
-            task.cancel()
-        loop.run_until_complete(asyncio.gather(*tasks, return_exceptions=True))

@@ -14,7 +14,7 @@ MAX_ITERATIONS = 70
 PRIMAL_TOLERANCE = 1e-6  # in units of a typical port's rating
 DUAL_TOLERANCE = 1e-4  # in units of a typical price
 GAP_TOLERANCE = 1e-6  # for each constraint, in the product of those units
-INFEASIBILITY_TOLERANCE = 1e-7
+STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
 WAYPOINT_GAP = 0.05  # nearer the optimum, an iterate has too little room to take new rows
 STEP_SHARE = 0.99
 
@@ -47,29 +47,30 @@ class Direction(NamedTuple):
 
 
 def minimize(system: System, start: Waypoint | None = None) -> Minimum | None:
-    """None comes with a certificate of infeasibility."""
+    """None if it comes no nearer to a feasible point. That suggests infeasibility, without proof."""
     cones, newton = system.cones, Newton(system)
     identity, degree = cones.identity(), cones.inequalities + cones.cones
     fits = start is not None and len(start.point.x) == len(system.q)
     point = _resume(system, start) if start and fits else _start(system, newton)
     waypoint = None
-    for _ in range(MAX_ITERATIONS):
-        curved, pushed = system.p @ point.x, system.a_transposed_times(point.dual)
-        dual_residual = curved + system.q + pushed
+    for iteration in range(STALL_ITERATIONS if fits else MAX_ITERATIONS):
+        curved = system.p @ point.x
+        dual_residual = curved + system.q + system.a_transposed_times(point.dual)
         primal_residual = system.a_times(point.x) + point.slack - system.b
         gap = float(point.slack @ point.dual) / degree
+        infeasibility = np.abs(primal_residual).max()
         if not np.isfinite(gap):
             break
         if waypoint is None or waypoint.gap > WAYPOINT_GAP:
             waypoint = Waypoint(point, cones, gap)
         if (
-            np.abs(primal_residual).max() <= PRIMAL_TOLERANCE
+            infeasibility <= PRIMAL_TOLERANCE
             and np.abs(dual_residual).max() <= DUAL_TOLERANCE
             and gap + abs(dual_residual @ point.x) / degree <= GAP_TOLERANCE
         ):
             objective = float((curved / 2 + system.q) @ point.x) + system.constant
             return Minimum(point.x, objective, waypoint)
-        if np.abs(pushed).sum() < -INFEASIBILITY_TOLERANCE * (system.b @ point.dual):
+        if iteration >= STALL_ITERATIONS and infeasibility > 1e-2:
             return None
         scaling = Scaling(cones, point.slack, point.dual)
         newton.factor(scaling)
