@@ -36,18 +36,21 @@ class Central:
             return None
         return Solution(columns.kva(found.x), found.objective, columns.comfort_relaxed(found.x))
 
-    def _optimum(self, program: Program, columns: FleetColumns, task: Task) -> Optimum | None:
+    def _optimum(
+        self, program: Program, columns: FleetColumns, task: Task, hard: bool
+    ) -> Optimum | None:
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
         large = sum(len(rows.value) for rows in border) >= STRUCTURED_FROM_ENTRIES
         unit_kw, unit_price = self.fleet.unit_kw, task.unit_price
         if self._structured and large and (layout := self._layout(columns)):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
-                if (found := minimize(system, self._waypoints.pop(task, None))) is None:
+                if found := minimize(system, self._waypoints.pop(task, None)):
+                    self._waypoints = {task: found.waypoint}
+                    objective = found.objective * unit_kw * unit_price + program.constant
+                    return Optimum(system.original(found.x) * unit_kw, objective)
+                if hard:  # the caller prices the rows next, which settles whether they can hold
                     return None
-                self._waypoints = {task: found.waypoint}
-                objective = found.objective * unit_kw * unit_price + program.constant
-                return Optimum(system.original(found.x) * unit_kw, objective)
         return solve(program, self._solver, unit_kw, unit_price)
 
     @timed("compiling")

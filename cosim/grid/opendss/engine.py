@@ -152,6 +152,7 @@ class Engine:
             self._set_loading(Loading(source_pu=loading.source_pu))
             self._set_injections(0 * kva)
             self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+            self._dss.YMatrix.SolutionInitialized(True)  # or it would discard the starting voltages
             self._set_loading(loading)
             self._set_injections(kva)
 
