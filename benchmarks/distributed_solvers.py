@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 import cosim
 from cosim.arrays import Floats
 from cosim.control.central import Central
-from cosim.control.disaggregation import AIM, DELIVERY_FLOOR_KW
+from cosim.control.disaggregation import AIM
 from cosim.control.fleet_model import FleetModel
 from cosim.control.grid_model import GridModel
 from cosim.control.market import Market, economic, tracking, widest
@@ -35,6 +35,7 @@ from cosim.distributed.coordinator import Distributed
 from cosim.distributed.facilities import Facilities, Request, share_out
 from cosim.distributed.local import local_coordinator
 from cosim.scenario.resolved import Scenario
+from cosim.status import DELIVERY_FLOOR_KW
 from cosim.studies.one_feeder import one_feeder
 
 COLUMNS = (

@@ -23,8 +23,8 @@ from cosim.distributed.warm_start import WarmStarts
 from cosim.scenario.resolved import Scenario
 
 EXTEND_EVERY = 3
-LEAST_SIZE_SHARE = 1e-3  # of the first guess, for ports that have not moved yet
-LEAST_UNIT_SHARE = 0.05
+LEAST_SIZE_KW = 0.1  # of a port that has not moved yet
+LEAST_UNIT_SHARE = 0.05  # of the first guess
 
 
 @dataclass(eq=False)
@@ -101,7 +101,7 @@ class Distributed:
                 old, signal, answer_kw, stiffness, aggregator, self._unit_kw
             )
             problem.iterate, problem.market_cost = advance.iterate, advance.market_cost
-            size_kw = np.maximum(self._seen_kw, LEAST_SIZE_SHARE * self._guess_kw)
+            size_kw = np.maximum(self._seen_kw, LEAST_SIZE_KW)
             left = residuals(advance, marginal_cost, aggregator, size_kw, task.unit_price)
             self.rows.append(
                 Row(

@@ -26,7 +26,7 @@ LOOPBACK = "127.0.0.1"
 START_TIMEOUT_S = 600.0
 _POLL_S = 0.2
 _EXIT_WAIT_S = 2.0
-_ONE_THREAD = dict.fromkeys(
+ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
@@ -46,7 +46,7 @@ class Processes(ExitStack):
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "cosim.simulators.remote", str(os.getpid()), str(path)],
             stdin=subprocess.DEVNULL,
-            env=os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
+            env=os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
         )
         self.callback(process.wait)
         self.callback(process.kill)

@@ -19,7 +19,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster
 
 from cosim.errors import CosimWarning, InputError, RunError
-from cosim.studies.processes import _ONE_THREAD, LOOPBACK
+from cosim.studies.processes import LOOPBACK, ONE_THREAD
 from cosim.studies.sweep_case import CaseOutcome, reason_of, run_case
 
 DEATHS_TO_BLAME = 2
@@ -154,7 +154,7 @@ class Cluster(ExitStack):
                 subprocess.Popen(
                     [*module, self._client.scheduler.address, str(os.getpid())],
                     stdin=subprocess.DEVNULL,
-                    env=os.environ | _ONE_THREAD | places,
+                    env=os.environ | ONE_THREAD | places,
                 )
             )
             self._started += 1
