@@ -28,7 +28,7 @@ class ControllerSimulator(Participant):
         self._controller = Controller(scenario, coordinator)
         self._slices = scenario.fleet.port_slices
         if memory:
-            self._controller.planner.carried = memory["carried"]
+            self._controller.memory = memory
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
         mail, controller = inbox["controller"], self._controller
@@ -46,7 +46,7 @@ class ControllerSimulator(Participant):
         return {
             "controller": {
                 "setpoints": {kind: setpoints.at(ports) for kind, ports in self._slices.items()},
-                "report": replace(report, memory={"carried": controller.planner.carried}),
+                "report": replace(report, memory=controller.memory),
             }
         }
 

@@ -80,8 +80,11 @@ def test_rows_on_a_mix_of_trajectories(tmp_path, compared):
         patch.setattr(central.Central, "solve", lambda *a: tasks.append(a) or solve(*a))
         controller.aggregate(cosim.Operator(scenario).prices(0))
     coordinator, task, coupling = next(a for a in reversed(tasks) if a[1].steps == 5)
-    mixed = {site._replace(mix=(0.9, 0.0, 0.1)): rows for site, rows in coupling.rows.items()}
-    tighter = {s: replace(r, voltage_bound=r.voltage_bound - 0.01) for s, r in mixed.items()}
+    tighter = {
+        site._replace(mix=(0.9, 0.0, 0.1)): replace(rows, voltage_bound=rows.voltage_bound - 0.02)
+        for site, rows in coupling.rows.items()
+        if site.mix[0]
+    }
     before = coordinator.solve(replace(task), coupling)
     after = coordinator.solve(replace(task), replace(coupling, rows=coupling.rows | tighter))
     assert after.objective > before.objective + 0.01

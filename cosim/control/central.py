@@ -11,8 +11,9 @@ from cosim.control.fleet_model import FleetColumns, FleetModel
 from cosim.control.solvers import Optimum, solve
 from cosim.control.structured.blocks import FleetBlocks, UnsuitedError
 from cosim.control.structured.border import Stages
-from cosim.control.structured.interior_point import Waypoint, minimize
+from cosim.control.structured.interior_point import minimize
 from cosim.control.structured.system import System
+from cosim.control.structured.warm_starts import WarmStarts
 from cosim.control.task import Solution, Task
 from cosim.stopwatch import timed
 
@@ -25,7 +26,7 @@ class Central:
         self._structured = structured and solver == "clarabel"
         self._layouts: WeakKeyDictionary[Compiled, tuple[FleetBlocks, Stages] | None]
         self._layouts = WeakKeyDictionary()
-        self._waypoints: dict[Task, Waypoint] = {}
+        self.warm_starts = WarmStarts()
 
     def solve(self, task: Task, coupling: Coupling) -> Solution | None:
         program = Program()
@@ -45,8 +46,8 @@ class Central:
         if self._structured and large and (layout := self._layout(columns)):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
-                if found := minimize(system, self._waypoints.pop(task, None)):
-                    self._waypoints = {task: found.waypoint}
+                if found := minimize(system, self.warm_starts.take(task)):
+                    self.warm_starts.keep(task, found.path)
                     objective = found.objective * unit_kw * unit_price + program.constant
                     return Optimum(system.original(found.x) * unit_kw, objective)
                 if hard:  # the caller prices the rows next, which settles whether they can hold
@@ -59,6 +60,6 @@ class Central:
             self._layouts[columns.compiled] = None
             by_stage = np.dstack([columns.p, columns.q]).reshape(-1, 2 * columns.p.shape[2])
             with suppress(UnsuitedError):
-                blocks = FleetBlocks(columns.compiled, by_stage)
+                blocks = FleetBlocks(columns.compiled, columns.p, columns.q)
                 self._layouts[columns.compiled] = blocks, Stages(blocks, by_stage)
         return self._layouts[columns.compiled]

@@ -1,6 +1,7 @@
 """The MPC controller: aggregate (EPA), take the command, disaggregate (PD)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from cosim.errors import InputError
 from cosim.messages import Command, DeviceMeasurement, FeederMeasurement, Injections, Offer, Prices
 from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
+from cosim.stopwatch import timed
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,10 +44,10 @@ class Controller:
         """Without a coordinator, it models every device itself and solves centrally."""
         self._scenario, self._step_h = scenario, scenario.timeline.step_h
         stated, self._forecasts = scenario.settings.controller, Forecasts(scenario)
-        self._fleet_model = None
+        self._central = None
         if coordinator is None:
-            self._fleet_model = FleetModel(scenario.fleet, self._forecasts.outlook)
-            coordinator = Central(self._fleet_model, stated.solver, stated.structured)
+            fleet = FleetModel(scenario.fleet, self._forecasts.outlook)
+            coordinator = self._central = Central(fleet, stated.solver, stated.structured)
         self.grid_model = GridModel(scenario)
         self.planner = Planner(coordinator, stated, self._step_h)
         self._refiner = Refiner(self.grid_model, coordinator, stated.max_rounds)
@@ -55,13 +57,26 @@ class Controller:
         self.commitment: Commitment | None = None
         self.dispatch: Dispatch | None = None
 
+    @property
+    def memory(self) -> dict[str, Any]:
+        """What one plan hands to the next, as JSON. Setting it resumes a run."""
+        start = self._central.warm_starts.memory if self._central else None
+        return {"carried": self.planner.carried, "start": start}
+
+    @memory.setter
+    def memory(self, memory: dict[str, Any]) -> None:
+        self.planner.carried = memory["carried"]
+        if self._central:
+            self._central.warm_starts.memory = memory["start"]
+
     def observe(self, feeder: FeederMeasurement, devices: DeviceMeasurement | None = None) -> None:
         """Take the measurements at the start of a step. Only PD uses its load and sunshine."""
         self._measured = feeder
         self.grid_model.feeder.hold(feeder.settings)
-        if self._fleet_model and devices:
-            self._fleet_model.observe(devices.states, devices.pv)
+        if self._central and devices:
+            self._central.fleet.observe(devices.states, devices.pv)
 
+    @timed("control logic")
     def aggregate(self, prices: Prices) -> Offer:
         """Plan over the horizon, and promise an interval for each of its first `commit_steps`."""
         step = prices.step
@@ -87,6 +102,7 @@ class Controller:
         self.commitment = Commitment(prices, plan, promise, grids, offer, withheld_kw)
         return offer
 
+    @timed("control logic")
     def disaggregate(self, command: Command) -> Injections:
         """The set-points of the step last observed, which must be one of the offer's."""
         held, measured = self.commitment, self._measured

@@ -49,8 +49,8 @@ class GridModel:
         if not self.is_ac:
             return [StepGrid(self.feeder.fixed_point_model(p), limits) for p, limits in idle]
         # One tangent serves the whole horizon; the promised steps are refined afterwards.
-        tangent = self.feeder.jacobian(idle[0][0])
-        return [StepGrid(LinearModel(self.feeder.circuit, p, tangent), lim) for p, lim in idle]
+        tangent = self.feeder.jacobian_model(idle[0][0])
+        return [StepGrid(tangent.through(point), limits) for point, limits in idle]
 
     def look(self, grid: StepGrid, kva: Complexes) -> Look:
         if not self.is_ac:

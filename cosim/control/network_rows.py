@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +20,10 @@ class Site(NamedTuple):
     step: int
     mix: tuple[float, ...]
 
-    @classmethod
-    def on(cls, trajectory: int, trajectories: int, step: int) -> "Site":
-        return cls(step, tuple(float(k == trajectory) for k in range(trajectories)))
+    @staticmethod
+    @cache
+    def on(trajectory: int, trajectories: int, step: int) -> "Site":
+        return Site(step, tuple(float(k == trajectory) for k in range(trajectories)))
 
     def injection(self, kva: Complexes) -> Complexes:
         return np.asarray(np.array(self.mix) @ kva[:, self.step])

@@ -1,5 +1,6 @@
 """EPA over the horizon, on one linear model a step: equation (16)."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -24,6 +25,7 @@ from cosim.messages import Prices
 TRAJECTORIES = (LOWER, BASE, UPPER)
 LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be planned again
 CARRIED_WITHIN_PU = 2e-4
+COMMON_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +92,15 @@ class Planner:
         return Plan(task, optimum)
 
     def _seeds(self, task: Task) -> Chosen:
-        """Each carried row at its own step and the next, and at the new steps from the last."""
-        seeds: Chosen = {}
-        reach = self._stated.commit_steps
+        """Each carried row near its own step. One that many steps needed, at every step."""
+        needed: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
         for trajectory, step, number in self.carried:
-            ahead = step - task.first_step
-            for near in range(max(ahead - 1, 0), min(ahead + reach + 1, task.steps)):
-                seeds.setdefault(Site.on(trajectory, 3, near), set()).add(number)
+            needed[trajectory, number].append(step - task.first_step)
+        seeds: Chosen = {}
+        nearby = range(-1, self._stated.commit_steps + 1)
+        for (trajectory, number), steps in needed.items():
+            near = {step + shift for step in steps for shift in nearby}
+            for step in range(task.steps):
+                if step in near or len(steps) >= COMMON_SHARE * task.steps:
+                    seeds.setdefault(Site.on(trajectory, 3, step), set()).add(number)
         return seeds

@@ -59,13 +59,11 @@ class Feeder:
         """The paper's model (Appendix A): every other injection keeps its current."""
         return LinearModel(self.circuit, point, self._passive_response)
 
+    @timed("linearizing")
     def jacobian_model(self, point: OperatingPoint) -> LinearModel:
         """The tangent of the power flow, voltage-dependent loads included."""
-        return LinearModel(self.circuit, point, self.jacobian(point))
-
-    @timed("linearizing")
-    def jacobian(self, point: OperatingPoint) -> Response:
-        return self._responses.jacobian(point.loading, point.kva, point.volts)
+        response = self._responses.jacobian(point.loading, point.kva, point.volts)
+        return LinearModel(self.circuit, point, response)
 
     @cached_property
     def _responses(self) -> ResponseBuilder:

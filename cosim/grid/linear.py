@@ -5,6 +5,7 @@ changes by Re(g) dp + Im(g) dq. Only the rows in use are computed, each by one a
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,6 +53,16 @@ class LinearModel:
 
     def __init__(self, circuit: Circuit, point: OperatingPoint, response: Response) -> None:
         self.circuit, self.point, self.response = circuit, point, response
+        self._voltage_rows: dict[int, Complexes] = {}
+        self._current_rows: dict[int, Complexes] = {}
+
+    def through(self, point: OperatingPoint) -> "LinearModel":
+        """The same slopes through another point. Each row is computed once, for both models."""
+        _ = self._direction, self.import_gradient  # fixes the slopes at this model's own point
+        moved = copy(self)
+        moved.point = point
+        del moved.__dict__["_source_amps"]
+        return moved
 
     @timed("linearizing")
     def predict(self, kva: Complexes) -> list[Reading]:
@@ -74,12 +85,28 @@ class LinearModel:
 
         B is shaped (conductors, 2, ports): for the current's real part and its imaginary part.
         """
+        self._compute_rows(
+            [row for row in voltages.tolist() if row not in self._voltage_rows],
+            [row for row in conductors.tolist() if row not in self._current_rows],
+        )
+        ports = len(self.point.kva)
+        return (
+            np.array([self._voltage_rows[row] for row in voltages], complex).reshape(-1, ports),
+            np.array([self._current_rows[row] for row in conductors], complex).reshape(
+                -1, 2, ports
+            ),
+        )
+
+    def _compute_rows(self, voltages: list[int], conductors: list[int]) -> None:
+        if not voltages and not conductors:
+            return
         watch = self.circuit.watch
         voltage = self._direction[voltages, None] * _dense_rows(watch.voltage_matrix, voltages)
         current = _dense_rows(watch.current_matrix, conductors)
         rows = self._gradients(np.concatenate([voltage, current, -1j * current]))
-        parts = rows[len(voltage) :].reshape(2, len(current), rows.shape[1])
-        return rows[: len(voltage)], parts.transpose(1, 0, 2)
+        parts = rows[len(voltage) :].reshape(2, len(current), rows.shape[1]).transpose(1, 0, 2)
+        self._voltage_rows.update(zip(voltages, rows, strict=False))
+        self._current_rows.update(zip(conductors, parts, strict=True))
 
     @cached_property
     def import_gradient(self) -> Complexes:
@@ -133,7 +160,7 @@ class LinearModel:
         return np.asarray((np.diag(self._source_amps.conj()) - through_impedance) / 1e3)
 
 
-def _dense_rows(matrix: Sparse, rows: Indices) -> Complexes:
+def _dense_rows(matrix: Sparse, rows: list[int]) -> Complexes:
     """`matrix[rows].toarray()`, without scipy's overhead on a handful of rows."""
     dense = np.zeros((len(rows), matrix.shape[1]), complex)
     for place, row in enumerate(rows):

@@ -41,9 +41,14 @@ class Group:
 
 
 class FleetBlocks:
-    """The fleet's constraints over free variables, numbered group by group and block by block."""
+    """The fleet's constraints over free variables, numbered group by group and block by block.
 
-    def __init__(self, compiled: Compiled, port_columns: Indices) -> None:
+    An inverter's reactive power meets only its own active power, in the capacity circle. Such a
+    *leaf* is a block of its own, and Newton's method shears it away from its *stem*. That halves
+    the blocks of batteries.
+    """
+
+    def __init__(self, compiled: Compiled, p: Indices, q: Indices) -> None:
         if set(compiled.cone_sizes) - {3}:
             raise UnsuitedError
         self.variables = compiled.size
@@ -51,9 +56,14 @@ class FleetBlocks:
         self.inequality_count, self.cone_count = inequalities.shape[0], cones.shape[0] // 3
         cone_parts = [cones[k::3] for k in range(3)]
         self.rows = sp.vstack([inequalities, *cone_parts], format="csr")
-        is_port = np.isin(np.arange(compiled.size), port_columns)
-        together = [equalities, inequalities, sum(abs(part) for part in cone_parts)]
-        self.groups = list(_groups(equalities, _blocks_of(together, compiled.curvature), is_port))
+        is_port = np.isin(np.arange(compiled.size), [p, q])
+        together = abs(sp.vstack([equalities, inequalities, sum(abs(part) for part in cone_parts)]))
+        links = sp.csr_array(together.T @ together + abs(compiled.curvature + compiled.curvature.T))
+        is_leaf = _leaves(links, equalities, p.ravel(), q.ravel())
+        self.leaf_columns, self.stem_columns = q.ravel()[is_leaf], p.ravel()[is_leaf]
+        kept = sp.diags_array(1.0 * ~np.isin(np.arange(compiled.size), self.leaf_columns))
+        _, block = connected_components((kept @ links @ kept) > 0, directed=False)
+        self.groups = list(_groups(equalities, block, is_port))
         sizes = np.concatenate([np.full(g.shape[0], g.shape[1]) for g in self.groups])
         self.size = int(sizes.sum())
         firsts = np.cumsum([0, *(g.shape[0] * g.shape[1] for g in self.groups)])
@@ -63,9 +73,14 @@ class FleetBlocks:
         ]
         self.basis = self._assemble("basis", free, self.size)
         self.lift = self._assemble("lift", [g.rows for g in self.groups], equalities.shape[0])
-        # A block-diagonal matrix is kept as its blocks, flattened one after the other.
+        # A block-diagonal matrix is kept as its blocks, flattened one after the other, and then
+        # the entry that joins each leaf to its stem.
         self.row_starts = np.concatenate([[0], np.cumsum(np.repeat(sizes, sizes))])
         self._place_in_block = np.arange(self.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        self.leaves, self.stems = map(self._as_free, (self.leaf_columns, self.stem_columns))
+        self._leaf_place = np.zeros(self.size, int)
+        self._leaf_place[self.leaves] = self.row_starts[-1] + np.arange(len(self.leaves))
+        self.flat_size = self.row_starts[-1] + len(self.leaves)
         self.reduced_rows = sp.coo_array(self.rows @ self.basis)
         linear, *parts = (sp.csr_array(rows @ self.basis) for rows in (inequalities, *cone_parts))
         pairs = [(linear, linear), *((a, b) for a in parts for b in parts)]
@@ -73,7 +88,15 @@ class FleetBlocks:
         """From the inequalities' weights and the cones' 3 x 3 weights to A' diag(weights) A."""
 
     def flat_places(self, rows: Indices, columns: Indices) -> Indices:
-        return np.asarray(self.row_starts[rows] + self._place_in_block[columns])
+        within = self.row_starts[rows] + self._place_in_block[columns]
+        joining = np.maximum(self._leaf_place[rows], self._leaf_place[columns])
+        return np.where((joining > 0) & (rows != columns), joining, within)
+
+    def _as_free(self, columns: Indices) -> Indices:
+        rows = self.basis[columns]
+        if (np.diff(rows.indptr) != 1).any() or (rows.data != 1).any():
+            raise UnsuitedError
+        return np.asarray(rows.indices, dtype=int)
 
     def _assemble(self, name: str, columns: list[Indices], width: int) -> Sparse:
         triplets = []
@@ -96,7 +119,7 @@ class FleetBlocks:
         row, in_left, in_right = row[lower], in_left[lower], in_right[lower]
         places = self.flat_places(left.indices[in_left], right.indices[in_right])
         values = left.data[in_left] * right.data[in_right]
-        return sp.csr_array((values, (row, places)), shape=(left.shape[0], self.row_starts[-1]))
+        return sp.csr_array((values, (row, places)), shape=(left.shape[0], self.flat_size))
 
 
 class _Members(NamedTuple):
@@ -116,11 +139,10 @@ class _Members(NamedTuple):
         return self.order[self.first[blocks, None] + np.arange(self.count[blocks[0]])]
 
 
-def _blocks_of(constraints: list[Sparse], curvature: Sparse) -> Indices:
-    """The block of each variable."""
-    rows = abs(sp.vstack(constraints, format="csr"))
-    _, block = connected_components(rows.T @ rows + abs(curvature), directed=False)
-    return np.asarray(block)
+def _leaves(links: Sparse, equalities: Sparse, p: Indices, q: Indices) -> Flags:
+    """For each port, whether its q is linked to its p and to nothing else."""
+    others = np.diff(links.indptr)[q] - (links[q, q] != 0)
+    return np.asarray((others == 1) & (links[q, p] != 0) & ~np.isin(q, equalities.indices))
 
 
 def _groups(equalities: Sparse, block: Indices, is_port: Flags) -> Iterator[Group]:

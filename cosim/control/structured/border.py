@@ -9,46 +9,49 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cosim.arrays import Floats, Indices, Sparse
+from cosim.arrays import Flags, Floats, Indices
 from cosim.control.structured.blocks import FleetBlocks
 
 
-class _Strip(NamedTuple):
-    """Z's columns of one stage: its own rows, then the lasting rows of each later linked stage."""
+class Pairs(NamedTuple):
+    """Pairs of places within a stage that Z joins, and where Z keeps each entry (-1: nowhere)."""
 
-    matrix: Sparse
+    left: Indices
+    right: Indices
     entries: Indices
-    later: list[int]
+    """Shaped (stages, stages, pairs) for lasting pairs, and (stages, pairs) for passing ones."""
 
 
 class Stages:
     """Where each injection stands, and how the fleet's blocks link the stages. Done once."""
 
-    def __init__(self, blocks: FleetBlocks, stage_columns: Indices) -> None:
-        """`stage_columns` has a row of the fleet's variables for each stage."""
-        self.count, self.width = stage_columns.shape
-        self.stage_of = np.full(blocks.variables, -1)
-        self.stage_of[stage_columns] = np.arange(self.count)[:, None]
+    def __init__(self, blocks: FleetBlocks, columns: Indices) -> None:
+        """`columns` has a row of the fleet's variables for each stage."""
+        self.columns, (self.count, self.width) = columns, columns.shape
+        self.stage_of, self.place_of = np.full((2, blocks.variables), -1)
+        self.stage_of[columns], self.place_of[columns] = np.indices(columns.shape)
+        self.to_ports = sp.csr_array(blocks.basis[columns.ravel()])
+        self.from_ports = sp.csr_array(self.to_ports.T)
+        stems = self.stage_of[blocks.stem_columns], self.place_of[blocks.stem_columns]
+        self.leaf_of = np.full((self.count, self.width // 2), -1)
+        """The number of each port's leaf, if it has one."""
+        self.leaf_of[stems] = np.arange(len(blocks.leaves))
         ports = [group.port_columns for group in blocks.groups]
         row = np.concatenate([np.repeat(p, p.shape[1], axis=1).ravel() for p in ports])
         column = np.concatenate([np.tile(p, p.shape[1]).ravel() for p in ports])
         row_stage, column_stage = self.stage_of[row], self.stage_of[column]
-        lasting = np.isin(stage_columns, row[row_stage != column_stage]).any(axis=0)
-        self.lasting = int(lasting.sum())
-        self.columns = stage_columns[:, np.argsort(~lasting, kind="stable")]
-        self.place_of = np.zeros(blocks.variables, int)
-        self.place_of[self.columns] = np.arange(self.width)
-        self.to_ports = sp.csr_array(blocks.basis[self.columns.ravel()])
-        self.from_ports = sp.csr_array(self.to_ports.T)
-        self.strips = []
-        for stage in range(self.count):
-            entries = np.flatnonzero((column_stage == stage) & (row_stage >= stage))
-            linked, rank = np.unique(row_stage[entries], return_inverse=True)
-            first_row = np.where(rank > 0, self.width + (rank - 1) * self.lasting, 0)
-            places = first_row + self.place_of[row[entries]], self.place_of[column[entries]]
-            shape = (self.width + (len(linked) - 1) * self.lasting, self.width)
-            matrix = sp.csr_array((entries + 1.0, places), shape=shape)
-            self.strips.append(_Strip(matrix, matrix.data.astype(int) - 1, linked[1:].tolist()))
+        pair = self.place_of[row] * self.width + self.place_of[column]
+        lasts = np.isin(pair, pair[row_stage != column_stage])
+        self.lasting = self._pairs(pair, lasts, column_stage, row_stage)
+        self.passing = self._pairs(pair, ~lasts, column_stage)
+        self.last_linked = np.arange(self.count)
+        np.maximum.at(self.last_linked, column_stage, row_stage)
+
+    def _pairs(self, pair: Indices, chosen: Flags, *stages: Indices) -> Pairs:
+        distinct, number = np.unique(pair[chosen], return_inverse=True)
+        entries = np.full((self.count,) * len(stages) + (len(distinct),), -1, np.int32)
+        entries[*(stage[chosen] for stage in stages), number] = np.flatnonzero(chosen)
+        return Pairs(*np.divmod(distinct, self.width), entries)
 
 
 class Border:
@@ -70,9 +73,9 @@ class Border:
         pieces = np.zeros((len(stage), stages.width))
         pieces[(np.cumsum(used) - 1)[key], stages.place_of[column]] = value
         edges = np.searchsorted(stage, np.arange(stages.count + 1)).tolist()
+        self._counts = np.diff(edges)
         self._spans = [slice(*edges[k : k + 2]) for k in range(stages.count)]
-        self._transposed = [np.ascontiguousarray(pieces[span].T) for span in self._spans]
-        self._lasting = [pieces[span, : stages.lasting].copy() for span in self._spans]
+        self._stage_of_piece, self._dense = stage, pieces
         places = (stage[:, None] * stages.width + np.arange(stages.width)).astype(np.int32)
         starts = np.arange(len(stage) + 1, dtype=np.int32) * stages.width
         shape = (len(stage), stages.columns.size)
@@ -89,19 +92,25 @@ class Border:
         on_ports = self._pieces_transposed @ duals[self._rank_of_piece]
         return np.asarray(self._stages.from_ports @ on_ports)
 
-    def schur(self, port_blocks: Floats) -> Floats:
-        """G Z G', from Z's flattened blocks over the injections. Only its lower half is sure."""
-        width, lasting, count = self._stages.width, self._stages.lasting, len(self._rank_of_piece)
+    def schur(self, port_blocks: Floats, shear: Floats) -> Floats:
+        """G Z G', from Z's flattened blocks and the leaves' shear. Only its lower half is sure."""
+        stages, count = self._stages, len(self._rank_of_piece)
+        pieces, ports = self._dense.copy(), stages.width // 2
+        shears = np.append(shear, 0)[stages.leaf_of]
+        pieces[:, :ports] -= shears[self._stage_of_piece] * pieces[:, ports:]
+        z = np.append(port_blocks, 0)
+        left, right = (pieces.take(places, axis=1) for places in stages.lasting[:2])
+        own_left, own_right = (pieces.take(places, axis=1) for places in stages.passing[:2])
+        own_left *= z[stages.passing.entries][self._stage_of_piece]
         lower = np.zeros((count, count))
-        for strip, span, piece in zip(
-            self._stages.strips, self._spans, self._transposed, strict=True
-        ):
-            strip.matrix.data = port_blocks[strip.entries]
-            spread = strip.matrix @ piece
-            lower[span, span] = piece.T.dot(spread[:width])
-            parts = spread[width:].reshape(len(strip.later), lasting, piece.shape[1])
-            for stage, part in zip(strip.later, parts, strict=True):
-                lower[self._spans[stage], span] = self._lasting[stage].dot(part)
+        for stage, span in enumerate(self._spans):
+            last = stages.last_linked[stage]
+            later = slice(span.start, self._spans[last].stop)
+            between = z.take(stages.lasting.entries[stage, stage : last + 1])
+            weighted = between.repeat(self._counts[stage : last + 1], axis=0)
+            weighted *= left[later]
+            lower[later, span] = weighted.dot(right[span].T)
+            lower[span, span] += own_left[span].dot(own_right[span].T)
         if count == len(self.rows):
             return lower
         to_rows = sp.csr_array((np.ones(count), (self._rank_of_piece, np.arange(count))))

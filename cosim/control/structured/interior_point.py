@@ -1,5 +1,6 @@
 """Mehrotra's predictor-corrector method. It answers only once the optimality conditions hold."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ from cosim.control.structured.system import System
 MAX_ITERATIONS = 70
 PRIMAL_TOLERANCE = 1e-6  # in units of a typical port's rating
 DUAL_TOLERANCE = 1e-4  # in units of a typical price
-GAP_TOLERANCE = 1e-6  # for each constraint, in the product of those units
+GAP_TOLERANCE = 3e-6  # for each constraint, in the product of those units
+RELATIVE_GAP_TOLERANCE = 1e-8  # governs only where priced violations make the objective huge
 STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
-WAYPOINT_GAP = 0.05  # nearer the optimum, an iterate has too little room to take new rows
+WAYPOINT_GAP = 0.01  # later iterates are of no use as starts
 STEP_SHARE = 0.99
 
 
@@ -26,7 +28,7 @@ class Iterate(NamedTuple):
 
 
 class Waypoint(NamedTuple):
-    """An iterate from which the same problem with more rows needs half the iterations."""
+    """An iterate on the way to one optimum, and a good start for a similar problem."""
 
     point: Iterate
     cones: Cones
@@ -36,7 +38,7 @@ class Waypoint(NamedTuple):
 class Minimum(NamedTuple):
     x: Floats
     objective: float
-    waypoint: Waypoint
+    path: list[Waypoint]
 
 
 class Direction(NamedTuple):
@@ -47,13 +49,19 @@ class Direction(NamedTuple):
 
 
 def minimize(system: System, start: Waypoint | None = None) -> Minimum | None:
-    """None if it comes no nearer to a feasible point. That suggests infeasibility, without proof."""
-    cones, newton = system.cones, Newton(system)
+    """None if it nears no feasible point, which suggests infeasibility but does not prove it."""
+    newton = Newton(system)
+    if start and len(start.point.x) == len(system.q):
+        with suppress(UnsuitedError):
+            return _follow_path(system, newton, _resume(system, start), STALL_ITERATIONS)
+    return _follow_path(system, newton, _start(system, newton), MAX_ITERATIONS)
+
+
+def _follow_path(system: System, newton: Newton, point: Iterate, iterations: int) -> Minimum | None:
+    cones = system.cones
     identity, degree = cones.identity(), cones.inequalities + cones.cones
-    fits = start is not None and len(start.point.x) == len(system.q)
-    point = _resume(system, start) if start and fits else _start(system, newton)
-    waypoint = None
-    for iteration in range(STALL_ITERATIONS if fits else MAX_ITERATIONS):
+    path: list[Waypoint] = []
+    for iteration in range(iterations):
         curved = system.p @ point.x
         dual_residual = curved + system.q + system.a_transposed_times(point.dual)
         primal_residual = system.a_times(point.x) + point.slack - system.b
@@ -61,15 +69,16 @@ def minimize(system: System, start: Waypoint | None = None) -> Minimum | None:
         infeasibility = np.abs(primal_residual).max()
         if not np.isfinite(gap):
             break
-        if waypoint is None or waypoint.gap > WAYPOINT_GAP:
-            waypoint = Waypoint(point, cones, gap)
+        if gap > WAYPOINT_GAP or not path:
+            path.append(Waypoint(point, cones, gap))
+        objective = float((curved / 2 + system.q) @ point.x) + system.constant
+        gap_tolerance = max(GAP_TOLERANCE, RELATIVE_GAP_TOLERANCE * abs(objective) / degree)
         if (
             infeasibility <= PRIMAL_TOLERANCE
             and np.abs(dual_residual).max() <= DUAL_TOLERANCE
-            and gap + abs(dual_residual @ point.x) / degree <= GAP_TOLERANCE
+            and gap + abs(dual_residual @ point.x) / degree <= gap_tolerance
         ):
-            objective = float((curved / 2 + system.q) @ point.x) + system.constant
-            return Minimum(point.x, objective, waypoint)
+            return Minimum(point.x, objective, path)
         if iteration >= STALL_ITERATIONS and infeasibility > 1e-2:
             return None
         scaling = Scaling(cones, point.slack, point.dual)
@@ -84,8 +93,6 @@ def minimize(system: System, start: Waypoint | None = None) -> Minimum | None:
         point = Iterate(
             *(old + step * new for old, new in zip(point, corrector.change, strict=True))
         )
-    if fits:
-        return minimize(system)
     raise UnsuitedError
 
 

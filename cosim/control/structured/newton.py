@@ -1,6 +1,7 @@
 """Solves [[P, A'], [A, -W²]] in three eliminations: the blocks, the tied rows, then the market."""
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from cosim.arrays import Floats, Indices
@@ -15,10 +16,12 @@ SMALL_BLOCK = 8  # up to this size, a call to LAPACK costs more than the work
 class Newton:
     def __init__(self, system: System) -> None:
         self._system, blocks, cones = system, system.blocks, system.cones
-        fleet, diagonal = system.p[: blocks.size].tocoo(), np.arange(blocks.size)
+        fleet, diagonal = sp.tril(system.p[: blocks.size], format="coo"), np.arange(blocks.size)
         places = blocks.flat_places(fleet.row, fleet.col)
-        self._fleet_curvature = np.bincount(places, fleet.data, blocks.row_starts[-1]).astype(float)
+        self._fleet_curvature = np.bincount(places, fleet.data, blocks.flat_size).astype(float)
         self._fleet_curvature[blocks.flat_places(diagonal, diagonal)] += REGULARIZATION
+        self._leaf_places = blocks.flat_places(blocks.leaves, blocks.leaves)
+        self._stem_places = blocks.flat_places(blocks.stems, blocks.stems)
         market, empty = system.market_on_own, np.zeros((len(system.market_rows),) * 2)
         own_curvature = system.p[blocks.size :, blocks.size :].toarray()
         self._market = np.block([[own_curvature, market.T], [market, empty]])
@@ -31,7 +34,8 @@ class Newton:
         system = self._system
         self._linear_weights = scaling.linear**-2
         self._conic_weights = scaling.conic_square(slice(None), inverse=True)
-        schur = system.border.schur(self._factor_blocks())
+        port_blocks = self._factor_blocks()
+        schur = system.border.schur(port_blocks, self._shear)
         diagonal = system.cones.join(scaling.linear**2, np.zeros(3 * system.cones.cones))
         schur.flat[:: len(schur) + 1] += diagonal[system.tied_rows] + REGULARIZATION
         conic = scaling.conic_square(slice(system.blocks.cone_count, None), inverse=False)
@@ -67,6 +71,9 @@ class Newton:
         weights = np.append(linear, self._conic_weights[..., : blocks.cone_count])
         flat = blocks.weights_to_blocks @ weights
         flat += self._fleet_curvature
+        joining = flat[blocks.row_starts[-1] :]
+        self._shear = joining / flat[self._leaf_places]
+        flat[self._stem_places] -= self._shear * joining
         self._roots, on_ports, first = [], [], 0
         for group in blocks.groups:
             count, size, _ = group.shape
@@ -85,16 +92,22 @@ class Newton:
         return self._system.cones.join(self._linear_weights * linear, weighted)
 
     def _through_blocks(self, pull: Floats) -> Floats:
+        blocks, pull = self._system.blocks, pull.copy()
+        pull[blocks.stems] -= self._shear * pull[blocks.leaves]
         parts, first = [], 0
         for root in self._roots:
             last = first + root.shape[0] * root.shape[1]
             vectors, first = pull[first:last].reshape(root.shape[:2]), last
-            if root.shape[1] <= SMALL_BLOCK:
+            if root.shape[1] == 1:
+                parts.append(root[:, 0] ** 2 * vectors)
+            elif root.shape[1] <= SMALL_BLOCK:
                 half = np.einsum("bij,bj->bi", root, vectors, order="F")
                 parts.append(np.einsum("bji,bj->bi", root, half, order="F"))
             else:
                 parts.append((root @ vectors[:, :, None]).mT @ root)
-        return np.concatenate(parts, axis=None)
+        solved = np.concatenate(parts, axis=None)
+        solved[blocks.leaves] -= self._shear * solved[blocks.stems]
+        return solved
 
 
 def _checked(factor: Floats, failure: int) -> Floats:
