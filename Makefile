@@ -1,6 +1,7 @@
-# make demo    run the bundled "paper" scenario into results/paper
-# make test    run the tests
-# make lint    check style and types
+# make demo       run the bundled "paper" scenario into results/paper
+# make test       run the tests
+# make notebooks  execute the notebooks
+# make lint       check style and types
 #
 # Each installs what it needs into .venv. PYTHON=python3.12 picks the interpreter that creates
 # it, and CONSTRAINTS=constraints.txt picks the package versions that CI tests.
@@ -20,16 +21,19 @@ endif
 STAMP := $(VENV)/installed$(if $(CONSTRAINTS),-$(notdir $(CONSTRAINTS)))
 TOO_OLD := cosim needs Python 3.11 or newer. Name one, as in: make demo PYTHON=python3.12
 
-.PHONY: demo test lint
+.PHONY: demo test notebooks lint
 
 demo: $(STAMP)-core
 	"$(BIN)/cosim" run paper -o results/paper --overwrite
 
-test: export OPENBLAS_NUM_THREADS = 1
-test: export OMP_NUM_THREADS = 1
-test: export MKL_NUM_THREADS = 1
+test notebooks: export OPENBLAS_NUM_THREADS = 1
+test notebooks: export OMP_NUM_THREADS = 1
+test notebooks: export MKL_NUM_THREADS = 1
 test: $(STAMP)-test
-	"$(BIN)/python" -m pytest -n 2
+	"$(BIN)/python" -m pytest -n 2 -m "not notebooks"
+
+notebooks: $(STAMP)-test
+	"$(BIN)/python" -m pytest -n 2 -m notebooks
 
 lint: $(STAMP)-dev
 	"$(BIN)/python" -m ruff check .

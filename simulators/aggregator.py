@@ -10,9 +10,10 @@ from cosim.arrays import Floats, Indices
 from cosim.distributed.coordinator import Distributed
 from cosim.distributed.facilities import Request
 from cosim.scenario.resolved import Scenario
-from cosim.simulators.controller import ControllerSimulator
-from cosim.simulators.conversation import Conversation
-from cosim.simulators.participant import Inbox, Outbox, only
+
+from .controller import ControllerSimulator
+from .conversation import Conversation
+from .participant import Inbox, Outbox, only
 
 
 class AggregatorSimulator(ControllerSimulator):

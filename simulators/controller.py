@@ -4,13 +4,14 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any, ClassVar
 
+from cosim.codec import decode
 from cosim.control.account import account
 from cosim.control.controller import Controller
 from cosim.control.task import Coordinator
 from cosim.messages import Command, DeviceMeasurement, FeederMeasurement, Prices
 from cosim.scenario.resolved import Scenario
-from cosim.simulators.codec import decode
-from cosim.simulators.participant import Inbox, Outbox, Participant, only
+
+from .participant import Inbox, Outbox, Participant, only
 
 
 class ControllerSimulator(Participant):

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from cosim.codec import decode
 from cosim.messages import Injections
 from cosim.plant.devices import DevicePlant
 from cosim.scenario.resolved import Scenario
-from cosim.simulators.codec import decode
-from cosim.simulators.participant import Inbox, Outbox, Participant, only
+
+from .participant import Inbox, Outbox, Participant, only
 
 
 class DeviceSimulator(Participant):

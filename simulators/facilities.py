@@ -1,11 +1,12 @@
 """Facilities as a mosaik simulator. Their devices' measurements come straight to them."""
 
+from cosim.codec import decode
 from cosim.distributed.facilities import Facilities, Request
 from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
-from cosim.simulators.codec import decode
-from cosim.simulators.controller import joined_measurements
-from cosim.simulators.participant import Inbox, Outbox, Participant, only
+
+from .controller import joined_measurements
+from .participant import Inbox, Outbox, Participant, only
 
 
 class FacilitySimulator(Participant):

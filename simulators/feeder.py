@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+from cosim.codec import decode
 from cosim.messages import Injections
 from cosim.plant.feeder import FeederPlant
 from cosim.scenario.resolved import Scenario
-from cosim.simulators.codec import decode
-from cosim.simulators.participant import Inbox, Outbox, Participant, entity_of, only
+
+from .participant import Inbox, Outbox, Participant, entity_of, only
 
 
 class FeederSimulator(Participant):

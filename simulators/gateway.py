@@ -31,7 +31,7 @@ class _Gateway(mosaik_api_v3.Simulator):
             "non-persistent": [message],
         }
         meta: Any = {"api_version": "3.0", "type": "hybrid", "models": {"Entity": model}}
-        super().__init__(meta)
+        super().__init__(meta)  # type: ignore[no-untyped-call]
         self._sent: Mapping[str, Any] = {}
 
     def create(self, num: int, model: str, **model_params: Any) -> Any:

@@ -8,7 +8,8 @@ import numpy as np
 from cosim import status
 from cosim.distributed.history import Row, convergence_table
 from cosim.messages import Report
-from cosim.simulators.participant import Inbox, Outbox, Participant, only
+
+from .participant import Inbox, Outbox, Participant, only
 
 
 class ObserverSimulator(Participant):

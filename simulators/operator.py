@@ -2,13 +2,14 @@
 
 from typing import Any
 
+from cosim.codec import decode
 from cosim.messages import Command, Offer, Report
 from cosim.results.recorder import WHOLE_SYSTEM
 from cosim.scenario.system import System
-from cosim.simulators.codec import decode
-from cosim.simulators.participant import Inbox, Outbox, Participant, only
 from cosim.transmission.operator import Operator
 from cosim.transmission.policies import signal_centre_kw
+
+from .participant import Inbox, Outbox, Participant, only
 
 METERS = ("meter", "passive_meter")
 

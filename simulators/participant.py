@@ -5,7 +5,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import mosaik_api_v3
 
-from cosim.simulators.codec import encode
+from cosim.codec import encode
 
 Inbox: TypeAlias = dict[str, dict[str, dict[str, Any]]]
 """Payloads by entity, attribute and sender."""
@@ -24,7 +24,7 @@ class Participant(mosaik_api_v3.Simulator):
     def __init__(self) -> None:
         model = {"public": True, "params": ["name"], "attrs": [*self.receives, *self.sends]}
         meta: Any = {"api_version": "3.0", "type": "event-based", "models": {"Entity": model}}
-        super().__init__(meta)
+        super().__init__(meta)  # type: ignore[no-untyped-call]
         self._outbox: Outbox = {}
         self._opened = -1
 

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from cosim.codec import decode
 from cosim.messages import FeederMeasurement, Report
 from cosim.scenario.resolved import Scenario
-from cosim.simulators.codec import decode
-from cosim.simulators.participant import Inbox, Outbox, Participant, entity_of, only
 from cosim.transmission.passive import PassiveFeeder
+
+from .participant import Inbox, Outbox, Participant, entity_of, only
 
 
 class PassiveSimulator(Participant):

@@ -1,9 +1,10 @@
 """The recorder as a mosaik simulator, with one entity for each feeder."""
 
+from cosim.codec import decode
 from cosim.messages import Report
 from cosim.results.recorder import Recorder
-from cosim.simulators.codec import decode
-from cosim.simulators.participant import Inbox, Outbox, Participant
+
+from .participant import Inbox, Outbox, Participant
 
 
 class RecorderSimulator(Participant):

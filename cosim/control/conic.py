@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cosim.arrays import Floats, Indices, Sparse
+from cosim.arrays import Floats, Indices, Sparse, sums_by
 from cosim.errors import InputError
 from cosim.stopwatch import timed
 
@@ -163,7 +163,7 @@ class Program:
         row, column, value = (np.concatenate(part) for part in zip(*self._curvature, strict=True))
         sloped, slope = (np.concatenate(part) for part in zip(*self._slopes, strict=True))
         upper_p = sp.csc_array((value, (row, column)), shape=(self.size,) * 2, dtype=float)
-        return upper_p, np.bincount(sloped, slope, self.size), self.constant
+        return upper_p, sums_by(sloped, slope, self.size), self.constant
 
     def matrices(self) -> Matrices:
         row, column, value, bound = stack_rows([*self.equalities, *self.inequalities, *self.cones])

@@ -44,7 +44,8 @@ class Margins:
         task = Task(
             (LOWER, UPPER), step, len(grids), weights.reserve, weights.penalty, room_kw=room_kw
         )
-        by_load_kw = by_pv_kw = np.zeros((2, len(grids)))
+        by_load_kw: Floats = np.zeros((2, len(grids)))
+        by_pv_kw = by_load_kw
         for loadings in self._wrong_loadings(grids):
             lost_kw = self._lost_kw(task, self._grid_model.steps(loadings), promise, weights)
             by_load_kw = np.maximum(by_load_kw, lost_kw)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import ConfigDict, Field, model_validator
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, sums_by
 from cosim.grid.network import Port
 from cosim.section import Section, key_error
 from cosim.timeline import Timeline
@@ -150,7 +150,7 @@ class DeviceKind(ABC, Generic[Spec]):
 
     def totals(self, port_values: Floats) -> Floats:
         """The sum over each device's ports."""
-        return np.bincount(self.device_of_port, port_values, len(self.specs))
+        return sums_by(self.device_of_port, port_values, len(self.specs))
 
     @property
     @abstractmethod

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cosim.arrays import Complexes, Floats, Indices, Sparse
+from cosim.arrays import Complexes, Floats, Indices, Sparse, sums_by
 from cosim.grid.background import Background
 from cosim.grid.network import GROUND, Loading, volts_across
 from cosim.stopwatch import timed
@@ -64,7 +64,7 @@ class ResponseBuilder:
         self._column_starts = starts.astype(np.int32)
         self._stamp_slot = slot[4 * passive.nnz :]
         blocks = _real_blocks(passive.data, np.zeros_like(passive.data))
-        self._passive = np.bincount(slot[: 4 * passive.nnz], blocks, len(entries))
+        self._passive = sums_by(slot[: 4 * passive.nnz], blocks, len(entries))
 
     def passive(self) -> Response:
         return Response(lambda: self._matrix(self._passive))
@@ -90,9 +90,7 @@ class ResponseBuilder:
         mirrored = (direct * port_volts - (va / port_volts).conj()) / port_volts.conj()
         port, sign = self._stamp_port, self._stamp_sign
         blocks = _real_blocks(sign * direct[port], sign * mirrored[port])
-        return self._matrix(
-            self._passive - np.bincount(self._stamp_slot, blocks, len(self._passive))
-        )
+        return self._matrix(self._passive - sums_by(self._stamp_slot, blocks, len(self._passive)))
 
     def _matrix(self, values: Floats) -> Sparse:
         return sp.csc_array((values, self._rows, self._column_starts), shape=(self._size,) * 2)

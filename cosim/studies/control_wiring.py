@@ -9,10 +9,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from cosim.codec import decode, encode
 from cosim.distributed.facilities import Share, share_out, without_parameters
 from cosim.messages import DeviceMeasurement
 from cosim.scenario.resolved import Scenario
-from cosim.simulators.codec import decode, encode
 from cosim.studies.processes import Processes
 
 CONTROL_SIMULATORS: Any = {

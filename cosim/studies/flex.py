@@ -21,6 +21,7 @@ from cosim.report import write_report
 from cosim.results.flex import FlexResults
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema import ForecastSection
+from cosim.scenario.system import System
 from cosim.studies.flex_tables import FlexTables, phase_label
 from cosim.studies.flex_verification import REPLAY, Verification, verify_envelope
 from cosim.studies.one_feeder import check_output, one_feeder, whole_number, write_study
@@ -32,7 +33,7 @@ _RELAXED = {status.NETWORK_RELAXED, status.COMFORT_RELAXED}
 
 
 def flex(
-    scenario: Scenario | str | Path,
+    scenario: Scenario | System | str | Path,
     out: str | Path | None = None,
     *,
     per_phase: bool = False,

@@ -61,7 +61,7 @@ class FlexTables:
         index: list[Any] = [[phase_label(e) for e in envelopes], [LOWER, UPPER], self._steps]
         rows: Any = pd.MultiIndex.from_product(index, names=["phase", "trajectory", "step"])
         kva = np.ravel([envelope.kva for envelope in envelopes])
-        table = rows.to_frame(index=False).merge(ports, how="cross")
+        table: pd.DataFrame = rows.to_frame(index=False).merge(ports, how="cross")
         return table.assign(p_kw=kva.real, q_kvar=kva.imag)
 
     def binding(self, envelope: Envelope) -> pd.DataFrame:

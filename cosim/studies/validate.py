@@ -14,6 +14,7 @@ from cosim.errors import InputError
 from cosim.report import write_report
 from cosim.results.validate import PAPER_BOUNDS_PCT, ValidateResults
 from cosim.scenario.resolved import Scenario
+from cosim.scenario.system import System
 from cosim.studies.linearizations import MODELS
 from cosim.studies.one_feeder import check_output, one_feeder, whole_number, write_study
 from cosim.studies.validate_cases import CAUSES, Bench, Case
@@ -24,7 +25,7 @@ _QUANTITIES = {"voltage": ("%", "pct"), "current": ("A", "a"), "import": ("kW", 
 
 
 def validate(
-    scenario: Scenario | str | Path,
+    scenario: Scenario | System | str | Path,
     out: str | Path | None = None,
     *,
     step: int | None = None,

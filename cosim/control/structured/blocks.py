@@ -127,7 +127,7 @@ class _Members(NamedTuple):
 
     order: Indices
     first: Indices
-    count: Indices
+    sizes: Indices
 
     @classmethod
     def of(cls, block: Indices, blocks: int) -> "_Members":
@@ -136,7 +136,7 @@ class _Members(NamedTuple):
 
     def table(self, blocks: Indices) -> Indices:
         """A row of items for each of these blocks, which have equally many."""
-        return self.order[self.first[blocks, None] + np.arange(self.count[blocks[0]])]
+        return self.order[self.first[blocks, None] + np.arange(self.sizes[blocks[0]])]
 
 
 def _leaves(links: Sparse, equalities: Sparse, p: Indices, q: Indices) -> Flags:
@@ -151,9 +151,9 @@ def _groups(equalities: Sparse, block: Indices, is_port: Flags) -> Iterator[Grou
     blocks = int(block.max()) + 1
     variables = _Members.of(block, blocks)
     rows = _Members.of(block[equalities.indices[equalities.indptr[:-1]]], blocks)
-    if (variables.count - rows.count).max() > MAX_BLOCK or (rows.count > variables.count).any():
+    if (variables.sizes - rows.sizes).max() > MAX_BLOCK or (rows.sizes > variables.sizes).any():
         raise UnsuitedError
-    shapes, shape_of = np.unique([variables.count, rows.count], axis=1, return_inverse=True)
+    shapes, shape_of = np.unique([variables.sizes, rows.sizes], axis=1, return_inverse=True)
     for shape in range(shapes.shape[1]):
         members = np.flatnonzero(shape_of.ravel() == shape)
         columns, own_rows = variables.table(members), rows.table(members)

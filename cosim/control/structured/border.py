@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cosim.arrays import Flags, Floats, Indices
+from cosim.arrays import Flags, Floats, Indices, sums_by
 from cosim.control.structured.blocks import FleetBlocks
 
 
@@ -83,7 +83,7 @@ class Border:
         self._pieces_transposed = self._pieces.T
 
     def on_injections(self, injections: Floats) -> Floats:
-        return np.bincount(self._rank_of_piece, self._pieces @ injections)
+        return sums_by(self._rank_of_piece, self._pieces @ injections)
 
     def times(self, free: Floats) -> Floats:
         return self.on_injections(self._stages.to_ports @ free)

@@ -17,6 +17,7 @@ DUAL_TOLERANCE = 1e-4  # in units of a typical price
 GAP_TOLERANCE = 3e-6  # for each constraint, in the product of those units
 RELATIVE_GAP_TOLERANCE = 1e-8  # governs only where priced violations make the objective huge
 STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
+FAR_OFF = 1e-2
 WAYPOINT_GAP = 0.01  # later iterates are of no use as starts
 STEP_SHARE = 0.99
 
@@ -53,24 +54,25 @@ def minimize(system: System, start: Waypoint | None = None) -> Minimum | None:
     newton = Newton(system)
     if start and len(start.point.x) == len(system.q):
         with suppress(UnsuitedError):
-            return _follow_path(system, newton, _resume(system, start), STALL_ITERATIONS)
-    return _follow_path(system, newton, _start(system, newton), MAX_ITERATIONS)
+            if found := _follow_path(system, newton, _resume(system, start)):
+                return found
+    return _follow_path(system, newton, _start(system, newton))
 
 
-def _follow_path(system: System, newton: Newton, point: Iterate, iterations: int) -> Minimum | None:
-    cones = system.cones
-    identity, degree = cones.identity(), cones.inequalities + cones.cones
+def _follow_path(system: System, newton: Newton, point: Iterate) -> Minimum | None:
+    cones, infeasibility = system.cones, np.inf
+    degree = cones.inequalities + cones.cones
     path: list[Waypoint] = []
-    for iteration in range(iterations):
-        curved = system.p @ point.x
-        dual_residual = curved + system.q + system.a_transposed_times(point.dual)
-        primal_residual = system.a_times(point.x) + point.slack - system.b
+    for iteration in range(MAX_ITERATIONS):
         gap = float(point.slack @ point.dual) / degree
-        infeasibility = np.abs(primal_residual).max()
-        if not np.isfinite(gap):
+        if not np.isfinite(gap) or (iteration > STALL_ITERATIONS and infeasibility > FAR_OFF):
             break
         if gap > WAYPOINT_GAP or not path:
             path.append(Waypoint(point, cones, gap))
+        curved = system.p @ point.x
+        dual_residual = curved + system.q + system.a_transposed_times(point.dual)
+        primal_residual = system.a_times(point.x) + point.slack - system.b
+        infeasibility = np.abs(primal_residual).max()
         objective = float((curved / 2 + system.q) @ point.x) + system.constant
         gap_tolerance = max(GAP_TOLERANCE, RELATIVE_GAP_TOLERANCE * abs(objective) / degree)
         if (
@@ -79,21 +81,28 @@ def _follow_path(system: System, newton: Newton, point: Iterate, iterations: int
             and gap + abs(dual_residual @ point.x) / degree <= gap_tolerance
         ):
             return Minimum(point.x, objective, path)
-        if iteration >= STALL_ITERATIONS and infeasibility > 1e-2:
-            return None
-        scaling = Scaling(cones, point.slack, point.dual)
-        newton.factor(scaling)
-        residuals = (dual_residual, primal_residual)
-        predictor = _direction(system, newton, scaling, *residuals, scaling.point)
-        target = (1 - min(predictor.longest, 1)) ** 3 * gap
-        second_order = cones.product(predictor.scaled_slack, predictor.scaled_dual)
-        aim = scaling.point + scaling.divided_by_point(second_order - target * identity)
-        corrector = _direction(system, newton, scaling, *residuals, aim)
-        step = min(1, STEP_SHARE * corrector.longest)
-        point = Iterate(
-            *(old + step * new for old, new in zip(point, corrector.change, strict=True))
-        )
+        try:
+            point = _advance(system, newton, point, gap, (dual_residual, primal_residual))
+        except UnsuitedError:
+            break
+    if infeasibility > FAR_OFF and len(path) > STALL_ITERATIONS / 3:
+        return None
     raise UnsuitedError
+
+
+def _advance(
+    system: System, newton: Newton, point: Iterate, gap: float, residuals: tuple[Floats, Floats]
+) -> Iterate:
+    cones = system.cones
+    scaling = Scaling(cones, point.slack, point.dual)
+    newton.factor(scaling)
+    predictor = _direction(system, newton, scaling, *residuals, scaling.point)
+    target = (1 - min(predictor.longest, 1)) ** 3 * gap
+    second_order = cones.product(predictor.scaled_slack, predictor.scaled_dual)
+    aim = scaling.point + scaling.divided_by_point(second_order - target * cones.identity())
+    corrector = _direction(system, newton, scaling, *residuals, aim)
+    step = min(1, STEP_SHARE * corrector.longest)
+    return Iterate(*(old + step * new for old, new in zip(point, corrector.change, strict=True)))
 
 
 def _direction(

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from cosim.arrays import Floats, Indices
+from cosim.arrays import Floats, Indices, sums_by
 from cosim.control.structured.blocks import UnsuitedError
 from cosim.control.structured.cones import Scaling
 from cosim.control.structured.system import System
@@ -18,7 +18,7 @@ class Newton:
         self._system, blocks, cones = system, system.blocks, system.cones
         fleet, diagonal = sp.tril(system.p[: blocks.size], format="coo"), np.arange(blocks.size)
         places = blocks.flat_places(fleet.row, fleet.col)
-        self._fleet_curvature = np.bincount(places, fleet.data, blocks.flat_size).astype(float)
+        self._fleet_curvature = sums_by(places, fleet.data, blocks.flat_size)
         self._fleet_curvature[blocks.flat_places(diagonal, diagonal)] += REGULARIZATION
         self._leaf_places = blocks.flat_places(blocks.leaves, blocks.leaves)
         self._stem_places = blocks.flat_places(blocks.stems, blocks.stems)

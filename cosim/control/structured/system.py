@@ -99,7 +99,7 @@ class System:
         conic = conic[:, blocks.cone_count :]
         rows = np.concatenate([equalities, linear, conic.T.ravel()])
         on_fleet = border.column < blocks.variables
-        row, column, value = (part[on_fleet] for part in border[:3])
+        row, column, value = border.row[on_fleet], border.column[on_fleet], border.value[on_fleet]
         # A cone's rows stay together, though its radius has no entry on the fleet.
         some_column = np.full(count, -1)
         some_column[row] = column
@@ -111,7 +111,11 @@ class System:
         self.border = Border(stages, count, row, column, np.append(value, np.zeros(empty.sum())))
         market = np.setdiff1d(np.arange(count), self.border.rows)
         self.tied_rows, self.market_rows = rows[self.border.rows], rows[market]
-        row, column, value = (part[~on_fleet] for part in border[:3])
+        row, column, value = (
+            border.row[~on_fleet],
+            border.column[~on_fleet],
+            border.value[~on_fleet],
+        )
         on_own = np.zeros((count, self.own))
         np.add.at(on_own, (row, column - blocks.variables), value)
         self.tied_on_own, self.market_on_own = on_own[self.border.rows], on_own[market]
