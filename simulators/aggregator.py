@@ -32,10 +32,11 @@ class AggregatorSimulator(ControllerSimulator):
         self._conversation = Conversation()
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
-        replies = "controller" not in inbox
-        outbox: Outbox = self._conversation.turn(
-            inbox if replies else lambda: self._decide(step, inbox)
-        )
+        outbox: Outbox
+        if "controller" in inbox:
+            outbox = self._conversation.start(lambda: self._decide(step, inbox))
+        else:
+            outbox = self._conversation.reply(inbox)
         return outbox
 
     def finalize(self) -> None:

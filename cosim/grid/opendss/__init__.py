@@ -1,5 +1,5 @@
 """OpenDSS: reading scripts safely, and solving them. Nothing else imports opendssdirect."""
 
-from cosim.grid.opendss.environment import pin_environment
+from cosim.grid.opendss.environment import load_engine
 
-pin_environment()
+load_engine()

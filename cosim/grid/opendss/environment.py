@@ -2,11 +2,12 @@
 
 import ctypes
 import sys
+from importlib import import_module
 from itertools import count, takewhile
 
 
-def pin_environment() -> None:
-    """Move the list of environment variables to memory that is never freed. No value changes.
+def load_engine() -> None:
+    """First move the list of environment variables to memory that is never freed.
 
     On Linux the engine remembers where the list lay when it was loaded, and reads it again in each
     new thread. Adding a variable may move the list, which would then crash the process.
@@ -21,3 +22,4 @@ def pin_environment() -> None:
     for index, entry in enumerate(entries):
         copy[index] = libc.strdup(ctypes.c_void_p(entry))
     environ.contents = copy.contents
+    import_module("dss_python_backend")
