@@ -1,4 +1,4 @@
-"""PD, equation (19): the cheapest dispatch that delivers and leaves a feasible future."""
+"""PD, equation (18): the cheapest dispatch that delivers and leaves a feasible future."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace

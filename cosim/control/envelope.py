@@ -1,4 +1,4 @@
-"""MPA: the largest envelope over the whole period, equations (13) to (15).
+"""MPA: the largest envelope over the whole period, equations (12) to (14).
 
 The objective is the area, at a price of 1 per kW and step. Every other price here is a share of it.
 """

@@ -1,4 +1,4 @@
-"""The devices' half of every problem: equations (4) to (7), and the joint constraints (15)."""
+"""The devices' half of every problem: equations (4) to (7), and the joint constraints (14)."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""The aggregator's objectives, over the import of each trajectory: equations (13) and (16) to (19).
+"""The aggregator's objectives, over the import of each trajectory: equations (12) and (15) to (18).
 
 The devices' costs are added by the fleet, and the import is tied to injections by the coupling.
 """

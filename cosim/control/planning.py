@@ -1,4 +1,4 @@
-"""EPA over the horizon, on one linear model a step: equation (16)."""
+"""EPA over the horizon, on one linear model a step: equation (15)."""
 
 from collections import defaultdict
 from collections.abc import Sequence

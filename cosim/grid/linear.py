@@ -76,7 +76,7 @@ class LinearModel:
         return [Reading(*row) for row in zip(voltage_pu, current_a, import_kw, strict=True)]
 
     def volts_change(self, kva: Complexes) -> Complexes:
-        """Equation (A.1): the change of node volts for each row of injections."""
+        """Equation (26): the change of node volts for each row of injections."""
         port_amps = ((kva - self.point.kva) * self._amps_per_kva).conj()
         return self.response.volts((self.circuit.to_nodes @ port_amps.T).T)
 

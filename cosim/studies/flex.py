@@ -183,7 +183,7 @@ class _Study:
         ]
 
     def _area_mwh(self, bounds_kw: Floats) -> float:
-        """Equation (12)."""
+        """Equation (11)."""
         return float((bounds_kw[1] - bounds_kw[0]).sum() * self._scenario.timeline.step_h / 1e3)
 
 

@@ -71,7 +71,7 @@ def trajectory(feeder):
 
 
 def full_model(feeder):
-    """Equation (16): its optimum, its base import, and the kinds of network limit that bind."""
+    """Equation (15): its optimum, its base import, and the kinds of network limit that bind."""
     limits, (lower, base, upper), costs, powers = zip(
         *(trajectory(feeder) for _ in range(3)), strict=True
     )
