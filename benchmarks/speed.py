@@ -1,0 +1,155 @@
+"""A whole AC-true step beside one plain EPA, where its time goes, and how it scales.
+
+    python benchmarks/speed.py [step scale length objective solvers] [--shared DIR]
+
+Each measurement runs in a new process with one BLAS thread. Use a quiet machine.
+"""
+
+import argparse
+import multiprocessing
+import os
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from time import perf_counter
+from typing import Any, NamedTuple, TypeVar
+
+import psutil
+from baseline import baseline_epa_seconds
+
+import cosim
+from cosim.control import planning
+from cosim.stopwatch import seconds_by_activity
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+INSIDE = ("solving", "power flow in AC checks", "power flow in the plant")
+NUMERICAL = ("numpy", "scipy", "pandas", "cvxpy", "opendssdirect", "pyarrow", "mosaik")
+Result = TypeVar("Result")
+
+
+class Measured(NamedTuple):
+    seconds_per_step: float
+    by_activity: dict[str, float]
+    peak_mb: float
+
+
+def apart(work: Callable[..., Result], *arguments: Any) -> Result:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(work, *arguments).result()
+
+
+def measure_run(path: Path, overrides: dict[str, Any]) -> Measured:
+    summary = cosim.run(cosim.load_scenario(path, overrides), progress=False).summary
+    if summary["delivered_share"] < 1:
+        raise RuntimeError(f"{path.name} broke a promise: {summary['statuses']}")
+    per_step = {name: seconds / summary["steps"] for name, seconds in seconds_by_activity.items()}
+    per_step["mosaik and messages"] = summary["seconds_per_step"] - sum(per_step.values())
+    return Measured(summary["seconds_per_step"], per_step, peak_mb())
+
+
+def peak_mb() -> float:
+    if sys.platform == "win32":
+        return float(psutil.Process().memory_info().peak_wset / 1e6)
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
+
+
+def measure_baseline(path: Path) -> float:
+    return baseline_epa_seconds(cosim.load_scenario(path))
+
+
+def step(scenarios: Path) -> None:
+    path, baselines, runs = scenarios / "ieee123.toml", [], []
+    for _ in range(3):
+        baselines.append(apart(measure_baseline, path))
+        runs.append(apart(measure_run, path, {}))
+    run, baseline_s = (
+        sorted(runs, key=lambda r: r.seconds_per_step)[1],
+        statistics.median(baselines),
+    )
+    outside = 1 - sum(run.by_activity.get(name, 0) for name in INSIDE) / run.seconds_per_step
+    print(f"baseline EPA: {', '.join(f'{s:.1f}' for s in baselines)} s")
+    print(f"whole step: {', '.join(f'{r.seconds_per_step:.3f}' for r in runs)} s")
+    print(f"ratio of the medians: {baseline_s / run.seconds_per_step:.1f}")
+    print(f"outside the solver and the power flows: {outside:.1%}\n")
+    print("| activity | ms a step | share |\n|---|---|---|")
+    for name, seconds in sorted(run.by_activity.items(), key=lambda item: -item[1]):
+        print(f"| {name} | {1e3 * seconds:.0f} | {seconds / run.seconds_per_step:.1%} |")
+    probe = "import sys, cosim.cli as c; c.build_parser().format_help(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", probe], text=True).split()
+    print(f"\nnumerical libraries loaded by --help: {sorted(set(loaded) & set(NUMERICAL))}")
+
+
+def compare(path: Path, cases: dict[str, dict[str, Any]]) -> None:
+    print(f"| {path.name} | s a step | ratio | peak MB | ratio |\n|---|---|---|---|---|")
+    first = None
+    for label, overrides in cases.items():
+        run = apart(measure_run, path, overrides)
+        first = first or run
+        print(
+            f"| {label} | {run.seconds_per_step:.3g} | "
+            f"{run.seconds_per_step / first.seconds_per_step:.2f} | {run.peak_mb:.0f} | "
+            f"{run.peak_mb / first.peak_mb:.2f} |"
+        )
+
+
+def scale(scenarios: Path) -> None:
+    tenth = {"pv.0.count": 50, "storage.0.count": 40, "hvac.0.count": 10}
+    compare(scenarios / "ieee8500.toml", {"100 devices": tenth, "1,000 devices": {}})
+
+
+def length(scenarios: Path) -> None:
+    """On a small feeder, where any cost that grows with the run would show most."""
+    cases = {f"{n:,} steps": {"time.step_minutes": 5, "time.steps": n} for n in (200, 2000)}
+    compare(scenarios / "ieee13.toml", cases)
+
+
+def solvers(scenarios: Path) -> None:
+    cases = {"structured": {}, "Clarabel alone": {"controller.structured": False}}
+    compare(scenarios / "ieee123.toml", cases)
+
+
+def objective(scenarios: Path) -> None:
+    """Each plan of a run against the full model's optimum, from the same state.
+
+    The full model is solved by Clarabel, adding rows until none of all its rows is broken.
+    """
+    path, tolerance_pu = scenarios / "ieee123.toml", planning.LOOKAHEAD_TOLERANCE_PU
+    scenario = cosim.load_scenario(path)
+    plant, operator = cosim.Plant(scenario), cosim.Operator(scenario)
+    ours = cosim.Controller(scenario)
+    full = cosim.Controller(cosim.load_scenario(path, {"controller.structured": False}))
+    errors = []
+    for number in range(scenario.timeline.steps):
+        objectives = []
+        for controller, tolerance in ((full, 1e-8), (ours, tolerance_pu)):
+            planning.LOOKAHEAD_TOLERANCE_PU = tolerance
+            controller.observe(*plant.measure())
+            offer = controller.aggregate(operator.prices(number))
+            assert controller.commitment
+            objectives.append(controller.commitment.plan.optimum.solution.objective)
+        errors.append(abs(objectives[1] / objectives[0] - 1))
+        plant.apply(ours.disaggregate(operator.command(offer)))
+    print(f"objective against the full model over {len(errors)} plans: worst {max(errors):.4%}")
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (step, scale, length, objective, solvers)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--shared", type=Path, default=SHARED)
+    arguments = parser.parse_args()
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    for name in arguments.parts:
+        started = perf_counter()
+        parts[name](arguments.shared / "scenarios")
+        print(f"({name} took {perf_counter() - started:.0f} s)\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
