@@ -55,11 +55,14 @@ def plot_map(results: RunResults, feeder: str | None = None) -> go.Figure:
     figure.add_scatter(
         **_at(marks),
         text=marks["text"].tolist(),
-        name="Binding limit",
+        showlegend=False,
         mode="markers",
         marker={"size": size + 20, "line_width": 0, "colorscale": _LIT, "cmin": 0, "cmax": 1},
         hovertemplate="%{text}<extra></extra>",
     )
+    # The legend would show the first halo, which may be unlit.
+    key = {"size": size + 20, "color": _LIT[1]}
+    figure.add_scatter(x=[None], y=[None], name="Binding limit", mode="markers", marker=key)
     _add_devices(figure, view.of(results.table("devices")), layout, size + (3 if crowded else 7))
     figure.add_scatter(
         **_at(layout.xy.iloc[:1]),

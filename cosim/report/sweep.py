@@ -1,5 +1,6 @@
 """The charts and the page of a sweep."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -47,7 +48,7 @@ def plot_comparison(
     for key in [against, *others]:  # a value that never ran would only stretch an axis
         cases = cases[cases["complete"].groupby(cases[key].map(str)).transform("any")]
     numeric = against in figures and against != "seed"
-    x = cases[against] if numeric else cases[against].map(literal)
+    x = cases[against] if numeric else cases[against].map(lambda value: _wrapped(value, 18))
     chart = new_figure(literal(against), _TITLES.get(figure, literal(figure)))
     lines = list(cases.groupby(_labels(cases, others), sort=False))
     for position, (label, rows) in enumerate(lines[:_MAX_LINES]):
@@ -58,7 +59,12 @@ def plot_comparison(
             "arrayminus": points["mean"] - points["min"],
             "visible": len(points) < len(rows),
         }
-        shared = {"x": points.index, "y": points["mean"], "name": literal(label), "error_y": spread}
+        shared = {
+            "x": points.index,
+            "y": points["mean"],
+            "name": _wrapped(label),
+            "error_y": spread,
+        }
         colour, style = colour_of(position), position // len(PALETTE)
         if numeric:
             line = {"color": colour, "dash": _DASHES[style]}
@@ -93,7 +99,7 @@ def plot_intervals(results: "SweepResults", cases: Sequence[int] | None = None) 
         panels = (totals["upper_kw"] - totals["lower_kw"], totals["actual_kw"])
         for row, values in enumerate(panels, start=1):
             add_steps(
-                chart, clock.edges, values, literal(labels[case]), colour_of(position), row=row
+                chart, clock.edges, values, _wrapped(labels[case]), colour_of(position), row=row
             )
         chart.update_xaxes(title_text=clock.title, row=2)
     return chart
@@ -160,6 +166,11 @@ def page(results: "SweepResults") -> Page:
     caption = f"sweep.csv holds every figure of all {counted(len(cases), 'case')}."
     table = Table("Cases", rows.rename(columns=_TITLES), caption)
     return overview(results, [Section("Comparison", charts), Section("Cases", [table])])
+
+
+def _wrapped(value: object, width: int = 36) -> str:
+    """A varied value can be a whole series table, too long for one line of a chart."""
+    return "<br>".join(map(literal, textwrap.wrap(str(value), width)))
 
 
 def _with_finished(results: "SweepResults") -> pd.DataFrame:

@@ -1,10 +1,10 @@
 """The page and the pictures, in a real browser."""
 
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import TimeoutError, sync_playwright
 
 import cosim
 from cosim.report import write_report
@@ -35,11 +35,15 @@ def opened(browser, results, width=LAPTOP):
     page.on("pageerror", lambda error: noise.append(error))
     page.on("request", lambda sent: sent.url.startswith((address, "blob:")) or noise.append(sent))
     page.goto(address)
-    page.wait_for_selector("body[data-drawn]", timeout=120_000)
+    with suppress(TimeoutError):  # what the page logged says more
+        page.wait_for_selector("body[data-drawn]", timeout=60_000)
+    assert page.locator("body[data-drawn]").count(), noise
     yield page
     charts = page.locator("figure").count()
     assert charts and page.locator("figure:has(.trace)").count() == charts
     assert page.evaluate("document.documentElement.scrollWidth") <= width
+    drawing_shares = "all => all.map(plot => plot._fullLayout._size.w / plot.clientWidth)"
+    assert min(page.locator(".plot").evaluate_all(drawing_shares)) > 0.5
     assert not noise
     page.close()
 

@@ -146,7 +146,7 @@ def test_numbers_read_plainly(value, text):
 def test_the_manual_names_every_table_column_key_status_and_chart(tiny):
     manual = (Path(__file__).parents[2] / "docs/results.md").read_text(encoding="utf-8")
     columns = [tiny.table(name).columns for name in tiny.table_names if name != "devices"]
-    statuses = [word for name, word in vars(status).items() if name.isupper()]
+    statuses = [word for name, word in vars(status).items() if word == name.lower()]
     plots = [f"plot_{name}" for name in tiny.plot_names]
     names = {*tiny.table_names, *np.concatenate(columns), *tiny.summary, *statuses, *plots}
     assert not names - set(re.findall(r"`(\w+)", manual))

@@ -56,7 +56,6 @@ async function draw(card) {
   if (plot.clientWidth < NARROW_PX) {
     layout.font = { ...layout.font, size: 11 };
     layout.margin = { ...layout.margin, l: 40, r: 6 };
-    layout.legend = { ...layout.legend, xref: "container", x: 0 };
     for (const bar of data.map((trace) => trace.marker?.colorbar).filter(Boolean)) {
       Object.assign(bar, { orientation: "h", y: -0.14, yanchor: "top" });
       bar.title = { ...bar.title, side: "bottom" };
@@ -89,7 +88,7 @@ function save(card, format) {
     for (const button of card.querySelectorAll(".save button")) {
       button.onclick = () => save(card, button.dataset.format);
     }
-    await draw(card);
+    await draw(card).catch(console.error); // the other charts are still drawn
     await new Promise((resume) => setTimeout(resume));
   }
   document.body.dataset.drawn = "true";
