@@ -57,8 +57,8 @@ def unbroken(case):
     return results
 
 
-def assert_same(results, unbroken, steps=STEPS, atol=0):
-    """Bit for bit by default, apart from timings."""
+def assert_same(results, unbroken, steps=STEPS):
+    """Bit for bit, apart from timings."""
     assert results.complete == (steps == STEPS) and results.summary["steps"] == steps
     assert results.table_names == unbroken.table_names
     for name in unbroken.table_names:
@@ -67,7 +67,7 @@ def assert_same(results, unbroken, steps=STEPS, atol=0):
         timings = [column for column in expected if column.endswith(("_s", "seconds"))]
         found, expected = (t.drop(columns=timings) for t in (results.table(name), expected))
         if len(found) or len(expected):
-            pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=0, atol=atol)
+            pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_exact=True)
 
 
 def assert_goes_on(case, out, unbroken):
@@ -78,9 +78,8 @@ def assert_goes_on(case, out, unbroken):
     assert stopped.steps["actual_kw"].tolist() == unbroken.steps["actual_kw"][:kept].tolist()
     if 0 < kept < STEPS:
         assert_same(stopped, unbroken, kept)
-    # A new engine's power flow takes another path to its tolerance, so the last digits differ.
     resumed = cosim.run(case, out, resume=True, progress=False, report=False)
-    assert_same(resumed, unbroken, atol=1e-3)
+    assert_same(resumed, unbroken)
     return kept
 
 

@@ -69,7 +69,7 @@ def test_horizon_looks_past_the_last_step_as_far_as_the_series_reach(tmp_path):
 def test_halving_the_step_leaves_the_plants_states_and_costs(tmp_path):
     outcomes = []
     for parts in (1, 2):
-        time = {"steps": 2 * parts, "step_minutes": 60 / parts}
+        time = {"steps": 2 * parts + 1, "step_minutes": 60 / parts}
         devices = {"pv": [pv(bus="b.3")], "storage": [LOSSY], "hvac": [OFFICE]}
         plant = Plant(make_scenario(tmp_path / str(parts), time=time, **devices))
         powers_kw = np.repeat([[30.0, 40, -35], [70, -60, -5]], parts, axis=0)

@@ -79,7 +79,7 @@ def test_a_resumed_run_gives_the_same_numbers(tiny, tmp_path, monkeypatch):
         run_quietly(scenario, tmp_path / "parts")
     parts = cosim.run(scenario, tmp_path / "parts", resume=True, report=False, progress=False)
     for name in ("setpoints", "convergence"):
-        pd.testing.assert_frame_equal(parts.table(name), whole.table(name), rtol=0, atol=1e-4)
+        pd.testing.assert_frame_equal(parts.table(name), whole.table(name), check_exact=True)
 
 
 def test_a_facility_dies_and_the_resumed_run_keeps_its_promises(shared, tmp_path, monkeypatch):
