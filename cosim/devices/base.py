@@ -172,6 +172,10 @@ class DeviceKind(ABC, Generic[Spec]):
     def apply(self, state: State, p_kw: Floats, q_kvar: Floats, now: Outlook) -> Outcome:
         """Follow the set-points for one step, as far as physics lets the devices."""
 
+    def passive_kw(self, state: State, now: Outlook) -> Floats:
+        """What is asked of each port when nobody controls it. `apply` then has the last word."""
+        return np.zeros_like(self.port_kva)
+
 
 def each_step(values: Floats, like: cp.Expression) -> Floats:
     """One row of constants, repeated for every step of `like`."""

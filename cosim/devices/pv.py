@@ -57,6 +57,9 @@ class Arrays(DeviceKind[PvSpec]):
         cost = per_kw @ self.totals(p_kw) + per_kw2 @ self.totals(available_kw - p_kw) ** 2
         return Outcome(p_kw, q_kvar, float(cost))
 
+    def passive_kw(self, state: State, now: Outlook) -> Floats:
+        return self.per_port("kw")
+
     def _available_kw(self, outlook: Outlook) -> Floats:
         return np.outer(np.clip(outlook.pv, 0, 1), self.per_port("kw"))
 

@@ -19,10 +19,8 @@ Rule: TypeAlias = Callable[[DeviceKind[Any], State, Outlook], Floats]
 _BISECTIONS = 30
 
 
-def _at_rest(kind: DeviceKind[Any], state: State, now: Outlook) -> Floats:
-    """A battery idles, and a flexible load draws its minimum."""
-    own = getattr(kind, "passive_kw", None)
-    return np.asarray(own(state, now), float) if own else np.zeros_like(kind.port_kva)
+def _own_rule(kind: DeviceKind[Any], state: State, now: Outlook) -> Floats:
+    return np.asarray(kind.passive_kw(state, now), float)
 
 
 def _drawing_until(short_of: Callable[[DeviceKind[Any], State], Floats]) -> Rule:
@@ -41,7 +39,6 @@ def _drawing_until(short_of: Callable[[DeviceKind[Any], State], Floats]) -> Rule
 
 
 _RULES: dict[str, Rule] = {
-    "pv": lambda kind, state, now: kind.per_port("kw"),
     "hvac": _drawing_until(
         lambda kind, state: (
             kind.values("heating_sign") * (kind.values("preferred_c") - state["indoor_c"])
@@ -65,7 +62,7 @@ class PassiveFeeder:
         now, applied = self._scenario.outlook(step, 1), []
         cost, missing_kwh, comfortable = 0.0, 0.0, True
         for name, kind in self._kinds.items():
-            p_kw = _RULES.get(name, _at_rest)(kind, self._states[name], now)
+            p_kw = _RULES.get(name, _own_rule)(kind, self._states[name], now)
             outcome = kind.apply(self._states[name], p_kw, np.zeros_like(p_kw), now)
             self._states[name] = outcome.state
             applied.append(Injections(outcome.p_kw, outcome.q_kvar))
