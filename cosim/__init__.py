@@ -10,7 +10,7 @@ from cosim.errors import CosimError, CosimWarning, InputError, RunError
 
 if TYPE_CHECKING:
     from cosim.control.controller import Controller
-    from cosim.messages import Command
+    from cosim.messages import Command, Injections
     from cosim.plant.whole import Plant
     from cosim.results.base import load_results
     from cosim.scenario.loading import load_scenario
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Command": "cosim.messages",
     "Controller": "cosim.control.controller",
+    "Injections": "cosim.messages",
     "Operator": "cosim.transmission.operator",
     "Plant": "cosim.plant.whole",
     "Scenario": "cosim.scenario.resolved",
@@ -44,6 +45,7 @@ __all__ = [
     "Controller",
     "CosimError",
     "CosimWarning",
+    "Injections",
     "InputError",
     "Operator",
     "Plant",

@@ -1,7 +1,6 @@
 """The notebooks run cleanly, and what their prose claims is true of their results."""
 
 import os
-import re
 from pathlib import Path
 from textwrap import dedent
 
@@ -13,8 +12,6 @@ from nbclient import NotebookClient
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
 CELL_TIMEOUT_S = 600
-# Importing tqdm.auto says this in a kernel without ipywidgets.
-NO_WIDGETS = re.compile(r".*TqdmWarning: IProgress not found.*\n.*\n")
 
 # Each runs as a last cell of its notebook.
 CLAIMS = {
@@ -123,6 +120,6 @@ def test_a_notebook_runs_cleanly_and_its_claims_hold(name, tmp_path, tmp_path_fa
 
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     stderr = "".join(output.text for output in outputs if output.get("name") == "stderr")
-    assert not NO_WIDGETS.sub("", stderr)
+    assert not stderr
     assert any("application/vnd.plotly.v1+json" in output.get("data", {}) for output in outputs)
     assert not list(tmp_path.iterdir())

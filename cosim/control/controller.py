@@ -19,7 +19,7 @@ from cosim.control.weights import Weights
 from cosim.errors import InputError
 from cosim.messages import Command, DeviceMeasurement, FeederMeasurement, Injections, Offer, Prices
 from cosim.scenario.forecast import Forecasts
-from cosim.scenario.resolved import Scenario
+from cosim.scenario.resolved import Scenario, require_one_feeder
 from cosim.stopwatch import timed
 
 
@@ -42,10 +42,16 @@ class Controller:
 
     def __init__(self, scenario: Scenario, coordinator: Coordinator | None = None) -> None:
         """Without a coordinator, it models every device itself and solves centrally."""
+        require_one_feeder(scenario, "Controller")
         self._scenario, self._step_h = scenario, scenario.timeline.step_h
         stated, self._forecasts = scenario.settings.controller, Forecasts(scenario)
         self._central = None
         if coordinator is None:
+            if stated.coordination != "central":
+                raise InputError(
+                    f"{scenario.path.name}: controller.coordination: a Controller that you step by "
+                    f'hand solves centrally. Use cosim.run for "{stated.coordination}".'
+                )
             fleet = FleetModel(scenario.fleet, self._forecasts.outlook)
             coordinator = self._central = Central(fleet, stated.solver, stated.structured)
         self.grid_model = GridModel(scenario)

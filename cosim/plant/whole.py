@@ -7,13 +7,14 @@ from cosim.errors import InputError
 from cosim.messages import DeviceMeasurement, FeederMeasurement, Injections
 from cosim.plant.devices import DevicePlant
 from cosim.plant.feeder import FeederPlant
-from cosim.scenario.resolved import Scenario
+from cosim.scenario.resolved import Scenario, require_one_feeder
 
 
 class Plant:
     """The same parts that the mosaik world steps: call `measure`, then `apply`, and repeat."""
 
     def __init__(self, scenario: Scenario) -> None:
+        require_one_feeder(scenario, "Plant")
         self.step = 0
         self._steps, self._ports = scenario.timeline.steps, len(scenario.fleet.ports)
         self._slices = scenario.fleet.port_slices

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 _TITLES = {
     "offered_mwh": "Flexibility offered (MWh)",
     "net_cost": "Net cost (money)",
+    "flexibility_value": "Value of flexibility (money)",
+    "shortfall_mwh": "Shortfall (MWh)",
     "delivered_share": "Commands delivered within limits (share)",
     "max_tracking_error_kw": "Worst miss (kW)",
     "max_voltage_excess_pu": "Worst voltage excess (pu)",

@@ -86,7 +86,9 @@ class FlexResults(Results):
             names = self.binding["limit"] + " at " + self.binding["place"].astype(str)
             steps = self.binding["step"].groupby(names).nunique()
             how_often = counted(int(steps.max()), "step")
-            texts.append(f"The limit that binds most: {steps.idxmax()}, in {how_often}.")
+            ties = int((steps == steps.max()).sum()) - 1
+            others = f", and {counted(ties, 'other')} as often" if ties else ""
+            texts.append(f"The limit that binds most: {steps.idxmax()}, in {how_often}{others}.")
         if facts["widened_limits"]:
             texts.append(
                 f"{counted(facts['widened_limits'], 'limit')} broken with every device at zero: "

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from cosim.errors import InputError, RunError
 from cosim.report import write_report

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from cosim.errors import CosimError, CosimWarning, InputError, RunError
 from cosim.report import write_report

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from cosim.arrays import Floats
 from cosim.errors import InputError

@@ -87,3 +87,18 @@ def test_plant_cannot_step_past_its_series(scenario):
     plant.apply(idle)
     with pytest.raises(cosim.InputError):
         plant.apply(idle)
+
+
+def test_a_controller_stepped_by_hand_does_not_pass_for_a_distributed_one():
+    scenario = cosim.load_scenario("tiny", {"controller.coordination": "admm"})
+    with pytest.raises(cosim.InputError, match=r'coordination: .* cosim\.run for "admm"'):
+        cosim.Controller(scenario)
+
+
+@pytest.mark.parametrize("part", ["Plant", "Controller"])
+def test_the_parts_take_one_loaded_feeder(part):
+    system = cosim.load_scenario("td")
+    for wrong in ("tiny", system):
+        with pytest.raises(cosim.InputError, match=f"{part} takes a scenario of one feeder"):
+            getattr(cosim, part)(wrong)
+    getattr(cosim, part)(system.feeders["homes"])
