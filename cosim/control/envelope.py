@@ -42,6 +42,8 @@ ACTIVE_TRUST, REACTIVE_TRUST = (0.02, 0.02), (0.03, 0.005)
 Losses are convex, so a tangent promises the lower trajectory too much and the upper too little.
 """
 SEARCH_TOLERANCE_PU = 1e-3  # on tangents, whose own error is larger; refinement removes both
+MORE_CAUTION = 4.0  # on those prices, after a move that gave under a quarter of the gain expected
+SEARCH_ROUNDS = 25
 SETTLED_SHARE = 1e-3  # of the area: a smaller change ends the search in AC
 
 
@@ -56,6 +58,8 @@ class Envelope:
     """The trajectory, step and number of each limit that is met with no room to spare."""
     phase: int | None = None
     """The phase, from 1, whose import is bounded. None for their sum."""
+    settled: bool = True
+    """False if the search in AC was still changing the area when it stopped."""
 
 
 class Aim(NamedTuple):
@@ -121,8 +125,10 @@ class Maximizer:
 
     def widest(self, phase: int | None = None) -> Envelope:
         found = self._on_idle_models(phase)
+        # A tangent far from idle can rule out what is feasible, so only these models say so.
+        soft, settled = found.soft, True
         if self._period.is_ac:
-            found = self._on_own_tangents(found, phase)
+            found, settled = self._on_own_tangents(found, phase)
         solution, grids = found.solution, self._period.grids
         ordering = Aim(phase, 0.0, 0.0, np.zeros(len(grids))).market()
         promise = Refiner(self._period, self._coordinator, self._max_rounds).refine(
@@ -130,7 +136,7 @@ class Maximizer:
             grids,
             solution.kva,
             found.chosen,
-            soft=found.soft,
+            soft=soft,
             ordering=lambda _: ordering,
         )
         planned = status.of_solution(solution.comfort_relaxed, solution.converged)
@@ -144,6 +150,7 @@ class Maximizer:
             flags,
             [(int(order[k, step]), step, number) for k, step, number in promise.binding],
             phase,
+            settled,
         )
 
     def without_network(self) -> Floats:
@@ -194,25 +201,38 @@ class Maximizer:
         self._evenest(replace(self._task, squares=trust), phase, solve)
         return optima[-1]
 
-    def _on_own_tangents(self, found: LinearOptimum, phase: int | None) -> LinearOptimum:
-        """Solve again on the tangents at the trajectories found, until the area rests."""
-        grids, last_kw = self._period.grids, np.inf
+    def _on_own_tangents(
+        self, found: LinearOptimum, phase: int | None
+    ) -> tuple[LinearOptimum, bool]:
+        """Solve again on the tangents at the trajectories found. True if the area came to rest."""
+        grids = self._period.grids
         market = Aim(phase, 1.0, TIE_BREAK / self._span_kw, np.zeros(len(grids))).market()
-        for _ in range(self._max_rounds):
-            kva = found.solution.kva
-            looks = self._look(kva)
-            area_kw = np.diff(self._import_kw(looks, kva, phase), axis=0).sum()
-            if abs(area_kw - last_kw) <= SETTLED_SHARE * abs(area_kw):
-                break
+
+        def area_kw(looks: dict[Site, Look], kva: Complexes) -> float:
+            return float(np.diff(self._import_kw(looks, kva, phase), axis=0).sum())
+
+        kva, caution = found.solution.kva, 1.0
+        looks = self._look(kva)
+        last_kw = area_kw(looks, kva)
+        for _ in range(SEARCH_ROUNDS):
             sites = {
                 s: SiteModel(look.model, grids[s.step].limits, SEARCH_TOLERANCE_PU)
                 for s, look in looks.items()
             }
-            trust = Squares(ACTIVE_TRUST, REACTIVE_TRUST, kva)
-            task, last_kw = replace(self._task, squares=(trust,)), area_kw
+            active, reactive = caution * np.array([ACTIVE_TRUST, REACTIVE_TRUST])
+            task = replace(self._task, squares=(Squares(tuple(active), tuple(reactive), kva),))
             seeds = {s: _near(sites[s], looks[s], found.chosen[s]) for s in sites}
             found = solve_on_network(self._coordinator, task, market, sites, seeds)
-        return found
+            kva = found.solution.kva
+            hoped_kw = area_kw({s: Look(sites[s].model, found.readings[s]) for s in sites}, kva)
+            looks = self._look(kva)
+            found_kw = area_kw(looks, kva)
+            if max(abs(found_kw - last_kw), hoped_kw - found_kw) <= SETTLED_SHARE * abs(found_kw):
+                return found, True
+            if hoped_kw - found_kw > 0.75 * abs(hoped_kw - last_kw):
+                caution *= MORE_CAUTION
+            last_kw = found_kw
+        return found, False
 
     def _look(self, kva: Complexes) -> dict[Site, Look]:
         return {

@@ -20,6 +20,8 @@ from cosim.control.row_generation import (
 from cosim.control.segment import (
     SAMPLED,
     VERIFIED_PU,
+    Stretch,
+    doubtful_shares,
     peak_between,
     site_between,
     verified_stretch,
@@ -27,6 +29,7 @@ from cosim.control.segment import (
 )
 from cosim.control.task import Coordinator, Squares, Task
 from cosim.grid.limits import Limits
+from cosim.grid.watch import Reading
 
 SOFT_ROUNDS = 2
 REACTIVE_EASE = 0.25  # mend a limit with reactive power before giving up active power
@@ -91,7 +94,7 @@ class Refiner:
         """`opening` is a problem to solve first, on models taken at `kva`, whatever is violated."""
         chosen = {site: set(limits) for site, limits in chosen.items() if site.step < task.steps}
         flags: list[set[str]] = [set() for _ in grids]
-        rounds = soft_rounds = 0
+        rounds, soft_rounds, gave_way = 0, 0, soft
         while True:
             looks = self._look(grids, kva, chosen)
             excess_pu = np.zeros(len(grids))
@@ -105,15 +108,17 @@ class Refiner:
             sites = self._sites(grids, kva, looks, chosen)
             problem = opening or (projection(task, kva), ordering(task))
             found = solve_on_network(self._coordinator, *problem, sites, chosen, soft)
-            kva, soft, opening = found.solution.kva, found.soft, None
+            kva, gave_way, opening = found.solution.kva, found.soft, None
             chosen |= found.chosen
-            rounds, soft_rounds = rounds + 1, soft_rounds + soft
+            rounds, soft_rounds = rounds + 1, soft_rounds + gave_way
             flags = status.of_solution(found.solution.comfort_relaxed, found.solution.converged)
         kva = kva.copy()
         for step in np.flatnonzero(excess_pu > VERIFIED_PU).tolist():
-            if not soft or np.isinf(excess_pu[step]):
+            stretch = verified_stretch(self._grid_model, grids[step], *kva[[0, -1], step])
+            # Where no dispatch holds the limits, one point is no truer than the interval.
+            if stretch.held or not gave_way or np.isinf(excess_pu[step]):
                 flags[step].add(status.NARROWED)
-                self._narrow(grids[step], kva[:, step])
+                self._narrow(grids[step], kva[:, step], stretch)
         if any(status.NARROWED in step_flags for step_flags in flags):
             looks = self._look(grids, kva, {})
         return self._promise(grids, kva, looks, flags, chosen)
@@ -131,14 +136,29 @@ class Refiner:
             for trajectory in range(count):
                 look_at(Site.on(trajectory, count, step))
             if self._grid_model.is_ac:
-                samples = [look_at(site_between(share, count, step)).reading for share in SAMPLED]
+                sampled = [look_at(site_between(share, count, step)) for share in SAMPLED]
+                samples = [look.reading for look in sampled]
                 share, peak_pu = peak_between(samples, grid.limits)
                 if peak_pu > VERIFIED_PU:
-                    look_at(site_between(share, count, step))
+                    sampled.append(look_at(site_between(share, count, step)))
+                if all(worst_excess_pu(look, grid.limits) <= VERIFIED_PU for look in sampled):
+                    looks |= self._worst_in_doubt(grid, step, kva, samples)
         for site in chosen:
             if chosen[site]:
                 look_at(site)
         return looks
+
+    def _worst_in_doubt(
+        self, grid: StepGrid, step: int, kva: Complexes, samples: Sequence[Reading]
+    ) -> dict[Site, Look]:
+        """Of the points that the samples cannot vouch for, the worst, if it breaks a limit."""
+        worst, worst_pu = {}, VERIFIED_PU
+        for share in doubtful_shares(samples, grid.limits):
+            site = site_between(share, len(kva), step)
+            look = self._grid_model.look(grid, site.injection(kva))
+            if (excess_pu := worst_excess_pu(look, grid.limits)) > worst_pu:
+                worst, worst_pu = {site: look}, excess_pu
+        return worst
 
     def _sites(
         self, grids: Sequence[StepGrid], kva: Complexes, looks: dict[Site, Look], chosen: Chosen
@@ -163,10 +183,9 @@ class Refiner:
                 sites[site] = SiteModel(model, limits)
         return sites
 
-    def _narrow(self, grid: StepGrid, kva: Complexes) -> None:
+    def _narrow(self, grid: StepGrid, kva: Complexes, stretch: Stretch) -> None:
         """Shrink one step's trajectories, in place, to the verified part of their segment."""
-        first, last = verified_stretch(self._grid_model, grid, kva[0], kva[-1])
-        shares = np.linspace(first, last, len(kva))[:, None]
+        shares = np.linspace(stretch.first, stretch.last, len(kva))[:, None]
         narrowed = kva[0] + shares * (kva[-1] - kva[0])
         if len(kva) == 3:
             base = self._grid_model.look(grid, kva[1])

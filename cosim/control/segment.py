@@ -6,20 +6,22 @@ between its ends can be delivered.
 
 from collections.abc import Sequence
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.control.grid_model import GridModel, Look, StepGrid
 from cosim.control.network_rows import Site
-from cosim.grid.limits import Limits
+from cosim.grid.limits import CURRENT_WEIGHT, Limits
 from cosim.grid.watch import Reading
 
 VERIFIED_PU = 5e-5
 """A limit counts as held within this. With the allowance, it stays inside the promise."""
 SAMPLED = (0.0, 0.25, 0.5, 0.75, 1.0)
-FINE = np.linspace(0, 1, 17)
+FINE = np.linspace(0, 1, 33)
 _INTERPOLATION = np.vander(FINE, len(SAMPLED)) @ np.linalg.inv(np.vander(SAMPLED))
+_THIRD_DIFFERENCES = np.diff(np.eye(len(SAMPLED)), 3, axis=0)
 
 
 def site_between(share: float, trajectories: int, step: int) -> Site:
@@ -33,23 +35,46 @@ def worst_excess_pu(look: Look, limits: Limits) -> float:
 
 def peak_between(samples: Sequence[Reading], limits: Limits) -> tuple[float, float]:
     """Where the polynomial through readings at `SAMPLED` most exceeds a limit, and by how much."""
-    voltage_pu = _INTERPOLATION @ np.array([reading.voltage_pu for reading in samples])
-    current_a = _INTERPOLATION @ np.array([reading.current_a for reading in samples])
-    excess_pu = limits.excess_pu(Reading(voltage_pu, current_a, 0.0)).max(axis=-1)
+    excess_pu = limits.excess_pu(_combined(_INTERPOLATION, samples)).max(axis=-1)
     return float(FINE[excess_pu.argmax()]), float(excess_pu.max())
+
+
+def doubtful_shares(samples: Sequence[Reading], limits: Limits) -> list[float]:
+    """Where a limit is nearer than the polynomial can be trusted.
+
+    A load that changes its model at `vminpu` makes a kink, which shows in the third differences.
+    """
+    third = _combined(_THIRD_DIFFERENCES, samples)
+    voltage_pu = np.abs(third.voltage_pu).max(axis=0)
+    current_pu = CURRENT_WEIGHT * np.abs(third.current_a).max(axis=0) / limits.current_max_a
+    doubt_pu = np.concatenate([voltage_pu, voltage_pu, current_pu])
+    most_pu = (limits.excess_pu(_combined(_INTERPOLATION, samples)) + doubt_pu).max(axis=-1)
+    return [float(share) for share in FINE[most_pu > VERIFIED_PU] if share not in SAMPLED]
+
+
+def _combined(weights: Floats, samples: Sequence[Reading]) -> Reading:
+    voltage_pu = weights @ np.array([reading.voltage_pu for reading in samples])
+    return Reading(voltage_pu, weights @ np.array([reading.current_a for reading in samples]), 0.0)
+
+
+class Stretch(NamedTuple):
+    """The shares that bound a part of the segment."""
+
+    first: float
+    last: float
+    held: bool
 
 
 def verified_stretch(
     grid_model: GridModel, grid: StepGrid, lower_kva: Complexes, upper_kva: Complexes
-) -> tuple[float, float]:
-    """The shares that bound the longest part within limits; else the least bad point, twice."""
+) -> Stretch:
+    """The longest part within limits; if there is none, the least bad point."""
 
     def excess_pu(share: float) -> float:
         kva = lower_kva + share * (upper_kva - lower_kva)
         return worst_excess_pu(grid_model.look(grid, kva), grid.limits)
 
-    shares: Floats = np.linspace(0, 1, 33)
-    found_pu = np.array([excess_pu(share) for share in shares])
-    runs = groupby(range(len(shares)), lambda index: found_pu[index] <= VERIFIED_PU)
+    found_pu = np.array([excess_pu(share) for share in FINE])
+    runs = groupby(range(len(FINE)), lambda index: found_pu[index] <= VERIFIED_PU)
     best = max((list(run) for held, run in runs if held), key=len, default=[found_pu.argmin()])
-    return float(shares[best[0]]), float(shares[best[-1]])
+    return Stretch(float(FINE[best[0]]), float(FINE[best[-1]]), found_pu.min() <= VERIFIED_PU)

@@ -109,6 +109,10 @@ class FlexResults(Results):
             for name, facts in self._envelopes().items()
             for flag, count in facts["statuses"].items()
         ]
+        if not self.summary["settled"]:
+            found.append(
+                ("warning", "The search in AC did not settle: a larger envelope may exist.")
+            )
         if self.summary["controls"] == "live":
             text = "Regulators and capacitors were held where idle devices leave them."
             found.append(("warning", f"{text} Live ones would react, outside the guarantee."))

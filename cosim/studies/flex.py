@@ -147,6 +147,7 @@ class _Study:
             "widened_limits": int(np.count_nonzero(broken)) * (stated.feeder.limits == "no_worse"),
             "statuses": _count_statuses(total),
             "relaxed_steps": sum(bool(flags & _RELAXED) for flags in total.flags),
+            "settled": all(envelope.settled for envelope in envelopes),
             "verified": 0,
             "infeasible": 0,
         }

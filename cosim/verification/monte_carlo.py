@@ -82,7 +82,11 @@ class MonteCarlo:
 
 def _delivering(import_kw: Floats, command_kw: Floats, places: Floats) -> Floats:
     """The proof's coefficient. In AC the import is no straight line in it, so it is looked up."""
-    found = np.interp(command_kw, np.maximum.accumulate(import_kw), SHARES)
+    # Losses can make the import dip on the way, so take the first stretch that passes the command.
+    after = np.searchsorted(np.maximum.accumulate(import_kw), command_kw).clip(1, len(SHARES) - 1)
+    start_kw, rise_kw = import_kw[after - 1], np.diff(import_kw)[after - 1]
+    within = (command_kw - start_kw) / np.where(rise_kw > 0, rise_kw, np.inf)
+    found = SHARES[after - 1] + SHARES[1] * within.clip(0, 1)
     miss_kw, plain_miss_kw = (
         np.abs(np.interp(shares, SHARES, import_kw) - command_kw) for shares in (found, places)
     )
