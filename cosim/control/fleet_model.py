@@ -24,6 +24,14 @@ def joint_constraints(lower: Trajectory, upper: Trajectory) -> list[cp.Constrain
     return [upper.total_kw <= lower.total_kw]
 
 
+def balance_constraints(kind: DeviceKind[Any], power: Trajectory) -> list[cp.Constraint]:
+    """Each further port of a balanced device repeats the one before it."""
+    device = kind.device_of_port
+    ports = 1 + np.flatnonzero((np.diff(device) == 0) & (kind.values("balanced")[device[1:]] > 0))
+    free = (power.p_kw, power.q_kvar) if kind.free_reactive_power else (power.p_kw,)
+    return [part[:, ports] == part[:, ports - 1] for part in free if len(ports)]
+
+
 def fleet_statement(
     kinds: Mapping[str, DeviceKind[Any]], task: Task, inputs: Mapping[str, Mapping[str, Floats]]
 ) -> Statement:
@@ -44,7 +52,7 @@ def fleet_statement(
             powers[label] = Trajectory(p_kw, q_kvar, total_kw)
             outputs |= {f"{name}.{label}.p": p_kw, f"{name}.{label}.q": q_kvar}
             model = kind.model(powers[label], given)
-            constraints += model.constraints
+            constraints += [*model.constraints, *balance_constraints(kind, powers[label])]
             if label == BASE and task.device_costs:
                 costs.append(model.cost)
             if model.shortfall_kwh is not None:

@@ -35,6 +35,8 @@ class DeviceSpec(Section):
     """Each phase to neutral, or phase to phase."""
     phases: Literal[1, 2, 3] | None = None
     """Needed only for an open delta: 2, on three nodes."""
+    balanced: bool = False
+    """The same power on each of its phases. Otherwise each is set on its own, as in the paper."""
     count: int | None = Field(None, ge=0, le=MAX_DEVICES)
     """This many devices: at `bus`, or without one on the terminals of loads drawn by the seed."""
     facility: str | None = Field(None, min_length=1, max_length=200)

@@ -24,7 +24,7 @@ def adopt(
     for element, kind, ports, ratings in resources:
         live = live_ports(ports, network)
         if live and ratings["kw"] > 0:
-            table = {"name": element, **spell_ports(live, network), **ratings}
+            table = {"name": element, "balanced": True, **spell_ports(live, network), **ratings}
             entries.append(make_entry(element, kind, table, KINDS))
         else:
             left.append(element)

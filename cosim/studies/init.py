@@ -84,6 +84,7 @@ policy = "gaussian"           # a random command in the interval; "corners" pick
 # OpenDSS. Write `count = 20` in its place to have that many placed on loads, or list your own:
 #   [[fleet]]
 #   file = "fleet.xlsx"       # with columns such as kind, bus, kw, kwh
+# A device's phases are set one by one, as in the paper. Add `balanced = true` to keep them equal.
 {devices}"""
 
 

@@ -32,7 +32,7 @@ class Group:
         return np.array([getattr(device.spec, key) == word for device in self._devices], float)
 
     def at_ports(self, values: Floats) -> Floats:
-        return np.repeat(values, self._port_counts)
+        return np.repeat(values, self._port_counts, axis=-1)
 
     def shared(self, totals: Floats) -> Floats:
         return self.at_ports(totals / self._port_counts)
@@ -51,7 +51,10 @@ class Group:
 def device_checks(scenario: Scenario, kva: Complexes) -> Iterator[Check]:
     for kind, ports in scenario.fleet.port_slices.items():
         checks = _BY_KIND[kind] if is_known(scenario, kind) else _by_own_physics
-        yield from checks(Group(scenario, kind), kva[..., ports])
+        group = Group(scenario, kind)
+        yield from checks(group, kva[..., ports])
+        if group.each("balanced").any():
+            yield _balance(group, kva[..., ports], scenario.fleet.as_modelled(kind).port_kva)
 
 
 def is_known(scenario: Scenario, kind: str) -> bool:
@@ -61,6 +64,12 @@ def is_known(scenario: Scenario, kind: str) -> bool:
 
 def _outside(values: Floats, least: Floats | float, most: Floats) -> Floats:
     return np.maximum(least - values, values - most)
+
+
+def _balance(group: Group, kva: Complexes, rating_kva: Floats) -> Check:
+    p_kw, q_kvar = (part - group.shared(group.total(part)) for part in (kva.real, kva.imag))
+    stray_kva = np.hypot(p_kw, q_kvar) * group.at_ports(group.each("balanced"))
+    return group.check("balance", stray_kva, rating_kva)
 
 
 def _circle(group: Group, kva: Complexes) -> Check:

@@ -52,7 +52,11 @@ def random_case(seed):
         bus = one_of(*phases)
         nodes = rng.permutation(phases[bus])[: rng.integers(1, len(phases[bus]) + 1)]
         conn = one_of("wye", "delta") if len(nodes) > 1 else "wye"
-        return {"bus": ".".join([bus, *map(str, nodes)]), "conn": conn}
+        return {
+            "bus": ".".join([bus, *map(str, nodes)]),
+            "conn": conn,
+            "balanced": one_of(False, True),
+        }
 
     def random_battery():
         return battery(

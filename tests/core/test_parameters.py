@@ -23,6 +23,7 @@ from cosim.section import Section
 TESTS = Path(__file__).resolve().parents[1]
 ELSEWHERE = {
     "core/test_bad_input.py": "format",
+    "core/test_balance.py": "balanced",
     "core/test_grid.py": "phases",
     "core/test_modes.py": "feeder.controls",
     "test_ev.py": "ev",
