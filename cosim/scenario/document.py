@@ -1,13 +1,16 @@
 """A scenario file as plain tables: finding it, parsing it, and overriding its keys."""
 
 import tomllib
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Collection, Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from cosim.errors import InputError, did_you_mean
+from cosim.errors import CosimWarning, InputError, did_you_mean
 from cosim.text import read_text
+
+_CLOCK_KEYS = ("time.start", "time.step_minutes")
 
 
 def bundled_scenarios() -> dict[str, Path]:
@@ -68,7 +71,28 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> N
     """Set dotted keys. In a list, a part is an index, a device's name, or * for every entry."""
     for key, value in overrides.items():
         parts = key.replace("[", ".").replace("]", "").split(".")
+        if key in _CLOCK_KEYS:
+            _warn_of_lists(document, key, value, overrides)
         _assign(document, parts, _plain(value), key)
+
+
+def _warn_of_lists(document: dict[str, Any], key: str, value: Any, given: Collection[str]) -> None:
+    """A file's series follows the clock, but a list stays with the steps."""
+    tables = {name: table for name, table in document.items() if isinstance(table, dict)}
+    lists = [
+        f"{table}.{name}"
+        for table, entries in tables.items()
+        for name, values in entries.items()
+        if isinstance(values, list) and values and isinstance(values[0], int | float)
+        if f"{table}.{name}" not in given
+    ]
+    if lists and tables.get("time", {}).get(key.removeprefix("time.")) != value:
+        warnings.warn(
+            f"{key} is changed, but lists keep one value a step, so these now play at other times: "
+            f"{', '.join(lists)}. Give them as files to keep their times.",
+            CosimWarning,
+            stacklevel=2,
+        )
 
 
 def _plain(value: Any) -> Any:

@@ -1,10 +1,22 @@
 """States carry over, series line up with steps, and the step's length changes nothing."""
 
+import warnings
+
 import numpy as np
 import pytest
-from cases import battery, building, flexible_load, make_scenario, pv, run_case, step_by_hand
+from cases import (
+    battery,
+    building,
+    flexible_load,
+    make_scenario,
+    pv,
+    run_case,
+    step_by_hand,
+    write_scenario,
+)
 from core.random_cases import battery_energy, building_temperature
 
+import cosim
 from cosim import Plant
 from cosim.messages import Injections
 
@@ -95,3 +107,12 @@ def test_halving_the_step_leaves_the_closed_loops_money(tmp_path):
         keys = ("offered_mwh", "energy_cost", "reserve_income", "device_cost")
         summaries.append([*(results.summary[k] for k in keys), results.states.energy_kwh.iloc[-1]])
     np.testing.assert_allclose(*summaries, rtol=1e-4, atol=1e-3)
+
+
+def test_another_step_length_warns_that_lists_do_not_follow_the_clock(tmp_path):
+    path = write_scenario(tmp_path, feeder={"load": [0.5, 1]}, storage=[battery()])
+    with pytest.warns(cosim.CosimWarning, match=r"time\.step_minutes .* other times: feeder\.load"):
+        cosim.load_scenario(path, {"time.step_minutes": 5})
+    with warnings.catch_warnings(action="error"):
+        cosim.load_scenario(path, {"time.step_minutes": 60})
+        cosim.load_scenario(path, {"time.step_minutes": 5, "feeder.load": [0.5, 0.5]})
