@@ -13,9 +13,9 @@ from collections import Counter
 from pathlib import Path
 
 import cosim
-from cosim.scenario.loading import as_scenario
 from cosim.studies.export import export
 from cosim.studies.init import init
+from cosim.studies.one_feeder import one_feeder
 
 IEEE = "electricdss-tst/Version8/Distrib/IEEETestCases"
 EPRI = "electricdss-tst/Version8/Distrib/EPRITestCircuits"
@@ -58,7 +58,7 @@ def try_feeder(shared: Path, name: str, policy: str, folder: Path) -> list[objec
     path, out = folder / f"{name}.toml", folder / f"{name}_{policy}"
     try:
         init(shared / "data/feeders" / MASTERS[name], path, overwrite=True)
-        scenario = as_scenario(cosim.load_scenario(path, {"operator.policy": policy}))
+        scenario = one_feeder(cosim.load_scenario(path, {"operator.policy": policy}), "this")
         results = cosim.run(scenario, out, overwrite=True, progress=False, report=False)
         exported = export(out, scenario.timeline.steps - 1)
     except cosim.CosimError as error:

@@ -23,6 +23,7 @@ from baseline import baseline_epa_seconds
 import cosim
 from cosim.control import planning
 from cosim.stopwatch import seconds_by_activity
+from cosim.studies.one_feeder import one_feeder
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 INSIDE = ("solving", "power flow in AC checks", "power flow in the plant")
@@ -59,8 +60,12 @@ def peak_mb() -> float:
     return peak / 1e6 if sys.platform == "darwin" else peak * 1024 / 1e6
 
 
+def load(path: Path, overrides: dict[str, Any] | None = None) -> cosim.Scenario:
+    return one_feeder(cosim.load_scenario(path, overrides), "this benchmark")
+
+
 def measure_baseline(path: Path) -> float:
-    return baseline_epa_seconds(cosim.load_scenario(path))
+    return baseline_epa_seconds(load(path))
 
 
 def step(scenarios: Path) -> None:
@@ -120,10 +125,10 @@ def objective(scenarios: Path) -> None:
     The full model is solved by Clarabel, adding rows until none of all its rows is broken.
     """
     path, tolerance_pu = scenarios / "ieee123.toml", planning.LOOKAHEAD_TOLERANCE_PU
-    scenario = cosim.load_scenario(path)
+    scenario = load(path)
     plant, operator = cosim.Plant(scenario), cosim.Operator(scenario)
     ours = cosim.Controller(scenario)
-    full = cosim.Controller(cosim.load_scenario(path, {"controller.structured": False}))
+    full = cosim.Controller(load(path, {"controller.structured": False}))
     errors = []
     for number in range(scenario.timeline.steps):
         objectives = []

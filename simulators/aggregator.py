@@ -29,15 +29,12 @@ class AggregatorSimulator(ControllerSimulator):
         self._lines = lines
         self._distributed = Distributed(scenario, self._ask, memory and memory["distributed"])
         super().set_up(scenario, memory, self._distributed)
-        self._conversation = Conversation()
+        self._conversation: Conversation[Outbox] = Conversation()
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
-        outbox: Outbox
         if "controller" in inbox:
-            outbox = self._conversation.start(lambda: self._decide(step, inbox))
-        else:
-            outbox = self._conversation.reply(inbox)
-        return outbox
+            return self._conversation.start(lambda: self._decide(step, inbox))
+        return self._conversation.reply(inbox)
 
     def finalize(self) -> None:
         if hasattr(self, "_conversation"):  # mosaik calls this also when `set_up` failed

@@ -4,29 +4,29 @@ A job is a greenlet, not a thread, because OpenDSS can crash on its first call f
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 from greenlet import getcurrent, greenlet
 
+Said = TypeVar("Said")
 
-class Conversation:
+
+class Conversation(Generic[Said]):
     """One job at a time. Each call returns the job's next question, or else its result."""
 
     def __init__(self) -> None:
         self._job = greenlet()
 
-    def start(self, job: Callable[[], Any]) -> Any:
+    def start(self, job: Callable[[], Said]) -> Said:
         self._job = greenlet(job)
-        return self._job.switch()
+        return cast(Said, self._job.switch())
 
-    def reply(self, answer: Any) -> Any:
-        return self._job.switch(answer)
+    def reply(self, answer: Any) -> Said:
+        return cast(Said, self._job.switch(answer))
 
-    def ask(self, question: Any) -> Any:
+    def ask(self, question: Said) -> Any:
         """For the job: wait for the reply."""
-        caller = getcurrent().parent
-        assert caller is not None
-        return caller.switch(question)
+        return getcurrent().parent.switch(question)
 
     def close(self) -> None:
         if self._job:  # it is waiting for a reply

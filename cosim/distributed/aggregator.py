@@ -59,7 +59,7 @@ class Aggregator:
         edges = np.cumsum([0, *(basis.shape[1] for basis, _ in bases)])
         pull = ease * signal.price.ravel() / unit_price
         pulls = [pull[b.injections] @ q for b, (q, _) in zip(self._blocks, bases, strict=True)]
-        factors = sp.block_diag([factor.T for _, factor in bases], format="coo")
+        factors = sp.block_diag([sp.coo_array(factor.T) for _, factor in bases], format="coo")
         factors.eliminate_zeros()
         rows = np.concatenate([block.rows for block in self._blocks])[factors.row]
         on_bases = sp.csc_array((factors.data, (rows, factors.col)), (len(own.b), edges[-1]))

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cosim.errors import InputError
 from cosim.scenario.document import apply_overrides, find_scenario, read_document
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
@@ -34,15 +33,3 @@ def load_scenario(
             scenario = resolve_document(document, path.resolve())
         check_operator(System.of(scenario).farthest)
     return scenario
-
-
-def as_scenario(scenario: Scenario | System | str | Path) -> Scenario:
-    """For the studies of a single feeder."""
-    loaded = scenario if isinstance(scenario, Scenario | System) else load_scenario(scenario)
-    if isinstance(loaded, System):
-        name, first = next(iter(loaded.feeders.items()))
-        raise InputError(
-            f"{loaded.path.name}: this is a system of feeders, and this study takes one feeder. "
-            f'Give its own scenario, such as {first.path}, or in Python `.feeders["{name}"]`.'
-        )
-    return loaded
