@@ -23,6 +23,7 @@ from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
 from cosim.studies.control_wiring import CONTROL_SIMULATORS, start_control
 from cosim.studies.event_loop import cancel_tasks, own_event_loop
+from cosim.studies.mosaik_leak import forget_cancelled_waits
 from cosim.studies.processes import Processes
 from cosim.studies.third_party import GATEWAYS, connect_simulators
 
@@ -73,6 +74,7 @@ def simulate(
             if scenario := system.feeders.get(name):
                 rows = earlier_rows[name]
                 connect_simulators(world, scenario, by_role["feeder"], desk, rows, Path(scratch))
+        forget_cancelled_waits(world)
         try:
             world.run(until=system.timeline.steps, print_progress=False)
         finally:

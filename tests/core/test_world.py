@@ -12,7 +12,8 @@ from types import FunctionType, ModuleType
 import numpy as np
 import pandas as pd
 import pytest
-from cases import run_quietly, step_by_hand
+from cases import flexible_load, run_case, run_quietly, step_by_hand
+from mosaik.progress import Progress
 
 import cosim
 from cosim.grid.feeder import Feeder
@@ -135,3 +136,12 @@ def test_imports_run_one_way(imports, package, above):
     names = [name for file, name in imports if file.startswith(f"cosim/{package}/")]
     assert names
     assert not [name for name in names if name.startswith(tuple(f"cosim.{a}." for a in above))]
+
+
+def test_the_schedulers_waits_do_not_pile_up(tmp_path, monkeypatch):
+    waits, advance = [], Progress.set
+    monkeypatch.setattr(
+        Progress, "set", lambda self, time: waits.append(len(self._futures)) or advance(self, time)
+    )
+    run_case(tmp_path, flexible_load=[flexible_load()], time={"steps": 30})
+    assert max(waits[len(waits) // 2 :]) <= max(waits[: len(waits) // 2]) < 15
