@@ -124,7 +124,8 @@ def objective(scenarios: Path) -> None:
 
     The full model is solved by Clarabel, adding rows until none of all its rows is broken.
     """
-    path, tolerance_pu = scenarios / "ieee123.toml", planning.LOOKAHEAD_TOLERANCE_PU
+    path = scenarios / "ieee123.toml"
+    tolerances_pu = planning.LOOKAHEAD_TOLERANCE_PU, planning.UNMENDED_PU
     scenario = load(path)
     plant, operator = cosim.Plant(scenario), cosim.Operator(scenario)
     ours = cosim.Controller(scenario)
@@ -132,8 +133,8 @@ def objective(scenarios: Path) -> None:
     errors = []
     for number in range(scenario.timeline.steps):
         objectives = []
-        for controller, tolerance in ((full, 1e-8), (ours, tolerance_pu)):
-            planning.LOOKAHEAD_TOLERANCE_PU = tolerance
+        for controller, tolerances in ((full, (1e-8, 0.0)), (ours, tolerances_pu)):
+            planning.LOOKAHEAD_TOLERANCE_PU, planning.UNMENDED_PU = tolerances
             controller.observe(*plant.measure())
             offer = controller.aggregate(operator.prices(number))
             assert controller.commitment

@@ -10,6 +10,7 @@ from pytest import approx
 import cosim
 from cosim.control import central
 from cosim.control.structured import interior_point
+from cosim.control.structured.newton import cholesky_of_tied_rows
 
 EV = {"bus": "b.1", "kw": 20, "kwh": 60, "arrival": "10:00", "departure": "13:00"}
 FLEET = {
@@ -107,3 +108,9 @@ def test_the_key_chooses_the_solver(tmp_path, monkeypatch, structured):
     controller = {"structured": structured}
     step_by_hand(make_scenario(tmp_path, storage=[battery()], controller=controller))
     assert bool(calls) == structured
+
+
+def test_rows_made_indefinite_by_rounding_are_still_factored():
+    parallel = np.array([[1e9, 1e9], [1e9, 1e9 - 1e-4]])
+    factor = np.triu(cholesky_of_tied_rows(parallel.copy()))
+    np.testing.assert_allclose(factor.T @ factor, parallel, rtol=1e-10)

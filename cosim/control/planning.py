@@ -24,6 +24,7 @@ from cosim.messages import Prices
 
 TRAJECTORIES = (LOWER, BASE, UPPER)
 LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be planned again
+UNMENDED_PU = 1e-3  # with `ac`: less than the error of the tangent that the plan is made on
 CARRIED_WITHIN_PU = 2e-4
 COMMON_SHARE = 0.25
 
@@ -80,7 +81,10 @@ class Planner:
             for trajectory in range(3)
             for step, grid in enumerate(grids)
         }
-        optimum = solve_on_network(self._coordinator, task, market, sites, self._seeds(task))
+        optimum = solve_on_network(
+            self._coordinator, task, market, sites, self._seeds(task),
+            unmended_pu=0.0 if exact_steps else UNMENDED_PU,
+        )  # fmt: skip
         self.carried = [
             (site.mix.index(1.0), prices.step + site.step, number)
             for site, numbers in optimum.chosen.items()

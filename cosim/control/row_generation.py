@@ -51,8 +51,12 @@ def solve_on_network(
     sites: Mapping[Site, SiteModel],
     seeds: Mapping[Site, set[int]],
     soft: bool = False,
+    unmended_pu: float = 0.0,
 ) -> LinearOptimum:
-    """`sites` holds every step of every trajectory, and perhaps mixes. `seeds` are first rows."""
+    """`sites` holds every step of every trajectory, and perhaps mixes. `seeds` are first rows.
+
+    Violations up to `unmended_pu` are listed among the chosen limits, but get no further solve.
+    """
     chosen = {site: set(seeds.get(site, ())) for site in sites}
     gradient, offset_kw = _import_rows(task, market, sites)
     feeder_kw = max(next(iter(sites.values())).model.circuit.network.nominal_load_kw, 1.0)
@@ -92,7 +96,9 @@ def solve_on_network(
         readings = _predict(sites, solution.kva)
         rounds += 1
         last = rounds >= (MAX_SOFT_ROUNDS if soft else MAX_ROUNDS) or not solution.converged
-        if last or not add_violated(solution.kva, readings, PICKS_PER_ROUND * rounds):
+        added = not last and add_violated(solution.kva, readings, PICKS_PER_ROUND * rounds)
+        excesses_pu = (sites[site].limits.excess_pu(found) for site, found in readings.items())
+        if not added or all(excess_pu.max() <= unmended_pu for excess_pu in excesses_pu):
             return LinearOptimum(solution, readings, chosen, soft)
 
 

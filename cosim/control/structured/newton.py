@@ -10,6 +10,7 @@ from cosim.control.structured.cones import Scaling
 from cosim.control.structured.system import System
 
 REGULARIZATION = 1e-9
+EXTRA_DIAGONAL = (0.0, 1e-13, 1e-11, 1e-9, 1e-7)
 SMALL_BLOCK = 8  # up to this size, a call to LAPACK costs more than the work
 
 
@@ -40,7 +41,7 @@ class Newton:
         schur.flat[:: len(schur) + 1] += diagonal[system.tied_rows] + REGULARIZATION
         conic = scaling.conic_square(slice(system.blocks.cone_count, None), inverse=False)
         schur[self._tied_cones[:, None], self._tied_cones] += conic
-        self._tied_factor = _checked(*lapack.dpotrf(schur.T, overwrite_a=True, clean=False))
+        self._tied_factor = cholesky_of_tied_rows(schur)
         on_own = system.tied_on_own[:, self._tied_own]
         self._reach = lapack.dtrtrs(self._tied_factor, on_own, trans=1)[0]
         market = self._market.copy()
@@ -108,6 +109,20 @@ class Newton:
         solved = np.concatenate(parts, axis=None)
         solved[blocks.leaves] -= self._shear * solved[blocks.stems]
         return solved
+
+
+def cholesky_of_tied_rows(lower: Floats) -> Floats:
+    """Near the optimum, rounding can make nearly parallel rows indefinite.
+
+    A heavier diagonal then makes the step less exact, but not the answer: its residuals are tested.
+    """
+    diagonal = lower.diagonal().copy()
+    for share in EXTRA_DIAGONAL:
+        np.fill_diagonal(lower, diagonal * (1 + share))
+        factor, failure = lapack.dpotrf(lower.T, clean=False)
+        if not failure:
+            break
+    return _checked(factor, failure)
 
 
 def _checked(factor: Floats, failure: int) -> Floats:
