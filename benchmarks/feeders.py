@@ -58,7 +58,9 @@ def try_feeder(shared: Path, name: str, policy: str, folder: Path) -> list[objec
     path, out = folder / f"{name}.toml", folder / f"{name}_{policy}"
     try:
         init(shared / "data/feeders" / MASTERS[name], path, overwrite=True)
-        scenario = one_feeder(cosim.load_scenario(path, {"operator.policy": policy}), "this")
+        scenario = one_feeder(
+            cosim.load_scenario(path, {"operator.policy": policy}), "this benchmark"
+        )
         results = cosim.run(scenario, out, overwrite=True, progress=False, report=False)
         exported = export(out, scenario.timeline.steps - 1)
     except cosim.CosimError as error:

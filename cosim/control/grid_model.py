@@ -1,12 +1,14 @@
 """The controller's own copy of the feeder, seen through the paper's linear model or in AC."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.grid.feeder import Feeder
-from cosim.grid.limits import Limits
+from cosim.grid.limits import PROMISE_PU, Limits
 from cosim.grid.linear import LinearModel, OperatingPoint
 from cosim.grid.network import Loading
 from cosim.grid.opendss.controls import Settings
@@ -61,11 +63,26 @@ class GridModel:
                 point = self.feeder.solve(idle.loading, kva / 2**halvings, idle.volts)
             except PowerFlowError:
                 continue
-            model = self.feeder.jacobian_model(point)
             if not halvings:
-                return Look(model, point.reading)
+                point = self._least_safe(point, grid.limits)
+                return Look(self.feeder.jacobian_model(point), point.reading)
+            model = self.feeder.jacobian_model(point)
             return Look(model, model.predict(kva[None])[0], solved=False)
         return Look(grid.model, grid.model.predict(kva[None])[0], solved=False)
+
+    def _least_safe(self, point: OperatingPoint, limits: Limits) -> OperatingPoint:
+        """Another solution of the same dispatch, if one breaks a limit or sits on it.
+
+        Its voltages are overstated, so that the correction goes on until that solution is gone.
+        """
+        worst, worst_pu = point, max(limits.excess_pu(point.reading).max(), PROMISE_PU / 2)
+        for other in self.feeder.other_solutions(point):
+            apart_pu = other.reading.voltage_pu - point.reading.voltage_pu
+            beyond_pu = other.reading.voltage_pu + PROMISE_PU * apart_pu / np.abs(apart_pu).max()
+            reading = replace(other.reading, voltage_pu=beyond_pu)
+            if (excess_pu := limits.excess_pu(reading).max()) > worst_pu:
+                worst, worst_pu = replace(other, reading=reading), excess_pu
+        return worst
 
     def _idle_state(self, loading: Loading) -> tuple[OperatingPoint, Limits]:
         key = (self.feeder.settings, loading)

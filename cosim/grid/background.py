@@ -51,6 +51,13 @@ class Background:
             np.asarray((nominal.real * p_slope + 1j * nominal.imag * q_slope) / self.base_v),
         )
 
+    def jumps_near(self, port_v: Floats, within_pu: float) -> list[int]:
+        """The sides on which some load's power is about to jump: -1 at `v_min`, 1 at `v_max`."""
+        jumps = (self.p_exponent != self.edge_exponent) | (self.q_exponent != self.edge_exponent)
+        v_pu = port_v / self.base_v
+        rooms_pu = {-1: (v_pu - self.v_min_pu)[jumps], 1: (self.v_max_pu - v_pu)[jumps]}
+        return [side for side, room in rooms_pu.items() if ((room >= 0) & (room < within_pu)).any()]
+
     def _share(self, v_pu: Floats, exponent: Floats) -> tuple[Floats, Floats]:
         low, v_min, v_max = self.v_low_pu, self.v_min_pu, self.v_max_pu
         share = v_pu**exponent

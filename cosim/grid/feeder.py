@@ -1,19 +1,23 @@
 """A feeder that can be solved and linearized. The plant has one, and the controller another."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
 from cosim.arrays import Complexes, Sparse
 from cosim.grid.linear import Circuit, LinearModel, OperatingPoint
-from cosim.grid.network import Loading, Network, Port
+from cosim.grid.network import Loading, Network, Port, volts_across
 from cosim.grid.opendss.controls import Settings
-from cosim.grid.opendss.engine import Engine
+from cosim.grid.opendss.engine import Engine, PowerFlowError
 from cosim.grid.opendss.model import FeederModel
 from cosim.grid.response import Response, ResponseBuilder
 from cosim.grid.watch import Across, Watch
 from cosim.stopwatch import timed
+
+NUDGE_PU = 5e-3  # more than the jump of a load moves its own voltage
+DISTINCT_PU = 1e-5
 
 
 class Feeder:
@@ -50,6 +54,16 @@ class Feeder:
         kva = self.no_injection if kva is None else kva
         volts, import_kw = self._engine.solve(loading, kva, start_volts)
         return OperatingPoint(loading, kva, volts, self.watch.read(volts, import_kw))
+
+    def other_solutions(self, point: OperatingPoint) -> Iterator[OperatingPoint]:
+        """A load whose power jumps at `vminpu` or `vmaxpu` can hold itself on either side."""
+        background = self.network.background
+        port_v = np.abs(volts_across(background.port_nodes, point.volts))
+        for side in background.jumps_near(port_v, NUDGE_PU):
+            with suppress(PowerFlowError):
+                other = self.solve(point.loading, point.kva, point.volts * (1 + side * NUDGE_PU))
+                if np.abs(other.reading.voltage_pu - point.reading.voltage_pu).max() > DISTINCT_PU:
+                    yield other
 
     @cached_property
     def admittance(self) -> Sparse:
