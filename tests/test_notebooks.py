@@ -72,7 +72,7 @@ CLAIMS = {
         assert loop.summary["offered_mwh"] > mpa.flexibility_mwh
         central, distributed = side_by_side["central"], side_by_side["distributed"]
         apart_kw = (distributed - central).abs().max(axis="columns")
-        assert (apart_kw < 0.1 * (central["upper_kw"] - central["lower_kw"])).all(), apart_kw
+        assert (apart_kw < 0.02 * (central["upper_kw"] - central["lower_kw"])).all(), apart_kw
         planned = loop.table("kinds").set_index(["step", "kind"])
         applied_kw = loop.setpoints.groupby(["step", "kind"])["p_kw"].sum()
         assert (applied_kw - planned["lower_kw"]).max() > 10
