@@ -19,7 +19,8 @@ from cosim.control.weights import Weights
 from cosim.errors import InputError
 from cosim.messages import Command, DeviceMeasurement, FeederMeasurement, Injections, Offer, Prices
 from cosim.scenario.forecast import Forecasts
-from cosim.scenario.resolved import Scenario, require_one_feeder
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.system import require_one_feeder
 from cosim.stopwatch import timed
 
 

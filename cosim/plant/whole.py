@@ -7,7 +7,8 @@ from cosim.errors import InputError
 from cosim.messages import DeviceMeasurement, FeederMeasurement, Injections
 from cosim.plant.devices import DevicePlant
 from cosim.plant.feeder import FeederPlant
-from cosim.scenario.resolved import Scenario, require_one_feeder
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.system import require_one_feeder
 
 
 class Plant:

@@ -11,7 +11,6 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.devices.base import Outlook
 from cosim.devices.fleet import Fleet
-from cosim.errors import InputError
 from cosim.grid.feeder import Feeder
 from cosim.grid.limits import Limits
 from cosim.grid.network import Loading, Network
@@ -119,11 +118,3 @@ class Scenario:
         for key, series in self.series.items():
             digest.update(key.encode() + series.values.tobytes())
         return digest.hexdigest()
-
-
-def require_one_feeder(scenario: object, taker: str) -> None:
-    if not isinstance(scenario, Scenario):
-        raise InputError(
-            f"{taker} takes a scenario of one feeder, from cosim.load_scenario. For one of "
-            "several, give it system.feeders[name]."
-        )

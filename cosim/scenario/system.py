@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from cosim.errors import InputError
 from cosim.scenario.resolved import Scenario
 from cosim.timeline import Timeline
 
@@ -48,3 +49,16 @@ class System:
         """Changes with anything that can change a result, so not with `processes`."""
         parts = (self.name, self.seed, [feeder.digest for feeder in self.feeders.values()])
         return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def require_one_feeder(given: object, taker: str) -> Scenario:
+    if isinstance(given, Scenario):
+        return given
+    wanted = f"{taker} takes a scenario of one feeder"
+    if not isinstance(given, System):
+        raise InputError(f"{wanted}, from cosim.load_scenario, not {given!r:.60}.")
+    name, first = next(iter(given.feeders.items()))
+    raise InputError(
+        f"{given.path.name}: this is a system of several feeders, and {wanted}. Give its own "
+        f'scenario, such as {first.path}, or in Python `.feeders["{name}"]`.'
+    )

@@ -12,18 +12,12 @@ from cosim.results.folder import SUMMARY, ResultFolder
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.saving import save_scenario
+from cosim.scenario.system import require_one_feeder
 
 
 def one_feeder(source: object, study: str) -> Scenario:
-    loaded: Any = load_scenario(source) if isinstance(source, str | Path) else source
-    if isinstance(loaded, Scenario):
-        return loaded
-    if not hasattr(loaded, "feeders"):
-        raise InputError(f"{study} takes a scenario, or its file or name, not {source!r:.60}.")
-    raise InputError(
-        f"{loaded.path.name}: has several feeders, and {study} studies one. Give the scenario of "
-        "one feeder."
-    )
+    loaded = load_scenario(source) if isinstance(source, str | Path) else source
+    return require_one_feeder(loaded, study)
 
 
 def whole_number(value: object, name: str, most: int) -> int:

@@ -78,9 +78,7 @@ def test_offers_that_arrive_at_different_moments_are_gathered(tmp_path, write_sy
 
 def test_only_td_is_bundled_and_single_feeder_studies_refuse_it():
     assert "td" in bundled_scenarios() and "homes" not in bundled_scenarios()
-    with pytest.raises(
-        cosim.InputError, match=r"td\.toml: has several feeders, and flex studies one"
-    ):
+    with pytest.raises(cosim.InputError, match=r"td\.toml: this is a system .*homes\.toml"):
         cosim.flex("td")
 
 
