@@ -22,7 +22,7 @@ from cosim.devices.base import (
     scaled,
 )
 from cosim.devices.energy import EnergySpec, loss_lines, released_kwh, wear_per_kw2
-from cosim.devices.load import LoadSpec
+from cosim.devices.load import LoadSpec, least_draw_kw
 from cosim.errors import InputError
 from cosim.section import key_error
 from cosim.timeline import Timeline
@@ -196,6 +196,10 @@ class Vehicles(DeviceKind[EvSpec]):
             recorded={"energy_kwh": energy_kwh, "plugged_share": share},
             discomfort=np.maximum(floor_kwh - energy_kwh, 0),
         )
+
+    def passive_kw(self, state: State, now: Outlook) -> Floats:
+        due_kwh = self.values("due_kwh")
+        return least_draw_kw(self, state, now, lambda end: due_kwh - end["energy_kwh"])
 
     @property
     def _needed_kwh(self) -> Floats:

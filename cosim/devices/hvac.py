@@ -21,7 +21,7 @@ from cosim.devices.base import (
     previous,
     scaled,
 )
-from cosim.devices.load import LoadSpec, load_constraints, load_injection
+from cosim.devices.load import LoadSpec, least_draw_kw, load_constraints, load_injection
 from cosim.section import key_error
 
 Celsius = Annotated[float, Field(ge=-100, le=200)]
@@ -146,6 +146,10 @@ class Buildings(DeviceKind[HvacSpec]):
             recorded={"indoor_c": indoor_c},
             discomfort=np.abs(indoor_c - comfortable_c),
         )
+
+    def passive_kw(self, state: State, now: Outlook) -> Floats:
+        sign, preferred_c = self.values("heating_sign"), self.values("preferred_c")
+        return least_draw_kw(self, state, now, lambda end: sign * (preferred_c - end["indoor_c"]))
 
     def _heat_kwh(self, temperature_c: Floats) -> Floats:
         return (temperature_c - self.values("preferred_c")) * self.values("capacity_kwh_per_c")

@@ -1,51 +1,18 @@
 """A feeder's twin: the same network, load, weather and devices, deaf to prices and commands."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.devices.base import DeviceKind, Outlook, State
+from cosim.devices.base import DeviceKind, State
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
 from cosim.grid.network import Loading
 from cosim.messages import Injections, Report
 from cosim.plant.devices import COMFORT_TOLERANCE
 from cosim.plant.feeder import FeederPlant
 from cosim.scenario.resolved import Scenario
-
-Rule: TypeAlias = Callable[[DeviceKind[Any], State, Outlook], Floats]
-"""The active power asked of each port. The device's physics then has the last word."""
-_BISECTIONS = 30
-
-
-def _own_rule(kind: DeviceKind[Any], state: State, now: Outlook) -> Floats:
-    return np.asarray(kind.passive_kw(state, now), float)
-
-
-def _drawing_until(short_of: Callable[[DeviceKind[Any], State], Floats]) -> Rule:
-    """The least draw, up to `kw`, that leaves a device no longer short of its target."""
-
-    def rule(kind: DeviceKind[Any], state: State, now: Outlook) -> Floats:
-        full_kw, low, high = -kind.per_port("kw"), *np.outer([0, 1], np.ones(len(kind.specs)))
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            after = kind.apply(state, middle[kind.device_of_port] * full_kw, 0 * full_kw, now)
-            short = short_of(kind, after.state) > 0
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        return np.asarray(high[kind.device_of_port] * full_kw)
-
-    return rule
-
-
-_RULES: dict[str, Rule] = {
-    "hvac": _drawing_until(
-        lambda kind, state: (
-            kind.values("heating_sign") * (kind.values("preferred_c") - state["indoor_c"])
-        )
-    ),
-    "ev": _drawing_until(lambda kind, state: kind.values("due_kwh") - state["energy_kwh"]),
-}
 
 
 class PassiveFeeder:
@@ -62,7 +29,7 @@ class PassiveFeeder:
         now, applied = self._scenario.outlook(step, 1), []
         cost, missing_kwh, comfortable = 0.0, 0.0, True
         for name, kind in self._kinds.items():
-            p_kw = _RULES.get(name, _own_rule)(kind, self._states[name], now)
+            p_kw = np.asarray(kind.passive_kw(self._states[name], now), float)
             outcome = kind.apply(self._states[name], p_kw, np.zeros_like(p_kw), now)
             self._states[name] = outcome.state
             applied.append(Injections(outcome.p_kw, outcome.q_kvar))
