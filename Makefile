@@ -1,7 +1,7 @@
 # make demo       run the bundled "paper" scenario into results/paper
 # make test       run the tests
 # make notebooks  execute the notebooks
-# make lint       check style and types
+# make lint       check style, types and the layers of imports
 #
 # Each installs what it needs into .venv. PYTHON=python3.12 picks the interpreter that creates
 # it, and CONSTRAINTS=constraints.txt picks the package versions that CI tests.
@@ -39,6 +39,7 @@ lint: $(STAMP)-dev
 	"$(BIN)/python" -m ruff check .
 	"$(BIN)/python" -m ruff format --check .
 	"$(BIN)/python" -m mypy
+	"$(BIN)/lint-imports" --no-cache
 
 $(VENV)/created:
 	@"$(PYTHON)" -c "import sys; sys.exit('$(TOO_OLD)' if sys.version_info < (3, 11) else 0)"

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import cosim
 from cosim.studies.export import export
-from cosim.studies.init import init
+from cosim.studies.init.study import init
 from cosim.studies.one_feeder import one_feeder
 
 IEEE = "electricdss-tst/Version8/Distrib/IEEETestCases"

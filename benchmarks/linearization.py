@@ -11,7 +11,7 @@ import tomli_w
 
 from cosim.grid.published import find_master
 from cosim.results.validate import ValidateResults
-from cosim.studies.validate import validate
+from cosim.studies.validate.study import validate
 
 FEEDERS = ("ieee13", "ieee123", "european_lv")
 COLUMNS = (

@@ -21,7 +21,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 import cosim
-from cosim.results.journal import ROW_GROUP_ROWS
+from cosim.store.journal import ROW_GROUP_ROWS
 
 
 def lengthen(source: Path, target: Path, steps: int) -> None:

@@ -12,15 +12,15 @@ if TYPE_CHECKING:
     from cosim.control.controller import Controller
     from cosim.messages import Command, Injections
     from cosim.plant.whole import Plant
-    from cosim.results.base import load_results
+    from cosim.results.loading import load_results
     from cosim.scenario.loading import load_scenario
     from cosim.scenario.resolved import Scenario
     from cosim.scenario.system import System
-    from cosim.studies.flex import flex
+    from cosim.studies.flex.study import flex
     from cosim.studies.linear_model import linear_model
     from cosim.studies.run import run
-    from cosim.studies.sweep import sweep
-    from cosim.studies.validate import validate
+    from cosim.studies.sweep.study import sweep
+    from cosim.studies.validate.study import validate
     from cosim.transmission.operator import Operator
 
 _HOMES = {
@@ -31,13 +31,13 @@ _HOMES = {
     "Plant": "cosim.plant.whole",
     "Scenario": "cosim.scenario.resolved",
     "System": "cosim.scenario.system",
-    "flex": "cosim.studies.flex",
+    "flex": "cosim.studies.flex.study",
     "linear_model": "cosim.studies.linear_model",
-    "load_results": "cosim.results.base",
+    "load_results": "cosim.results.loading",
     "load_scenario": "cosim.scenario.loading",
     "run": "cosim.studies.run",
-    "sweep": "cosim.studies.sweep",
-    "validate": "cosim.studies.validate",
+    "sweep": "cosim.studies.sweep.study",
+    "validate": "cosim.studies.validate.study",
 }
 
 __all__ = [

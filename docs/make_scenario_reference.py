@@ -12,11 +12,11 @@ from pydantic.fields import FieldInfo
 
 from cosim.devices import KINDS
 from cosim.devices.base import MAX_DEVICES, DeviceSpec
+from cosim.readers.series import FileSeries
 from cosim.scenario.load_profiles import MAX_VALUES
 from cosim.scenario.resolving import MAX_PLANNED_DEVICE_STEPS, MAX_RECORDED_DEVICE_STEPS
-from cosim.scenario.schema import Settings
-from cosim.scenario.series import FileSeries
-from cosim.scenario.system_schema import SHARED_TABLES, SystemSettings
+from cosim.scenario.schema.settings import Settings
+from cosim.scenario.schema.system import SHARED_TABLES, SystemSettings
 
 PAGE = Path(__file__).with_name("scenario.md")
 INTRODUCTION = f"""\

@@ -11,7 +11,7 @@ from typing import Any, get_args
 import mosaik_api_v3
 
 from cosim.errors import RunError
-from cosim.scenario.system_simulators import INPUTS, Output
+from cosim.scenario.schema.simulators import INPUTS, Output
 
 OUTPUTS = get_args(Output)
 _PLAUSIBLE = {

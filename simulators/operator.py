@@ -4,8 +4,8 @@ from typing import Any
 
 from cosim.codec import decode
 from cosim.messages import Command, Offer, Report
-from cosim.results.recorder import WHOLE_SYSTEM
 from cosim.scenario.system import System
+from cosim.store.recorder import WHOLE_SYSTEM
 from cosim.transmission.operator import Operator
 from cosim.transmission.policies import signal_centre_kw
 

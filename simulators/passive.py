@@ -4,8 +4,8 @@ from typing import Any
 
 from cosim.codec import decode
 from cosim.messages import FeederMeasurement, Report
+from cosim.plant.passive import PassiveFeeder
 from cosim.scenario.resolved import Scenario
-from cosim.transmission.passive import PassiveFeeder
 
 from .participant import Inbox, Outbox, Participant, entity_of, only
 

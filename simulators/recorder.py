@@ -2,7 +2,7 @@
 
 from cosim.codec import decode
 from cosim.messages import Report
-from cosim.results.recorder import Recorder
+from cosim.store.recorder import Recorder
 
 from .participant import Inbox, Outbox, Participant
 

@@ -1,4 +1,4 @@
-"""The program of a simulator's own process; `cosim.studies.processes` starts it."""
+"""The program of a simulator's own process; `cosim.world.processes` starts it."""
 
 import asyncio
 import os

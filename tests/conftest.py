@@ -1,9 +1,11 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cosim.grid.opendss  # noqa: F401  (must come before any test imports opendssdirect)
+from cosim.studies.export import export
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -22,3 +24,41 @@ def shared():
 @pytest.fixture(scope="session")
 def ieee_cases(shared):
     return shared / "data/feeders/electricdss-tst/Version8/Distrib/IEEETestCases"
+
+
+@pytest.fixture
+def plain_opendss():
+    """Compiles a script with none of cosim's code."""
+    import opendssdirect  # after cosim, which prepares the process for it
+
+    def compile_script(path):
+        opendssdirect.Basic.AllowChangeDir(False)
+        dss = opendssdirect.NewContext()
+        dss(f'compile "{path}"')
+        return dss
+
+    return compile_script
+
+
+@pytest.fixture
+def assert_exports(plain_opendss):
+    """Each step's script must give the run's import and every watched voltage."""
+
+    def check(results, steps=None, feeder=None):
+        rows = results.steps if feeder is None else results.steps.query("feeder == @feeder")
+        for row in rows.itertuples():
+            if steps is not None and row.step not in steps:
+                continue
+            dss = plain_opendss(export(results.folder, row.step, feeder=feeder).script)
+            assert -dss.Circuit.TotalPower()[0] == pytest.approx(row.actual_kw, abs=0.01)
+            flat = np.array(dss.Circuit.AllBusVolts()).view(complex)
+            volts = dict(zip(dss.Circuit.AllNodeNames(), flat, strict=True))
+            nodes = results.nodes.query("step == @row.step and feeder == @row.feeder")
+            for port, expected in zip(nodes.node, nodes.voltage_pu, strict=True):
+                bus, a, b = port.split(".")
+                dss.Circuit.SetActiveBus(bus)
+                base_v = dss.Bus.kVBase() * 1e3 * (3**0.5 if b in "123" else 1)
+                across_v = abs(volts[f"{bus}.{a}"] - volts.get(f"{bus}.{b}", 0))
+                assert across_v / base_v == pytest.approx(expected, abs=2e-6), port
+
+    return check

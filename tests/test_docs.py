@@ -20,7 +20,7 @@ def blocks(page, language):
 
 
 def commands(page):
-    """Those that need no cluster of the reader's own; tests/sweep starts one."""
+    """Those that need no cluster of the reader's own; tests/studies/sweep starts one."""
     lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
     return [line for line in lines if line.startswith("cosim ") and "--scheduler" not in line]
 

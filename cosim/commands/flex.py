@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from cosim.studies.flex import flex
+    from cosim.studies.flex.study import flex
 
     out = output_of(arguments, "-flex")
     results = flex(

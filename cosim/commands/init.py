@@ -12,7 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from cosim.studies.init import init
+    from cosim.studies.init.study import init
 
     path = init(arguments.master, arguments.out, overwrite=arguments.overwrite)
     shown = f'"{path}"' if " " in str(path) else path

@@ -13,8 +13,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from cosim.report import write_report
-    from cosim.results.base import load_results
+    from cosim.report.writing import write_report
+    from cosim.results.loading import load_results
 
     results = load_results(arguments.folder)
     print(f"Open {write_report(results)}")

@@ -29,8 +29,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     from cosim.scenario.document import parse_assignments
-    from cosim.studies.sweep import sweep
-    from cosim.studies.sweep_grid import parse_variations
+    from cosim.studies.sweep.grid import parse_variations
+    from cosim.studies.sweep.study import sweep
 
     out = output_of(arguments, "-sweep")
     results = sweep(

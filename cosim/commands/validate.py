@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from cosim.studies.validate import validate
+    from cosim.studies.validate.study import validate
 
     out, shown = output_of(arguments, "-validate"), not arguments.quiet
     options = {"step": arguments.step, "samples": arguments.samples}

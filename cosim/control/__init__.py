@@ -1,1 +1,1 @@
-"""The aggregator: EPA, PD, network rows, AC refinement, and the solvers behind them."""
+"""The method: aggregate (EPA), refine in AC, and disaggregate (PD)."""

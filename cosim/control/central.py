@@ -5,16 +5,17 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from cosim.control.conic import Compiled, Program
 from cosim.control.coupling import Coupling
 from cosim.control.fleet_model import FleetColumns, FleetModel
-from cosim.control.solvers import Optimum, solve
-from cosim.control.structured.blocks import FleetBlocks, UnsuitedError
-from cosim.control.structured.border import Stages
-from cosim.control.structured.interior_point import minimize
-from cosim.control.structured.system import System
-from cosim.control.structured.warm_starts import WarmStarts
 from cosim.control.task import Solution, Task
+from cosim.solver.conic import Compiled, Program
+from cosim.solver.outcome import Optimum
+from cosim.solver.solvers import solve
+from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
+from cosim.solver.structured.border import Stages
+from cosim.solver.structured.interior_point import minimize
+from cosim.solver.structured.system import System
+from cosim.solver.structured.warm_starts import WarmStarts
 from cosim.stopwatch import timed
 
 STRUCTURED_FROM_ENTRIES = 15_000  # in the coupling's rows; below this, Clarabel is quicker
@@ -43,11 +44,12 @@ class Central:
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
         large = sum(len(rows.value) for rows in border) >= STRUCTURED_FROM_ENTRIES
         unit_kw, unit_price = self.fleet.unit_kw, task.unit_price
+        is_plan = task.room_kw is None
         if self._structured and large and (layout := self._layout(columns)):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
-                if found := minimize(system, self.warm_starts.take(task)):
-                    self.warm_starts.keep(task, found.path)
+                if found := minimize(system, self.warm_starts.take(task, is_plan)):
+                    self.warm_starts.keep(task, is_plan, found.path)
                     objective = found.objective * unit_kw * unit_price + program.constant
                     return Optimum(system.original(found.x) * unit_kw, objective)
                 if hard:  # the caller prices the rows next, which settles whether they can hold

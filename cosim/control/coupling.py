@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, Indices
-from cosim.control.conic import Program, Rows
 from cosim.control.market import Market
 from cosim.control.network_rows import LimitRows, Site
 from cosim.grid.limits import CURRENT_WEIGHT
+from cosim.solver.conic import Program, Rows
 from cosim.stopwatch import timed
 
 

@@ -15,13 +15,13 @@ from cosim.control.network_rows import Site
 from cosim.control.planning import tie_breaks
 from cosim.control.refinement import SOFT_ROUNDS, Promise, projection, room_between
 from cosim.control.row_generation import Chosen, SiteModel, solve_on_network
-from cosim.control.schema import ControllerSection
 from cosim.control.segment import VERIFIED_PU, worst_excess_pu
 from cosim.control.task import BASE, Coordinator, Squares, Task
 from cosim.control.weights import MISS_PENALTY, Weights
 from cosim.grid.limits import Limits
 from cosim.grid.watch import Reading
 from cosim.messages import Prices
+from cosim.scenario.schema.controller import ControllerSection
 from cosim.status import delivery_tolerance_kw
 
 AIM = 0.2  # of the delivery tolerance, which leaves the rest to the plant's own power flow

@@ -13,7 +13,6 @@ import numpy as np
 
 from cosim import status
 from cosim.arrays import Complexes, Floats
-from cosim.control.conic import Compiled, Statement
 from cosim.control.coupling import Coupling
 from cosim.control.grid_model import Look
 from cosim.control.market import Market
@@ -33,6 +32,7 @@ from cosim.control.weights import PENALTY_PER_PRICE
 from cosim.errors import RunError
 from cosim.grid.linear import along
 from cosim.scenario.resolved import Scenario
+from cosim.solver.conic import Compiled, Statement
 
 TIE_BREAK = 1e-4
 """No width exceeds the span, so TIE_BREAK * width² / span costs at most this share of the area."""

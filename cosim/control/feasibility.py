@@ -6,7 +6,6 @@ import cvxpy as cp
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.control.conic import Compiled, Statement
 from cosim.control.envelope import import_of, import_variable
 from cosim.control.grid_model import Look
 from cosim.control.market import Market
@@ -16,6 +15,7 @@ from cosim.control.row_generation import SiteModel, solve_on_network
 from cosim.control.task import BASE, Coordinator, Squares, Task
 from cosim.control.weights import MISS_PENALTY, PENALTY_PER_PRICE
 from cosim.grid.limits import ALLOWANCE_PU
+from cosim.solver.conic import Compiled, Statement
 
 NEARNESS_PRICE = 0.01  # any objective will do; this one keeps the tangents of `ac` valid
 

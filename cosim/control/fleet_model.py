@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from cosim.arrays import Complexes, Flags, Floats, Indices
-from cosim.control.conic import Compiled, Program, Statement
 from cosim.control.task import BASE, LOWER, UPPER, Task
 from cosim.control.weights import COMFORT_PENALTY, ROOM_PENALTY
 from cosim.devices.base import DeviceKind, Outlook, State, Trajectory
 from cosim.devices.fleet import Fleet
+from cosim.solver.conic import Compiled, Program, Statement
 from cosim.stopwatch import timed
 
 SHORTFALL_TOLERANCE = 1e-4  # hours at a device's rating

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.control.conic import Compiled, Statement
+from cosim.solver.conic import Compiled, Statement
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ states of one step raise their degree. The elimination then goes step by step, t
 import numpy as np
 
 from cosim.arrays import Indices
-from cosim.control.conic import Program, Rows
 from cosim.control.coupling import Coupling
 from cosim.control.fleet_model import FleetModel
-from cosim.control.solvers import solve
 from cosim.control.task import Solution, Task
+from cosim.solver.conic import Program, Rows
+from cosim.solver.solvers import solve
 
 FEW_ROWS = 100  # a dense block of this size costs nothing
 SPARE_DEGREE = 10

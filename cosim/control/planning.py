@@ -17,10 +17,10 @@ from cosim.control.row_generation import (
     SiteModel,
     solve_on_network,
 )
-from cosim.control.schema import ControllerSection
 from cosim.control.task import BASE, LOWER, UPPER, Coordinator, Squares, Task
 from cosim.control.weights import MISS_PENALTY, Weights
 from cosim.messages import Prices
+from cosim.scenario.schema.controller import ControllerSection
 
 TRAJECTORIES = (LOWER, BASE, UPPER)
 LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be planned again

@@ -11,12 +11,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Floats, Indices
-from cosim.control.conic import Program
 from cosim.control.coupling import Coupling
-from cosim.control.solvers import SOLVERS, SolverError
 from cosim.distributed.proximal import Response, Signal, as_kva
 from cosim.grid.limits import CURRENT_WEIGHT
 from cosim.grid.linear import along
+from cosim.solver.conic import Program
+from cosim.solver.outcome import SolverError
+from cosim.solver.solvers import SOLVERS
 from cosim.stopwatch import timed
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Flags, Floats, Indices
-from cosim.control.conic import Program
 from cosim.control.fleet_model import FleetModel
 from cosim.control.task import Task
 from cosim.devices.base import DeviceSpec, Outlook
@@ -15,6 +14,7 @@ from cosim.devices.fleet import Fleet
 from cosim.distributed.proximal import Proximal, Signal
 from cosim.errors import RunError
 from cosim.messages import DeviceMeasurement
+from cosim.solver.conic import Program
 
 
 @dataclass(frozen=True, eq=False)

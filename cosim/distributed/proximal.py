@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cosim.arrays import Complexes, Floats, Indices
-from cosim.control.conic import Matrices, Program
-from cosim.control.solvers import SOLVERS
+from cosim.solver.conic import Matrices, Program
+from cosim.solver.solvers import SOLVERS
 from cosim.stopwatch import timed
 
 _QUICK = {

@@ -1,12 +1,12 @@
 """Plots, and the page that holds them. Plotly loads only when one is drawn.
 
-`write_report(results)` writes `report.html` in the result folder. It takes the content from the
-module of this package that bears the study's name, which gives:
+`writing.write_report(results)` writes `report.html` in the result folder. It takes the content from
+the module of this package that bears the study's name, which gives:
 
 - `page(results) -> Page`: the verdict, headline figures, charts and tables (see `content.py`).
 - `plot_<name>(results, ...) -> go.Figure` for each chart, with a docstring for its users.
 
-    def plot_envelope(results: FlexResults) -> go.Figure:
+    def plot_envelope(results: StoredFlex) -> go.Figure:
         '''The upper and lower import.'''
         table = results.table("envelope")
         clock = Clock.of(table["time"], results.summary["step_minutes"])
@@ -14,7 +14,7 @@ module of this package that bears the study's name, which gives:
         add_band(figure, clock.edges, table["lower_kw"], table["upper_kw"], "Envelope")
         return figure
 
-    def page(results: FlexResults) -> Page:
+    def page(results: StoredFlex) -> Page:
         chart = Chart("envelope", "The envelope", "How to read it.", plot_envelope(results))
         return Page(
             title=results.summary["scenario"],
@@ -35,19 +35,3 @@ series; `convergence.py` charts a distributed solver. Text given to `content.py`
 given to Plotly is not: pass every name from a user through `style.literal`. A Plotly slider whose
 steps use the method "update" becomes an HTML one on the page. Use no WebGL trace and no map tiles.
 """
-
-from pathlib import Path
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from cosim.results.base import Results
-
-
-def write_report(results: "Results") -> Path:
-    """Write `report.html` in the result folder, and return its path."""
-    from cosim.report.rendering import render_page
-
-    text = render_page(results._charts.page(results), results.summary)
-    path = results._folder.claim("report.html")
-    path.write_text(text, encoding="utf-8", newline="\n")
-    return path

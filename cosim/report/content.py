@@ -1,28 +1,15 @@
 """What a report says. All text here is plain: the page escapes it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from cosim.store.findings import Finding, Level
+
 if TYPE_CHECKING:
     import plotly.graph_objects as go
-
-Level: TypeAlias = Literal["good", "note", "warning", "bad"]
-_RISING: tuple[Level, ...] = ("note", "good", "warning", "bad")
-
-
-def worst(levels: Iterable[Level]) -> Level:
-    return max(levels, key=_RISING.index, default="note")
-
-
-@dataclass(frozen=True)
-class Finding:
-    """A sentence or two under the verdict."""
-
-    level: Level
-    text: str
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from cosim.report.style import (
     translucent,
 )
 from cosim.report.view import View
-from cosim.results.run import RunResults
+from cosim.store.run import StoredRun
 
 LIMIT_NAMES = {"v_max": "Highest voltage", "v_min": "Lowest voltage", "current": "Current"}
 _SYMBOLS = ("triangle-up", "square", "diamond", "pentagon", "triangle-down", "hexagon")
@@ -27,7 +27,7 @@ _CROWDED_BUSES = 600
 _NAMES_IN_HOVER = 3
 
 
-def plot_map(results: RunResults, feeder: str | None = None) -> go.Figure:
+def plot_map(results: StoredRun, feeder: str | None = None) -> go.Figure:
     """The buses, coloured by voltage, with the devices and the binding limits, and a slider.
 
     The slider holds each bus's lowest voltage of the run, its highest, and then a sample of the

@@ -6,7 +6,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.report.content import Chart, Headline, Level, Page, Section, Table, Verdict, worst
+from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict
 from cosim.report.convergence import convergence_figure
 from cosim.report.style import (
     BLUE,
@@ -22,13 +22,14 @@ from cosim.report.style import (
     literal,
     new_figure,
 )
-from cosim.report.wording import counted, number
-from cosim.results.flex import FlexResults
+from cosim.store.findings import Level, worst
+from cosim.store.flex import StoredFlex
+from cosim.wording import counted, number
 
 MOST_PLACES = 20
 
 
-def plot_envelope(results: FlexResults) -> go.Figure:
+def plot_envelope(results: StoredFlex) -> go.Figure:
     """The upper and lower import, with the network and without it."""
     table, clock = results.envelope, _clock(results)
     figure = new_figure(clock.title, "Import (kW)", height=420)
@@ -39,7 +40,7 @@ def plot_envelope(results: FlexResults) -> go.Figure:
     return figure
 
 
-def plot_conditions(results: FlexResults) -> go.Figure:
+def plot_conditions(results: StoredFlex) -> go.Figure:
     """The uncontrollable load, with its losses, and the PV power available."""
     table, clock = results.envelope, _clock(results)
     figure = new_figure(clock.title, "Power (kW)")
@@ -48,7 +49,7 @@ def plot_conditions(results: FlexResults) -> go.Figure:
     return figure.update_yaxes(rangemode="tozero")
 
 
-def plot_kinds(results: FlexResults) -> go.Figure:
+def plot_kinds(results: StoredFlex) -> go.Figure:
     """What each kind of device injects on the trajectories of upper and of lower import."""
     kinds, clock = results.kinds.groupby("kind", sort=False), _clock(results)
     figure = new_figure(clock.title, *(f"{kind_label(kind)} (kW)" for kind, _ in kinds))
@@ -59,7 +60,7 @@ def plot_kinds(results: FlexResults) -> go.Figure:
     return figure
 
 
-def plot_binding(results: FlexResults) -> go.Figure:
+def plot_binding(results: StoredFlex) -> go.Figure:
     """When the network limits that bind most often do so."""
     table, clock = results.binding, _clock(results)
     if table.empty:
@@ -80,7 +81,7 @@ def plot_binding(results: FlexResults) -> go.Figure:
     return figure.update_yaxes(categoryorder="array", categoryarray=list(shown[::-1]), dtick=1)
 
 
-def plot_phases(results: FlexResults) -> go.Figure:
+def plot_phases(results: StoredFlex) -> go.Figure:
     """Each phase's own envelope. They hold one at a time."""
     if "phases" not in results.summary:
         raise InputError("this result has no envelopes by phase. Run flex with --per-phase.")
@@ -92,7 +93,7 @@ def plot_phases(results: FlexResults) -> go.Figure:
     return figure
 
 
-def plot_convergence(results: FlexResults) -> go.Figure:
+def plot_convergence(results: StoredFlex) -> go.Figure:
     """How the distributed solver converged."""
     if "convergence" not in results.table_names:
         raise InputError(
@@ -101,7 +102,7 @@ def plot_convergence(results: FlexResults) -> go.Figure:
     return convergence_figure(results.table("convergence"), objective_unit="kW x steps")
 
 
-def overview(results: FlexResults) -> Page:
+def overview(results: StoredFlex) -> Page:
     facts, (headline, findings) = results.summary, results._findings()
     tested = Headline("Infeasible", "n/a", "", "not tested: pass --verify")
     if facts["verified"]:
@@ -125,7 +126,7 @@ def overview(results: FlexResults) -> Page:
     )
 
 
-def page(results: FlexResults) -> Page:
+def page(results: StoredFlex) -> Page:
     caption = "Any trajectory inside the band can be asked for. Positive when the feeder draws."
     envelope = [Chart("envelope", "The envelope", caption, plot_envelope(results))]
     if "phases" in results.summary:
@@ -162,11 +163,11 @@ def page(results: FlexResults) -> Page:
     return replace(overview(results), sections=sections)
 
 
-def _checks(results: FlexResults) -> pd.DataFrame:
+def _checks(results: StoredFlex) -> pd.DataFrame:
     columns = ["phase", "test", "limit", "worst_excess", "tolerance", "unit", "checked", "failed"]
     table = results.table("checks")[columns if "phases" in results.summary else columns[1:]]
     return table.rename(columns=lambda name: name.replace("_", " ").capitalize())
 
 
-def _clock(results: FlexResults) -> Clock:
+def _clock(results: StoredFlex) -> Clock:
     return Clock.of(results.envelope["time"], results.summary["step_minutes"])

@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 from cosim.errors import InputError
 from cosim.report.style import BLUE, GREY, INK, ORANGE, add_slider, new_figure, translucent
 from cosim.report.view import View
-from cosim.results.run import RunResults
+from cosim.store.run import StoredRun
 
 _PLANNED_STEPS = 36_000  # in all the slider's positions together
 _WHOLE_RUN_HORIZONS = 5  # a run no longer than this stays in view while the plan moves over it
@@ -25,7 +25,7 @@ _OUTCOME: dict[str, dict[str, Any]] = {
 }
 
 
-def plot_horizon(results: RunResults, feeder: str | None = None, step: int = 0) -> go.Figure:
+def plot_horizon(results: StoredRun, feeder: str | None = None, step: int = 0) -> go.Figure:
     """A plan over its horizon, beside what was later offered and delivered, with a slider.
 
     The slider starts at the plan that covers `step`. In a long run it holds a sample of the plans.

@@ -11,7 +11,8 @@ import plotly.graph_objects as go
 
 from cosim.errors import InputError
 from cosim.report.content import Chart
-from cosim.results.base import Results
+from cosim.report.writing import charts_of
+from cosim.store.base import Stored
 
 FORMATS = ("png", "svg", "pdf")
 _PNG_SCALE = 3
@@ -20,10 +21,12 @@ _INSTEAD = "Or use the PNG and SVG buttons above each chart of report.html."
 _OFFLINE = ("--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND")
 
 
-def save_all(results: Results, ending: str) -> Path:
+def save_all(results: Stored, ending: str) -> Path:
     """Every chart of the report, in the result's folder `images`."""
     folder, figures = results._folder.claim("images"), {}
-    items = (item for section in results._charts.page(results).sections for item in section.items)
+    items = (
+        item for section in charts_of(results).page(results).sections for item in section.items
+    )
     for chart in (item for item in items if isinstance(item, Chart)):
         for place, (label, figure) in enumerate(chart.variants.items(), start=1):
             which = f"-{place}-{re.sub(r'[^A-Za-z0-9]+', '_', label)[:40]}"

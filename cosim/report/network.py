@@ -14,12 +14,12 @@ from cosim.report.style import (
     new_figure,
 )
 from cosim.report.view import View
-from cosim.results.run import RunResults
+from cosim.store.run import StoredRun
 
 _BROKEN = "Limit broken"
 
 
-def plot_voltages(results: RunResults, feeder: str | None = None) -> go.Figure:
+def plot_voltages(results: StoredRun, feeder: str | None = None) -> go.Figure:
     """The lowest and highest voltage in AC, and the most loaded conductor, with their limits.
 
     Of the first feeder, or the one named.
@@ -47,7 +47,7 @@ def plot_voltages(results: RunResults, feeder: str | None = None) -> go.Figure:
     return figure
 
 
-def plot_errors(results: RunResults, feeder: str | None = None) -> go.Figure:
+def plot_errors(results: StoredRun, feeder: str | None = None) -> go.Figure:
     """The linear model's error against the AC power flow, and what method `ac` leaves of it.
 
     Of the first feeder, or the one named.

@@ -18,10 +18,10 @@ from cosim.report.style import (
     new_figure,
 )
 from cosim.report.view import View
-from cosim.results.run import RunResults
+from cosim.store.run import StoredRun
 
 
-def plot_interval(results: RunResults, feeder: str | None = None) -> go.Figure:
+def plot_interval(results: StoredRun, feeder: str | None = None) -> go.Figure:
     """The offered interval, the base, the command and the delivery; below, the miss.
 
     Several feeders are summed, unless you name one.
@@ -43,7 +43,7 @@ def plot_interval(results: RunResults, feeder: str | None = None) -> go.Figure:
     return figure
 
 
-def plot_kinds(results: RunResults, feeder: str | None = None) -> go.Figure:
+def plot_kinds(results: StoredRun, feeder: str | None = None) -> go.Figure:
     """Each kind's power: as planned for the interval's two ends, and as applied.
 
     Several feeders are summed, unless you name one.
@@ -64,7 +64,7 @@ def plot_kinds(results: RunResults, feeder: str | None = None) -> go.Figure:
     return figure
 
 
-def plot_inputs(results: RunResults, feeder: str | None = None) -> go.Figure:
+def plot_inputs(results: StoredRun, feeder: str | None = None) -> go.Figure:
     """The load, the PV power available, and the prices, of the first feeder or the one named."""
     view = View(results, feeder)
     figure = new_figure(view.clock.title, "Power (kW)", "Price (per MWh)", height=440)

@@ -9,7 +9,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cosim.report.content import Chart, Page
-from cosim.report.wording import number
+from cosim.wording import number
 
 MAX_TABLE_ROWS = 1000
 _MARKS = {"good": "\u2713", "note": "i", "warning": "!", "bad": "\u2715"}

@@ -17,14 +17,14 @@ from cosim.report.states import plot_states
 from cosim.report.system import plot_dispatch, plot_prices, plot_signal, plot_value
 from cosim.report.verdict import headlines, verdict
 from cosim.report.view import View, feeder_names
-from cosim.report.wording import counted
-from cosim.results.run import RunResults
+from cosim.store.run import StoredRun
+from cosim.wording import counted
 
 __all__ = ["overview", "page", "plot_dispatch", "plot_prices", "plot_signal", "plot_value"]
 
 
 def plot_convergence(
-    results: RunResults, feeder: str | None = None, problem: str | None = None
+    results: StoredRun, feeder: str | None = None, problem: str | None = None
 ) -> go.Figure:
     """The distributed solve that took the most iterations, of any problem or of the one named."""
     view = View(results, feeder, summed=True)
@@ -39,7 +39,7 @@ def plot_convergence(
     return convergence_figure(view.digest.rows_at("convergence", slowest["step"]).merge(slowest))
 
 
-def overview(results: RunResults) -> Page:
+def overview(results: StoredRun) -> Page:
     summary = results.summary
     facts = [
         f"{counted(summary['planned_steps'], 'step')} of {summary['step_minutes']:g} minutes",
@@ -55,7 +55,7 @@ def overview(results: RunResults) -> Page:
     return Page(summary["scenario"], subtitle, verdict(results), headlines(results))
 
 
-def page(results: RunResults) -> Page:
+def page(results: StoredRun) -> Page:
     if results.steps.empty:
         return overview(results)
     rest = (part(results) for part in (_devices, _network, _solver, _inputs))
@@ -63,7 +63,7 @@ def page(results: RunResults) -> Page:
     return replace(overview(results), sections=sections)
 
 
-def _delivery(results: RunResults) -> Section:
+def _delivery(results: StoredRun) -> Section:
     interval = _chart(
         results,
         plot_interval,
@@ -87,7 +87,7 @@ def _delivery(results: RunResults) -> Section:
     return Section("Delivery", [interval, *tables, horizon])
 
 
-def _devices(results: RunResults) -> Section:
+def _devices(results: StoredRun) -> Section:
     charts = [
         _chart(
             results,
@@ -109,7 +109,7 @@ def _devices(results: RunResults) -> Section:
     return Section("Devices", [*charts, *run_tables.fleet(results)])
 
 
-def _network(results: RunResults) -> Section:
+def _network(results: StoredRun) -> Section:
     caption = "The range over all nodes in the AC power flow, and the most loaded conductor."
     if results.summary["max_widened_limits"]:
         caption += " Where the feeder passes a stated limit with idle devices, it was widened."
@@ -130,7 +130,7 @@ def _network(results: RunResults) -> Section:
     return Section("Network", [voltages, errors, feeder_map, *run_tables.binding_limits(results)])
 
 
-def _solver(results: RunResults) -> Section:
+def _solver(results: StoredRun) -> Section:
     problems = results._digest.solves["problem"].unique()
     figures = {problem: plot_convergence(results, problem=problem) for problem in problems}
     caption = "The solve of each problem that took the most iterations."
@@ -138,7 +138,7 @@ def _solver(results: RunResults) -> Section:
     return Section("Distributed solver", [*charts, *run_tables.iterations(results)])
 
 
-def _inputs(results: RunResults) -> Section:
+def _inputs(results: StoredRun) -> Section:
     caption = (
         "The import with idle devices is the uncontrollable load and its losses. Regulation is "
         "paid per MW and hour: up for the room below the base, and down for the room above it."
@@ -147,8 +147,8 @@ def _inputs(results: RunResults) -> Section:
 
 
 def _chart(
-    results: RunResults,
-    plot: Callable[[RunResults, str | None], go.Figure],
+    results: StoredRun,
+    plot: Callable[[StoredRun, str | None], go.Figure],
     title: str,
     caption: str,
     *,

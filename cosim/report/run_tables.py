@@ -5,12 +5,12 @@ import pandas as pd
 from cosim import status
 from cosim.report.content import Table
 from cosim.report.feeder_map import LIMIT_NAMES
-from cosim.results.run import RunResults
+from cosim.store.run import StoredRun
 
 _TOP_ROWS = 25
 
 
-def troubled_steps(results: RunResults) -> list[Table]:
+def troubled_steps(results: StoredRun) -> list[Table]:
     steps = results.steps
     rows = steps[~steps["delivered"] | ~steps["within_limits"] | (steps["status"] != status.OK)]
     columns = {
@@ -26,7 +26,7 @@ def troubled_steps(results: RunResults) -> list[Table]:
     return _table(results, "Steps that fell short", rows, columns, "steps.csv has every step.")
 
 
-def by_feeder(results: RunResults) -> list[Table]:
+def by_feeder(results: StoredRun) -> list[Table]:
     steps, mwh_per_kw = results.steps, results.summary["step_minutes"] / 60 / 1e3
     if steps["feeder"].nunique() == 1:
         return []
@@ -42,7 +42,7 @@ def by_feeder(results: RunResults) -> list[Table]:
     return [Table("By feeder", totals.reset_index())]
 
 
-def binding_limits(results: RunResults) -> list[Table]:
+def binding_limits(results: StoredRun) -> list[Table]:
     binding = results._digest.binding
     rows = binding.sort_values("steps", ascending=False, kind="stable").head(_TOP_ROWS)
     columns = {
@@ -55,7 +55,7 @@ def binding_limits(results: RunResults) -> list[Table]:
     return _table(results, "Limits that bound the interval", rows, columns, caption)
 
 
-def fleet(results: RunResults) -> list[Table]:
+def fleet(results: StoredRun) -> list[Table]:
     devices = results.table("devices")
     sizes = devices.reindex(columns=["kw", "max_kw", "kwh"]).astype(float)
     figures = {
@@ -69,7 +69,7 @@ def fleet(results: RunResults) -> list[Table]:
     return _table(results, "The fleet", rows, columns, "devices.csv has every device.")
 
 
-def iterations(results: RunResults) -> list[Table]:
+def iterations(results: StoredRun) -> list[Table]:
     solves = results._digest.solves
     if solves.empty:
         return []
@@ -85,7 +85,7 @@ def iterations(results: RunResults) -> list[Table]:
 
 
 def _table(
-    results: RunResults,
+    results: StoredRun,
     title: str,
     rows: pd.DataFrame,
     columns: dict[str, pd.Series],

@@ -20,13 +20,13 @@ from cosim.report.style import (
     new_figure,
 )
 from cosim.report.view import View
-from cosim.results.run import RunResults
+from cosim.store.run import StoredRun
 
 _UNITS = {"c": "\u00b0C", "kwh": "kWh", "kw": "kW", "kvar": "kvar", "pu": "pu", "h": "h"}
 _DEVICE_COLOURS = (BLUE, GREEN, ORANGE, PURPLE, SKY, GREY)
 
 
-def plot_states(results: RunResults, feeder: str | None = None) -> go.Figure:
+def plot_states(results: StoredRun, feeder: str | None = None) -> go.Figure:
     """Each kind's state at the end of each step, within its limits.
 
     A few devices get a line each; many get their range and mean. Of the first feeder, or the one

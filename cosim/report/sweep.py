@@ -8,13 +8,14 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError, did_you_mean
-from cosim.report.content import Chart, Finding, Headline, Level, Page, Section, Table, Verdict
+from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict
 from cosim.report.style import PALETTE, Clock, add_steps, colour_of, literal, new_figure
-from cosim.report.wording import counted, number
-from cosim.results.sweep import label_of
+from cosim.store.findings import Finding, Level
+from cosim.store.sweep import label_of
+from cosim.wording import counted, number
 
 if TYPE_CHECKING:
-    from cosim.results.sweep import SweepResults
+    from cosim.store.sweep import StoredSweep
 
 _TITLES = {
     "offered_mwh": "Flexibility offered (MWh)",
@@ -33,7 +34,7 @@ _DASHES = ("solid", "dash", "dot")
 
 
 def plot_comparison(
-    results: "SweepResults", figure: str = "offered_mwh", against: str | None = None
+    results: "StoredSweep", figure: str = "offered_mwh", against: str | None = None
 ) -> go.Figure:
     """A column of `cases` against a varied key, by default the first.
 
@@ -81,7 +82,7 @@ def plot_comparison(
     return chart.update_layout(showlegend=bool(others))
 
 
-def plot_intervals(results: "SweepResults", cases: Sequence[int] | None = None) -> go.Figure:
+def plot_intervals(results: "StoredSweep", cases: Sequence[int] | None = None) -> go.Figure:
     """The width of the offered interval and the import, over all feeders, for some cases.
 
     The default is up to eight complete cases, spread evenly over the table.
@@ -107,7 +108,7 @@ def plot_intervals(results: "SweepResults", cases: Sequence[int] | None = None) 
     return chart
 
 
-def overview(results: "SweepResults", sections: Sequence[Section] = ()) -> Page:
+def overview(results: "StoredSweep", sections: Sequence[Section] = ()) -> Page:
     cases = results.cases
     done = cases[cases["complete"]]
     level: Level = "good" if results.complete else "bad"
@@ -150,7 +151,7 @@ def overview(results: "SweepResults", sections: Sequence[Section] = ()) -> Page:
     return Page(results.summary["scenario"], subtitle, verdict, headlines, sections)
 
 
-def page(results: "SweepResults") -> Page:
+def page(results: "StoredSweep") -> Page:
     cases, charts = results.cases, []
     figures = [name for name in _TITLES if name in cases]
     if figures:
@@ -175,7 +176,7 @@ def _wrapped(value: object, width: int = 36) -> str:
     return "<br>".join(map(literal, textwrap.wrap(str(value), width)))
 
 
-def _with_finished(results: "SweepResults") -> pd.DataFrame:
+def _with_finished(results: "StoredSweep") -> pd.DataFrame:
     if not results.cases["complete"].any():
         raise InputError("no case is complete, so there is nothing to plot.")
     return results.cases

@@ -8,13 +8,14 @@ import plotly.graph_objects as go
 
 from cosim.errors import InputError
 from cosim.report import style
-from cosim.report.content import Chart, Finding, Section, Table
+from cosim.report.content import Chart, Section, Table
 from cosim.report.style import Clock, add_band, add_steps, colour_of, literal, new_figure
-from cosim.report.wording import counted, number
-from cosim.results.system_summary import describe_signal
+from cosim.store.findings import Finding
+from cosim.store.system_summary import describe_signal
+from cosim.wording import counted, number
 
 if TYPE_CHECKING:
-    from cosim.results.run import RunResults
+    from cosim.store.run import StoredRun
 
 MAX_NAMED = 6
 LOG_PRICES_FROM = 20  # times the lowest price
@@ -23,7 +24,7 @@ _DASHES = ("solid", "dot", "dashdot")
 _PATTERNS = ("", "/", ".", "\\", "-", "|", "x")
 
 
-def plot_dispatch(results: "RunResults") -> go.Figure:
+def plot_dispatch(results: "StoredRun") -> go.Figure:
     """Who met the demand, and what the feeders drew beside what passive ones would have."""
     system, clock = _system(results)
     figure = new_figure(clock.title, "Generation (MW)", "Feeders' import (kW)", height=560)
@@ -51,7 +52,7 @@ def plot_dispatch(results: "RunResults") -> go.Figure:
     return figure.update_layout(legend_traceorder="normal")
 
 
-def plot_prices(results: "RunResults") -> go.Figure:
+def plot_prices(results: "StoredRun") -> go.Figure:
     """The price at each bus, beside the system's with passive feeders, and the lines' loading."""
     system, clock = _system(results)
     limits = pd.DataFrame()
@@ -80,7 +81,7 @@ def plot_prices(results: "RunResults") -> go.Figure:
     return figure
 
 
-def plot_value(results: "RunResults") -> go.Figure:
+def plot_value(results: "StoredRun") -> go.Figure:
     """What flexibility has saved so far, before the energy missing at the end is paid for."""
     system, clock = _system(results)
     feeders = results.steps.groupby("step").sum(numeric_only=True).reset_index()
@@ -92,7 +93,7 @@ def plot_value(results: "RunResults") -> go.Figure:
     return figure
 
 
-def plot_signal(results: "RunResults") -> go.Figure:
+def plot_signal(results: "StoredRun") -> go.Figure:
     """The regulation signal, and how far the feeders were asked to move, and moved."""
     if "signal" not in results.steps:
         raise InputError('this chart needs a run with operator.policy = "signal".')
@@ -108,7 +109,7 @@ def plot_signal(results: "RunResults") -> go.Figure:
     return figure
 
 
-def findings(results: "RunResults") -> list[Finding]:
+def findings(results: "StoredRun") -> list[Finding]:
     summary = results.summary
     if "tracking_score" in summary:
         good = (summary["tracking_score"] or 0) >= GOOD_SCORE
@@ -136,7 +137,7 @@ def findings(results: "RunResults") -> list[Finding]:
     return found
 
 
-def sections(results: "RunResults") -> list[Section]:
+def sections(results: "StoredRun") -> list[Section]:
     if "signal" in results.steps:
         caption = "A positive signal asks for less import. All feeders are added up."
         chart = Chart("signal", "Following the signal", caption, plot_signal(results))
@@ -170,7 +171,7 @@ def sections(results: "RunResults") -> list[Section]:
     return [Section("The power system", items)]
 
 
-def _account(results: "RunResults") -> pd.DataFrame:
+def _account(results: "StoredRun") -> pd.DataFrame:
     def costs(case: str) -> list[float]:
         system, generation, devices = (
             results.summary[f"{case}{part}_cost"] for part in ("system", "generation", "device")
@@ -183,14 +184,14 @@ def _account(results: "RunResults") -> pd.DataFrame:
     return table.assign(Saved=table["Passive"] - table["Flexible"]).round(2)
 
 
-def _system(results: "RunResults") -> tuple[pd.DataFrame, Clock]:
+def _system(results: "StoredRun") -> tuple[pd.DataFrame, Clock]:
     if "system" not in results.table_names:
         raise InputError('this chart needs a run with operator.policy = "dispatch".')
     system = results.table("system")
     return system, Clock.of(system["time"], results.summary["step_minutes"])
 
 
-def _wide(results: "RunResults", table: str, label: str, column: str) -> pd.DataFrame:
+def _wide(results: "StoredRun", table: str, label: str, column: str) -> pd.DataFrame:
     """A row a step, and a column a label, in the scenario's order."""
     long = results.table(table)
     return long.pivot(index="step", columns=label, values=column)[list(long[label].unique())]

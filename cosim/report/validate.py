@@ -7,10 +7,11 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict, worst
+from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict
 from cosim.report.style import BLUE, GREEN, PURPLE, add_limit, literal, new_figure
-from cosim.report.wording import number
-from cosim.results.validate import EXPERIMENTS, PAPER_BOUNDS_PCT, ValidateResults
+from cosim.store.findings import worst
+from cosim.store.validate import EXPERIMENTS, PAPER_BOUNDS_PCT, StoredValidation
+from cosim.wording import number
 
 MOST_NODES = 15
 _COLOURS = (BLUE, PURPLE, GREEN)
@@ -38,7 +39,7 @@ _LEVELS = {
 
 
 def plot_continuation(
-    results: ValidateResults, experiment: str | None = None, cause: str = "linearizing"
+    results: StoredValidation, experiment: str | None = None, cause: str = "linearizing"
 ) -> go.Figure:
     """The worst errors as the "load" or the "injection" grows. Default: the first that was run."""
     experiment = experiment or results.cases["experiment"].iloc[0]
@@ -52,12 +53,12 @@ def plot_continuation(
     return figure.update_layout(hovermode="x unified")
 
 
-def plot_dispatches(results: ValidateResults, cause: str = "linearizing") -> go.Figure:
+def plot_dispatches(results: StoredValidation, cause: str = "linearizing") -> go.Figure:
     """The worst errors of each random dispatch."""
     return _errors_by_level(_rows(results.cases, "dispatch", cause), "dispatch", "markers")
 
 
-def plot_causes(results: ValidateResults, experiment: str | None = None) -> go.Figure:
+def plot_causes(results: StoredValidation, experiment: str | None = None) -> go.Figure:
     """The worst voltage error that each cause gives each model. Default: the last experiment."""
     errors = results.errors[results.errors["quantity"] == "voltage"]
     rows = _rows(errors, experiment or errors["experiment"].iloc[-1])
@@ -70,7 +71,7 @@ def plot_causes(results: ValidateResults, experiment: str | None = None) -> go.F
 
 
 def plot_nodes(
-    results: ValidateResults, experiment: str | None = None, cause: str = "linearizing"
+    results: StoredValidation, experiment: str | None = None, cause: str = "linearizing"
 ) -> go.Figure:
     """The voltages at which the paper's model errs most. Default: the last experiment."""
     rows = _rows(results.nodes, experiment or results.nodes["experiment"].iloc[-1], cause)
@@ -83,7 +84,7 @@ def plot_nodes(
     return figure.update_xaxes(type="category")
 
 
-def overview(results: ValidateResults) -> Page:
+def overview(results: StoredValidation) -> Page:
     (headline, findings), errors = results._findings(), results.errors
     experiment = errors["experiment"].iloc[-1]
     rows = errors[(errors["experiment"] == experiment) & (errors["quantity"] == "voltage")]
@@ -106,7 +107,7 @@ def overview(results: ValidateResults) -> Page:
     )
 
 
-def page(results: ValidateResults) -> Page:
+def page(results: StoredValidation) -> Page:
     run = list(results.cases["experiment"].unique())
     captions = {
         "load": "Every load is scaled together. The flow is reversed in the shaded part.",

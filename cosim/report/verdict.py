@@ -7,10 +7,11 @@ import pandas as pd
 from cosim import status
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
 from cosim.report import system
-from cosim.report.content import Finding, Headline, Level, Verdict, worst
-from cosim.report.wording import counted, number
-from cosim.results.run import RunResults
+from cosim.report.content import Headline, Verdict
 from cosim.status import DELIVERY_FLOOR_KW, DELIVERY_SHARE
+from cosim.store.findings import Finding, Level, worst
+from cosim.store.run import StoredRun
+from cosim.wording import counted, number
 
 _GAVE_WAY = {
     status.NETWORK_RELAXED: "no dispatch was found that holds every network limit, so the limits "
@@ -24,7 +25,7 @@ _GAVE_WAY = {
 _TOLD_APART = {status.OK, status.UNDELIVERED, status.LIMIT_BROKEN}
 
 
-def verdict(results: RunResults) -> Verdict:
+def verdict(results: StoredRun) -> Verdict:
     summary, steps = results.summary, results.steps
     stopped = f"Incomplete: {summary['steps']:,} of {summary['planned_steps']:,} steps finished."
     resume = Finding("warning", "The run stopped, or is still going. cosim run --resume goes on.")
@@ -56,7 +57,7 @@ def verdict(results: RunResults) -> Verdict:
     return Verdict(level, text if results.complete else f"{stopped} So far, {text}", findings)
 
 
-def headlines(results: RunResults) -> list[Headline]:
+def headlines(results: StoredRun) -> list[Headline]:
     summary, steps = results.summary, results.steps
     if steps.empty:
         return []
@@ -94,7 +95,7 @@ def headlines(results: RunResults) -> list[Headline]:
     ]
 
 
-def _delivery(results: RunResults) -> Finding:
+def _delivery(results: StoredRun) -> Finding:
     steps = results.steps
     rule = (
         f"A command counts as delivered within {DELIVERY_SHARE:.1%} of the interval's width, or "
@@ -110,7 +111,7 @@ def _delivery(results: RunResults) -> Finding:
     )
 
 
-def _limits(results: RunResults) -> Iterator[Finding]:
+def _limits(results: StoredRun) -> Iterator[Finding]:
     steps = results.steps
     voltage_pu, current = steps["voltage_excess_pu"], steps["current_excess"]
     if steps["within_limits"].all():
@@ -149,7 +150,7 @@ def _statuses(steps: pd.DataFrame) -> Iterator[Finding]:
         )
 
 
-def _notes(results: RunResults) -> Iterator[Finding]:
+def _notes(results: StoredRun) -> Iterator[Finding]:
     summary, stated = results.summary, results.table("feeders")
     if "linear" in summary["method"]:
         yield Finding(

@@ -10,17 +10,17 @@ from cosim.arrays import Floats
 from cosim.errors import InputError, did_you_mean
 from cosim.report.style import Clock, literal
 from cosim.report.thinning import MAX_POINTS
-from cosim.results.run import RunResults
+from cosim.store.run import StoredRun
 
 _MIN_POINTS = 100
 
 
-def feeder_names(results: RunResults) -> list[str]:
+def feeder_names(results: StoredRun) -> list[str]:
     return list(results.steps["feeder"].unique())
 
 
 class View:
-    def __init__(self, results: RunResults, feeder: str | None, *, summed: bool = False) -> None:
+    def __init__(self, results: StoredRun, feeder: str | None, *, summed: bool = False) -> None:
         """Without a feeder: all of them together if `summed`, and otherwise the first."""
         names = feeder_names(results)
         if not names:

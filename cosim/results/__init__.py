@@ -1,1 +1,1 @@
-"""Result folders: writing them as a study goes, and reading them back."""
+"""The objects that a study returns: its stored tables, with their charts."""

@@ -1,22 +1,10 @@
-"""The results of a closed-loop run, finished or not."""
+"""What `cosim.run` returns."""
 
-from collections.abc import Iterator
-from functools import cached_property
-from pathlib import Path
-from typing import Any
-
-import pandas as pd
-import pyarrow as pa
-
-from cosim.results.base import Plot, Results, read_summary
-from cosim.results.cells import read_csv
-from cosim.results.chunks import read_chunks
-from cosim.results.digest import Digest
-from cosim.results.journal import read_batches, read_checkpoints, table_file
-from cosim.results.run_summary import HEADERS, describe_run, summarize_steps
+from cosim.results.base import Plot, Results
+from cosim.store.run import StoredRun
 
 
-class RunResults(Results):
+class RunResults(StoredRun, Results):
     plot_interval = Plot()
     plot_horizon = Plot()
     plot_kinds = Plot()
@@ -30,86 +18,3 @@ class RunResults(Results):
     plot_prices = Plot()
     plot_value = Plot()
     plot_signal = Plot()
-
-    @cached_property
-    def summary(self) -> dict[str, Any]:
-        stored = read_summary(self.folder)
-        if stored["complete"]:
-            return stored
-        finished, _ = read_checkpoints(self.folder)
-        return stored | summarize_steps(self._read("steps"), stored, finished.seconds)
-
-    @cached_property
-    def steps(self) -> pd.DataFrame:
-        """A row for each step and feeder: the interval, the command and what was delivered."""
-        return self.table("steps")
-
-    @cached_property
-    def setpoints(self) -> pd.DataFrame:
-        """What the plant applied at each port."""
-        return self.table("setpoints")
-
-    @cached_property
-    def states(self) -> pd.DataFrame:
-        """Stored energy and indoor temperature at the end of each step."""
-        return self.table("states")
-
-    @cached_property
-    def controls(self) -> pd.DataFrame:
-        """The positions of regulators and capacitors."""
-        return self.table("controls")
-
-    @cached_property
-    def nodes(self) -> pd.DataFrame:
-        """Each watched voltage: in AC, and as the controller predicted it."""
-        return self.table("nodes")
-
-    @cached_property
-    def lines(self) -> pd.DataFrame:
-        """Each conductor's current: in AC, and as the controller predicted it."""
-        return self.table("lines")
-
-    @cached_property
-    def plans(self) -> pd.DataFrame:
-        """What each plan foresaw for every step of its horizon."""
-        return self.table("plans")
-
-    @property
-    def table_names(self) -> list[str]:
-        growing = (Path(name).stem for name in self._finished_sizes or ())
-        return sorted({*super().table_names, *HEADERS, *growing})
-
-    def describe(self) -> str:
-        return describe_run(self.summary)
-
-    @cached_property
-    def _finished_sizes(self) -> dict[str, int] | None:
-        """How much of each file belongs to finished steps; None once the run is complete."""
-        if read_summary(self.folder)["complete"]:
-            return None
-        return read_checkpoints(self.folder)[0].sizes
-
-    @cached_property
-    def _digest(self) -> Digest:
-        return Digest(self)
-
-    def _chunks(self, name: str) -> Iterator[pd.DataFrame]:
-        """The finished steps' rows of a long table, in pieces; none if there is no such table."""
-        sizes, file = self._finished_sizes, table_file(name)
-        if sizes is not None:
-            return read_chunks(self.folder / file, sizes[file]) if file in sizes else iter(())
-        paths = (self.folder / f"{name}{ending}" for ending in (".parquet", ".csv"))
-        path = next(filter(Path.is_file, paths), None)
-        return read_chunks(path, path.stat().st_size) if path else iter(())
-
-    def _read(self, name: str) -> pd.DataFrame:
-        sizes, file = self._finished_sizes, table_file(name)
-        if sizes is None or (file not in sizes and name not in HEADERS):
-            return super()._read(name)
-        if file not in sizes:
-            return pd.DataFrame(columns=HEADERS[name])
-        if file.endswith(".csv"):
-            return read_csv((self.folder / file).read_bytes()[: sizes[file]])
-        batches = list(read_batches(self.folder / file, sizes[file]))
-        table: pd.DataFrame = pa.Table.from_batches(batches).to_pandas()
-        return table

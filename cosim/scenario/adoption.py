@@ -8,9 +8,9 @@ from cosim.errors import CosimWarning, InputError
 from cosim.grid.network import Network
 from cosim.grid.opendss.model import FeederModel, without_elements
 from cosim.grid.opendss.resources import read_resources
+from cosim.readers.tables import listing
 from cosim.scenario.entries import make_entry
 from cosim.scenario.placement import Entry, live_ports, spell_ports
-from cosim.scenario.tables import listing
 
 
 def adopt(

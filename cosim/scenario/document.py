@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import CosimWarning, InputError, did_you_mean
-from cosim.text import read_text
+from cosim.readers.text import read_text
 
 _CLOCK_KEYS = ("time.start", "time.step_minutes")
 

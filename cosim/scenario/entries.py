@@ -10,10 +10,10 @@ from pydantic import ValidationError
 from cosim.devices import KINDS
 from cosim.devices.base import DeviceKind, DeviceSpec
 from cosim.errors import InputError, did_you_mean
+from cosim.readers.series.resolve import locate
+from cosim.readers.tables import fold, read_records
 from cosim.scenario.placement import Entry
-from cosim.scenario.schema import FleetSection, Settings
-from cosim.scenario.series.resolve import locate
-from cosim.scenario.tables import fold, read_records
+from cosim.scenario.schema.settings import FleetSection, Settings
 from cosim.scenario.user_code import UserCode
 from cosim.scenario.validation import blaming, describe, validated
 

@@ -16,9 +16,9 @@ from cosim.errors import CosimWarning, InputError, did_you_mean
 from cosim.grid.network import Load, Network
 from cosim.grid.opendss.model import FeederModel
 from cosim.grid.opendss.shapes import Curve, Shape, read_shapes
-from cosim.scenario.schema import LoadsSection, Settings
-from cosim.scenario.series import FileSeries, ResolvedSeries, Series
-from cosim.scenario.tables import listing
+from cosim.readers.series import FileSeries, ResolvedSeries, Series
+from cosim.readers.tables import listing
+from cosim.scenario.schema.settings import LoadsSection, Settings
 from cosim.scenario.validation import blaming
 from cosim.timeline import Timeline
 

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from cosim.scenario.document import apply_overrides, find_scenario, read_document
+from cosim.scenario.operator_checks import check_operator
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
 from cosim.scenario.system import System
 from cosim.scenario.system_files import MEMBERS, resolve_system
 from cosim.scenario.validation import blaming
-from cosim.transmission.checks import check_operator
 
 
 def load_scenario(

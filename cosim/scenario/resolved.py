@@ -15,9 +15,9 @@ from cosim.grid.feeder import Feeder
 from cosim.grid.limits import Limits
 from cosim.grid.network import Loading, Network
 from cosim.grid.opendss.model import FeederModel
+from cosim.readers.series import ResolvedSeries
 from cosim.scenario.load_profiles import LoadProfiles
-from cosim.scenario.schema import Settings
-from cosim.scenario.series import ResolvedSeries
+from cosim.scenario.schema.settings import Settings
 from cosim.scenario.system_parts import OwnParts
 from cosim.scenario.user_code import UserCode
 from cosim.timeline import Timeline

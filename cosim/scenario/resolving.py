@@ -17,13 +17,13 @@ from cosim.grid.opendss.extract import read_network
 from cosim.grid.opendss.model import FeederModel, read_model
 from cosim.grid.opendss.probe import probe_model
 from cosim.grid.published import find_master
+from cosim.readers.series import ResolvedSeries, Series, resolve_series
 from cosim.scenario.adoption import adopt
 from cosim.scenario.entries import Kinds, fleet_entries, listed_entries, load_kinds
 from cosim.scenario.load_profiles import resolve_load_profiles
 from cosim.scenario.placement import Entry, place_devices
 from cosim.scenario.resolved import Scenario
-from cosim.scenario.schema import FORMAT, Settings, TimeSection
-from cosim.scenario.series import ResolvedSeries, Series, resolve_series
+from cosim.scenario.schema.settings import FORMAT, Settings, TimeSection
 from cosim.scenario.system_parts import OwnParts
 from cosim.scenario.validation import blaming, validated
 from cosim.section import Section

@@ -15,10 +15,10 @@ from cosim.scenario.document import apply_overrides, bundled_scenarios, find_sce
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
 from cosim.scenario.saving import save_scenario
+from cosim.scenario.schema.operator import name_problem
+from cosim.scenario.schema.system import SHARED_TABLES, Member, SystemSettings
 from cosim.scenario.system import System
-from cosim.scenario.system_schema import SHARED_TABLES, Member, SystemSettings
 from cosim.scenario.validation import blaming, validated
-from cosim.transmission.schema import name_problem
 
 MEMBERS = "feeders"
 _PATH_KEYS = ("file", "master", "policy", "python")

@@ -9,11 +9,11 @@ from typing import Any
 
 from cosim.errors import InputError
 from cosim.grid.opendss.files import find_path, suggestion
-from cosim.scenario.schema import Settings
-from cosim.scenario.system_simulators import SimulatorSection
+from cosim.scenario.schema.operator import POLICIES
+from cosim.scenario.schema.settings import Settings
+from cosim.scenario.schema.simulators import SimulatorSection
 from cosim.scenario.user_code import UserCode
 from cosim.scenario.validation import blaming
-from cosim.transmission.schema import POLICIES
 
 SUBFOLDER = "code"
 

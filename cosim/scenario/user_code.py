@@ -15,7 +15,7 @@ from typing import Any
 
 from cosim.errors import InputError, did_you_mean
 from cosim.grid.opendss.files import find_path, suggestion
-from cosim.text import read_text
+from cosim.readers.text import read_text
 
 _importing = threading.RLock()
 

@@ -9,9 +9,9 @@ from cosim.devices.base import Device
 from cosim.grid.feeder import Feeder
 from cosim.grid.limits import describe_limit
 from cosim.grid.network import Network
+from cosim.readers.tables import listing
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
-from cosim.scenario.tables import listing
 
 _SHOWN = 5
 _SAMPLED_STEPS = 500

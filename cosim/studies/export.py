@@ -14,12 +14,12 @@ from cosim.grid.opendss.circuit import open_circuit
 from cosim.grid.opendss.model import read_model, write_data_files
 from cosim.grid.opendss.snapshot import snapshot_script
 from cosim.grid.opendss.syntax import comment
-from cosim.results.base import load_results
-from cosim.results.folder import ResultFolder
+from cosim.results.loading import load_results
 from cosim.results.run import RunResults
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
+from cosim.store.folder import ResultFolder
 
 _AGREEMENT_KW, _AGREEMENT_SHARE = 0.01, 1e-5
 

@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from cosim.errors import InputError
-from cosim.results.folder import SUMMARY, ResultFolder
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.saving import save_scenario
 from cosim.scenario.system import require_one_feeder
+from cosim.store.folder import SUMMARY, ResultFolder
 
 
 def one_feeder(source: object, study: str) -> Scenario:

@@ -9,24 +9,24 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from cosim.errors import InputError, RunError
-from cosim.report import write_report
-from cosim.results.base import read_summary
-from cosim.results.folder import SUMMARY, ResultFolder
-from cosim.results.journal import Journal, convert_to_parquet, discard_journal, read_checkpoints
-from cosim.results.layout import write_layout
-from cosim.results.recorder import Recorder
+from cosim.report.writing import write_report
 from cosim.results.run import RunResults
-from cosim.results.run_summary import HEADERS
-from cosim.results.system_summary import summarize_dispatch
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.saving import save_scenario
 from cosim.scenario.system import System
 from cosim.scenario.system_files import MEMBERS, save_system
 from cosim.scenario.system_parts import SUBFOLDER
-from cosim.studies.event_loop import deferred_interrupts
-from cosim.studies.world import simulate
+from cosim.store.base import read_summary
+from cosim.store.folder import SUMMARY, ResultFolder
+from cosim.store.journal import Journal, convert_to_parquet, discard_journal, read_checkpoints
+from cosim.store.layout import write_layout
+from cosim.store.recorder import Recorder
+from cosim.store.run_summary import HEADERS
+from cosim.store.system_summary import summarize_dispatch
 from cosim.transmission.operator import Operator
+from cosim.world.event_loop import deferred_interrupts
+from cosim.world.wiring import simulate
 
 
 def run(

@@ -1,22 +1,14 @@
 """The operator's generators, lines, demand and events, as arrays. Rows are steps."""
 
-import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import datetime
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cosim.arrays import Flags, Floats
-from cosim.errors import CosimWarning, InputError
+from cosim.scenario.events import event_spans
 from cosim.scenario.resolved import Scenario
-from cosim.timeline import Timeline
-from cosim.transmission.schema import ONLY_BUS, Event
-
-_ROUNDING_STEPS = 1e-9
+from cosim.scenario.schema.operator import ONLY_BUS
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,39 +75,3 @@ class PowerSystem:
         max_mw = shares["generator"] * self.of_generators("max_mw")
         min_mw = np.minimum(self.of_generators("min_mw"), max_mw)
         return Conditions(np.outer(demand_mw, self.demand_shares), max_mw, min_mw, shares["line"])
-
-
-def event_spans(events: list[Event], timeline: Timeline) -> list[tuple[float, float]]:
-    """The first step of each event, and the first after it."""
-    spans: list[tuple[float, float]] = []
-    for index, event in enumerate(events):
-        key = f"operator.events[{index}]"
-        start = _in_steps(event.start, timeline, f"{key}.start")
-        end = math.inf if event.end is None else _in_steps(event.end, timeline, f"{key}.end")
-        if end <= start:
-            raise InputError(f"{key}.end: must be after start.")
-        spans.append((np.floor(start + _ROUNDING_STEPS), np.ceil(end - _ROUNDING_STEPS)))
-    return spans
-
-
-def check_events(events: list[Event], timeline: Timeline) -> None:
-    for index, (first, stop) in enumerate(event_spans(events, timeline)):
-        if stop <= 0 or first >= timeline.steps:
-            warnings.warn(
-                f"operator.events[{index}] lies outside the run, from {timeline.start} to "
-                f"{timeline.time_of(timeline.steps)}.",
-                CosimWarning,
-                stacklevel=2,
-            )
-
-
-def _in_steps(when: datetime, timeline: Timeline, key: str) -> float:
-    instant: Any = pd.Timestamp(when)
-    zone = timeline.start.tz
-    if instant.tz is None:
-        instant = instant.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    elif zone is None:
-        raise InputError(f"{key}: has an offset, and time.start has none. Set time.zone.")
-    if pd.isna(instant):
-        raise InputError(f"{key}: the clock change in {zone} skips or repeats it. Add the offset.")
-    return float((instant - timeline.start) / timeline.step)

@@ -9,7 +9,7 @@ from cases import battery, building, run_case, run_quietly
 
 import cosim
 from cosim.errors import RunError
-from cosim.results.recorder import Recorder
+from cosim.store.recorder import Recorder
 
 
 def after_step(monkeypatch, step, action):

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from cosim.errors import InputError, RunError
-from cosim.studies.processes import Processes
+from cosim.world.processes import Processes
 
 SIMULATORS = """
 import os
@@ -97,7 +97,7 @@ def test_no_process_outlives_a_killed_parent(tmp_path):
     (tmp_path / "stuck.py").write_text(stuck, encoding="utf-8")
     program = """
         import time
-        from cosim.studies.processes import Processes
+        from cosim.world.processes import Processes
 
         with Processes() as processes:
             processes.launch("stuck:Stuck", "stuck")

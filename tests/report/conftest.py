@@ -6,7 +6,7 @@ import pytest
 from cases import battery, building, line_feeder, pv, run_case, run_quietly
 
 import cosim
-from cosim.results.folder import ResultFolder
+from cosim.store.folder import ResultFolder
 
 HOSTILE = "=</script><img src=x onerror=window.hacked=1><b>&amp; %{y} $a$"
 

@@ -7,7 +7,7 @@ import pytest
 from playwright.sync_api import TimeoutError, sync_playwright
 
 import cosim
-from cosim.report import write_report
+from cosim.report.writing import write_report
 
 QUIET = [
     "--disable-gpu",

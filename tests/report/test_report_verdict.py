@@ -13,9 +13,9 @@ import cosim
 from cosim import status
 from cosim.cli import main
 from cosim.plant.feeder import FeederPlant
-from cosim.report import write_report
 from cosim.report.run import overview
-from cosim.report.wording import number
+from cosim.report.writing import write_report
+from cosim.wording import number
 
 
 def findings(results, level):

@@ -5,7 +5,7 @@ from pathlib import Path, PureWindowsPath
 from unicodedata import normalize
 
 from cosim.errors import InputError, did_you_mean
-from cosim.text import decode_text, read_bytes
+from cosim.readers.text import decode_text, read_bytes
 
 
 def _parts(name: str) -> list[str]:

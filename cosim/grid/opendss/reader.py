@@ -10,7 +10,7 @@ from typing import NamedTuple
 from cosim.errors import InputError, did_you_mean
 from cosim.grid.opendss import files, policy, syntax
 from cosim.grid.opendss.syntax import Parameter
-from cosim.text import read_bytes
+from cosim.readers.text import read_bytes
 
 MAX_NESTING = 50
 MAX_LINES = 5_000_000

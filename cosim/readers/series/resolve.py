@@ -1,0 +1,90 @@
+"""From a series as stated to one value a step."""
+
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim.errors import InputError
+from cosim.readers.series.samples import step_means
+from cosim.readers.series.spec import FileSeries, Series
+from cosim.readers.series.table_samples import table_samples
+from cosim.readers.series.weather import load_weather, weather_samples
+from cosim.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class ResolvedSeries:
+    """One time-weighted mean a step, through the last step and on as far as the data reach."""
+
+    values: NDArray[np.float64]
+    description: str
+    files: tuple[Path, ...] = ()
+
+
+def resolve_series(
+    spec: Series, timeline: Timeline, lookahead_steps: int, folder: Path
+) -> ResolvedSeries:
+    """The values of `timeline.steps` steps, and of up to `lookahead_steps` more."""
+    if isinstance(spec, FileSeries):
+        return _resolve_file(spec, timeline, lookahead_steps, folder)
+    wanted_steps = timeline.steps + lookahead_steps
+    if not isinstance(spec, list):
+        return ResolvedSeries(np.full(wanted_steps, float(spec)), f"constant {spec:g}")
+    if len(spec) < timeline.steps:
+        raise InputError(
+            f"the list has {len(spec)} values for {timeline.steps} steps. Give one value a step, "
+            "or lower `time.steps`."
+        )
+    values = np.array(spec[:wanted_steps], dtype=float)
+    return ResolvedSeries(values, f"list of {len(spec)} values, one a step; {_range(values)}")
+
+
+def _resolve_file(
+    spec: FileSeries, timeline: Timeline, lookahead_steps: int, folder: Path
+) -> ResolvedSeries:
+    path = locate(spec.file, folder)
+    if year := load_weather(path, spec.encoding):
+        samples = weather_samples(path, year, spec, timeline, lookahead_steps)
+    else:
+        samples = table_samples(path, spec, timeline)
+    means, coverage = step_means(samples, spec, timeline, lookahead_steps)
+    with np.errstate(over="ignore"):
+        values = means * spec.scale + spec.offset
+    if not np.isfinite(values).all():
+        raise InputError(f"{path}: the scaled values overflow. Lower `scale`.")
+    if samples.position != "start":
+        coverage += f", stamped at the {samples.position}"
+    played = f"played from {samples.time_name(samples.origin)}"
+    description = f"{path.name}, {samples.source}: {coverage}; {played}; {_range(values)}"
+    return ResolvedSeries(values, description, (path.resolve(),))
+
+
+def _range(values: NDArray[np.float64]) -> str:
+    return f"range {values.min():g} to {values.max():g}"
+
+
+def locate(file: str, folder: Path) -> Path:
+    if file.startswith("pvlib:"):
+        pvlib = find_spec("pvlib")  # Importing it takes a second.
+        if pvlib is None or pvlib.origin is None:
+            raise InputError(f"{file}: pvlib is not installed. Install it, or give a path.")
+        folder, file = Path(pvlib.origin).parent / "data", file.removeprefix("pvlib:")
+    path = folder
+    for part in Path(file.replace("\\", "/")).parts:
+        path = _child(path, part)
+    return path
+
+
+def _child(folder: Path, name: str) -> Path:
+    """Letter case counts only where it must, so that a scenario from Windows works anywhere."""
+    try:
+        if not (folder / name).exists():
+            alike = [path for path in folder.iterdir() if path.name.casefold() == name.casefold()]
+            if len(alike) == 1:
+                return alike[0]
+    except OSError:
+        pass  # Reading the file will say what is wrong.
+    return folder / name

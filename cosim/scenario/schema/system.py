@@ -1,0 +1,47 @@
+"""The file of a system of feeders."""
+
+from collections import Counter
+from typing import Any, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from cosim.scenario.schema.operator import OperatorSection
+from cosim.scenario.schema.settings import FORMAT, MarketSection, TimeSection
+from cosim.section import Section, key_error
+
+SHARED_TABLES = ("time", "market", "operator")
+
+
+class Member(Section):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    name: str = Field(pattern=r"^\w[\w -]*$", max_length=100)
+    """Its name in the results and in `--set`: letters, digits, spaces, `_` and `-`."""
+    scenario: str = Field(min_length=1)
+    """A single-feeder scenario: a path from this file's folder, or a bundled name."""
+    bus: str | None = None
+    """Where it connects, if the operator has lines."""
+    set: dict[str, Any] = Field(default_factory=dict)
+    """Overrides of that scenario's keys, as in `{ "storage.0.kwh" = 400 }`."""
+
+
+class SystemSettings(Section):
+    format: int = Field(default=FORMAT, ge=1, le=FORMAT)
+    """The version of this file format."""
+    name: str | None = Field(default=None, min_length=1, max_length=200)
+    """The system's name in the results. Default: the file's name."""
+    seed: int = Field(default=0, ge=0)
+    """With each feeder's name, decides its random commands and forecast errors."""
+    processes: bool = False
+    """Run each feeder's plant and controller in processes of their own."""
+    time: TimeSection
+    market: MarketSection
+    operator: OperatorSection = OperatorSection()
+    feeders: list[Member] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        for name, count in Counter(member.name for member in self.feeders).items():
+            if count > 1:
+                raise key_error("feeders", f'{count} are named "{name}". Rename one.')
+        return self

@@ -1,6 +1,0 @@
-"""Quantities that vary in time: a number, a list or a column of a file, as one value a step."""
-
-from cosim.scenario.series.resolve import ResolvedSeries, resolve_series
-from cosim.scenario.series.spec import FileSeries, Series
-
-__all__ = ["FileSeries", "ResolvedSeries", "Series", "resolve_series"]

@@ -1,0 +1,187 @@
+"""Splits a compiled fleet into independent blocks, and eliminates their equalities. Done once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cosim.arrays import Flags, Floats, Indices, Sparse
+from cosim.solver.conic import Compiled
+
+MAX_BLOCK = 400  # variables; beyond this, dense blocks lose to a sparse solver
+MAX_CONDITION = 1e8
+
+
+class UnsuitedError(Exception):
+    """The problem lacks the structure, or the method did not finish it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Blocks of one shape. Each block's variables are `basis @ y` for its free variables y."""
+
+    columns: Indices
+    """Shaped (blocks, variables)."""
+    rows: Indices
+    """Its equalities, shaped (blocks, equalities)."""
+    basis: Floats
+    lift: Floats
+    """Takes the equalities' right-hand sides to variables that meet them."""
+    port_basis: Floats | None
+    """The rows of `basis` that are injections; None where those are the free variables."""
+    port_columns: Indices
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.basis), self.basis.shape[2], self.basis.shape[2]
+
+
+class FleetBlocks:
+    """The fleet's constraints over free variables, numbered group by group and block by block.
+
+    An inverter's reactive power meets only its own active power, in the capacity circle. Such a
+    *leaf* is a block of its own, and Newton's method shears it away from its *stem*. That halves
+    the blocks of batteries.
+    """
+
+    def __init__(self, compiled: Compiled, p: Indices, q: Indices) -> None:
+        if set(compiled.cone_sizes) - {3}:
+            raise UnsuitedError
+        self.variables = compiled.size
+        equalities, inequalities, cones = (sp.csr_array(rows) for rows in compiled.blocks)
+        self.inequality_count, self.cone_count = inequalities.shape[0], cones.shape[0] // 3
+        cone_parts = [cones[k::3] for k in range(3)]
+        self.rows = sp.vstack([inequalities, *cone_parts], format="csr")
+        is_port = np.isin(np.arange(compiled.size), [p, q])
+        together = abs(sp.vstack([equalities, inequalities, sum(abs(part) for part in cone_parts)]))
+        links = sp.csr_array(together.T @ together + abs(compiled.curvature + compiled.curvature.T))
+        is_leaf = _leaves(links, equalities, p.ravel(), q.ravel())
+        self.leaf_columns, self.stem_columns = q.ravel()[is_leaf], p.ravel()[is_leaf]
+        kept = sp.diags_array(1.0 * ~np.isin(np.arange(compiled.size), self.leaf_columns))
+        _, block = connected_components((kept @ links @ kept) > 0, directed=False)
+        self.groups = list(_groups(equalities, block, is_port))
+        sizes = np.concatenate([np.full(g.shape[0], g.shape[1]) for g in self.groups])
+        self.size = int(sizes.sum())
+        firsts = np.cumsum([0, *(g.shape[0] * g.shape[1] for g in self.groups)])
+        free = [
+            np.arange(first, last).reshape(group.shape[:2])
+            for group, first, last in zip(self.groups, firsts, firsts[1:], strict=False)
+        ]
+        self.basis = self._assemble("basis", free, self.size)
+        self.lift = self._assemble("lift", [g.rows for g in self.groups], equalities.shape[0])
+        # A block-diagonal matrix is kept as its blocks, flattened one after the other, and then
+        # the entry that joins each leaf to its stem.
+        self.row_starts = np.concatenate([[0], np.cumsum(np.repeat(sizes, sizes))])
+        self._place_in_block = np.arange(self.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        self.leaves, self.stems = map(self._as_free, (self.leaf_columns, self.stem_columns))
+        self._leaf_place = np.zeros(self.size, int)
+        self._leaf_place[self.leaves] = self.row_starts[-1] + np.arange(len(self.leaves))
+        self.flat_size = self.row_starts[-1] + len(self.leaves)
+        self.reduced_rows = sp.coo_array(self.rows @ self.basis)
+        linear, *parts = (sp.csr_array(rows @ self.basis) for rows in (inequalities, *cone_parts))
+        pairs = [(linear, linear), *((a, b) for a in parts for b in parts)]
+        self.weights_to_blocks = sp.vstack([self._outer(*pair) for pair in pairs], format="csr").T
+        """From the inequalities' weights and the cones' 3 x 3 weights to A' diag(weights) A."""
+
+    def flat_places(self, rows: Indices, columns: Indices) -> Indices:
+        within = self.row_starts[rows] + self._place_in_block[columns]
+        joining = np.maximum(self._leaf_place[rows], self._leaf_place[columns])
+        return np.where((joining > 0) & (rows != columns), joining, within)
+
+    def _as_free(self, columns: Indices) -> Indices:
+        rows = self.basis[columns]
+        if (np.diff(rows.indptr) != 1).any() or (rows.data != 1).any():
+            raise UnsuitedError
+        return np.asarray(rows.indices, dtype=int)
+
+    def _assemble(self, name: str, columns: list[Indices], width: int) -> Sparse:
+        triplets = []
+        for group, group_columns in zip(self.groups, columns, strict=True):
+            values = getattr(group, name)
+            block, row, column = np.nonzero(np.abs(values) > 1e-14)
+            places = group.columns[block, row], group_columns[block, column]
+            triplets.append((values[block, row, column], *places))
+        value, row, column = (np.concatenate(part) for part in zip(*triplets, strict=True))
+        return sp.csr_array((value, (row, column)), shape=(self.variables, width))
+
+    def _outer(self, left: Sparse, right: Sparse) -> Sparse:
+        """Row by row, the lower half of the outer product of two matrices' rows, flattened."""
+        left_counts, right_counts = np.diff(left.indptr), np.diff(right.indptr)
+        starts = np.concatenate([[0], np.cumsum(left_counts * right_counts)])
+        row = np.repeat(np.arange(left.shape[0]), np.diff(starts))
+        in_left, in_right = np.divmod(np.arange(starts[-1]) - starts[row], right_counts[row])
+        in_left, in_right = in_left + left.indptr[row], in_right + right.indptr[row]
+        lower = left.indices[in_left] >= right.indices[in_right]
+        row, in_left, in_right = row[lower], in_left[lower], in_right[lower]
+        places = self.flat_places(left.indices[in_left], right.indices[in_right])
+        values = left.data[in_left] * right.data[in_right]
+        return sp.csr_array((values, (row, places)), shape=(left.shape[0], self.flat_size))
+
+
+class _Members(NamedTuple):
+    """Items sorted by their block."""
+
+    order: Indices
+    first: Indices
+    sizes: Indices
+
+    @classmethod
+    def of(cls, block: Indices, blocks: int) -> "_Members":
+        count = np.bincount(block, minlength=blocks)
+        return cls(np.argsort(block, kind="stable"), np.cumsum(count) - count, count)
+
+    def table(self, blocks: Indices) -> Indices:
+        """A row of items for each of these blocks, which have equally many."""
+        return self.order[self.first[blocks, None] + np.arange(self.sizes[blocks[0]])]
+
+
+def _leaves(links: Sparse, equalities: Sparse, p: Indices, q: Indices) -> Flags:
+    """For each port, whether its q is linked to its p and to nothing else."""
+    others = np.diff(links.indptr)[q] - (links[q, q] != 0)
+    return np.asarray((others == 1) & (links[q, p] != 0) & ~np.isin(q, equalities.indices))
+
+
+def _groups(equalities: Sparse, block: Indices, is_port: Flags) -> Iterator[Group]:
+    if (np.diff(equalities.indptr) == 0).any():
+        raise UnsuitedError
+    blocks = int(block.max()) + 1
+    variables = _Members.of(block, blocks)
+    rows = _Members.of(block[equalities.indices[equalities.indptr[:-1]]], blocks)
+    if (variables.sizes - rows.sizes).max() > MAX_BLOCK or (rows.sizes > variables.sizes).any():
+        raise UnsuitedError
+    shapes, shape_of = np.unique([variables.sizes, rows.sizes], axis=1, return_inverse=True)
+    for shape in range(shapes.shape[1]):
+        members = np.flatnonzero(shape_of.ravel() == shape)
+        columns, own_rows = variables.table(members), rows.table(members)
+        place = np.zeros(len(block), int)
+        place[columns] = np.arange(columns.shape[1])
+        entries = equalities[own_rows.ravel()].tocoo()
+        dense = np.zeros((own_rows.size, columns.shape[1]))
+        dense[entries.row, place[entries.col]] = entries.data
+        dense = dense.reshape(*own_rows.shape, columns.shape[1])
+        patterns = np.concatenate([dense != 0, is_port[columns][:, None]], axis=1)
+        alike: dict[bytes, list[int]] = {}
+        for member, pattern in enumerate(patterns):
+            alike.setdefault(pattern.tobytes(), []).append(member)
+        for same in alike.values():
+            yield _eliminate(dense[same], columns[same], own_rows[same], is_port[columns[same[0]]])
+
+
+def _eliminate(equalities: Floats, columns: Indices, rows: Indices, is_port: Flags) -> Group:
+    blocks, count, size = equalities.shape
+    bound, lift = np.zeros(0, int), np.zeros((blocks, size, count))
+    if count:
+        # Injections stay free where they can, so that their bounds stay simple.
+        preferring = equalities[0] * np.where(is_port, 1e-6, 1.0)
+        bound = scipy.linalg.qr(preferring, mode="r", pivoting=True)[1][:count]
+        if not (np.linalg.cond(equalities[:, :, bound]) < MAX_CONDITION).all():
+            raise UnsuitedError
+        lift[:, bound] = np.linalg.inv(equalities[:, :, bound])
+    free = np.setdiff1d(np.arange(size), bound)
+    basis = np.eye(size)[:, free] - lift @ equalities[:, :, free]
+    port_basis = None if np.array_equal(free, np.flatnonzero(is_port)) else basis[:, is_port]
+    return Group(columns, rows, basis, lift, port_basis, columns[:, is_port])

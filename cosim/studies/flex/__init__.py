@@ -1,0 +1,1 @@
+"""`cosim flex`: what a feeder could offer over a whole period."""

@@ -1,0 +1,1 @@
+"""`cosim init`: a first scenario for a feeder."""

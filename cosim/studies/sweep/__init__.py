@@ -1,0 +1,1 @@
+"""`cosim sweep`: many runs, one table."""

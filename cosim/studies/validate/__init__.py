@@ -1,0 +1,1 @@
+"""`cosim validate`: linear models against OpenDSS."""

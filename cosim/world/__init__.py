@@ -1,0 +1,1 @@
+"""How the simulators are wired in mosaik."""

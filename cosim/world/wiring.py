@@ -1,0 +1,147 @@
+"""Wires the mosaik world.
+
+One step, as a same-time loop:
+
+    0. operator: prices, feeder and devices: measurements -> controller (EPA)
+    1. controller: offer -> operator: command, once all have offered -> controller (PD)
+    2. controller: set-points -> devices: injections -> feeder (power flow)
+    3. with `dispatch`, feeder and its passive twin: import -> operator (balancing)
+
+The recorder and other people's simulators stand outside the loop, so they step once.
+"""
+
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import mosaik
+
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.system import System
+from cosim.store.journal import Checkpoint
+from cosim.store.recorder import WHOLE_SYSTEM, Recorder
+from cosim.world.control_wiring import CONTROL_SIMULATORS, start_control
+from cosim.world.event_loop import cancel_tasks, own_event_loop
+from cosim.world.mosaik_leak import forget_cancelled_waits
+from cosim.world.processes import Processes
+from cosim.world.third_party import GATEWAYS, connect_simulators
+
+SIMULATORS: Any = {
+    "Feeder": {"python": "cosim.simulators.feeder:FeederSimulator"},
+    "Devices": {"python": "cosim.simulators.devices:DeviceSimulator"},
+    **CONTROL_SIMULATORS,
+    "Passive": {"python": "cosim.simulators.passive:PassiveSimulator"},
+    "Operator": {"python": "cosim.simulators.operator:OperatorSimulator"},
+    "Recorder": {"python": "cosim.simulators.recorder:RecorderSimulator"},
+    **GATEWAYS,
+}
+MAX_EXCHANGES_PER_STEP = 1_000_000
+
+
+def simulate(
+    system: System,
+    recorder: Recorder,
+    start: Checkpoint,
+    earlier_rows: Mapping[str, Sequence[Mapping[str, Any]]],
+) -> None:
+    """Run from `start` to the last step.
+
+    `earlier_rows` holds each feeder's rows of `steps.csv` before `start`.
+    """
+    with (
+        tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as scratch,
+        own_event_loop() as loop,
+        Processes() as processes,
+        mosaik.World(
+            SIMULATORS,
+            time_resolution=system.timeline.step.total_seconds(),
+            cache=False,
+            max_loop_iterations=MAX_EXCHANGES_PER_STEP,
+            skip_greetings=True,
+            configure_logging=False,
+            asyncio_loop=loop,
+        ) as world,
+    ):
+        with world.group():
+            reporters = _wire_loop(world, system, start, processes)
+        roles = {one.full_id: role for group in reporters.values() for role, one in group.items()}
+        recording = world.start("Recorder", recorder=recorder, roles=roles)
+        for name, by_role in reporters.items():
+            desk = recording.Entity(name=name)
+            for entity in by_role.values():
+                world.connect(entity, desk, "report")
+            if scenario := system.feeders.get(name):
+                rows = earlier_rows[name]
+                connect_simulators(world, scenario, by_role["feeder"], desk, rows, Path(scratch))
+        forget_cancelled_waits(world)
+        try:
+            world.run(until=system.timeline.steps, print_progress=False)
+        finally:
+            cancel_tasks(loop)
+
+
+def _wire_loop(
+    world: Any, system: System, start: Checkpoint, processes: Processes
+) -> dict[str, dict[str, Any]]:
+    """Return the entities that report, by feeder and role."""
+    memories = {name: start.memory.get(name, {}) for name in (*system.feeders, WHOLE_SYSTEM)}
+    remote = {
+        name: processes.launch(
+            SIMULATORS["Feeder"]["python"],
+            f'feeder "{name}"',
+            scenario=scenario,
+            memory=memories[name].get("feeder"),
+        )
+        for name, scenario in system.feeders.items()
+        if system.processes
+    }
+    operator = world.start("Operator", system=system, memory=memories[WHOLE_SYSTEM].get("operator"))
+    whole = operator.Entity(name=WHOLE_SYSTEM)
+    world.set_initial_event(whole.sid, start.steps)
+    reporters = {}
+    for name, scenario in system.feeders.items():
+        desk = operator.Entity(name=name)
+        reporters[name] = _wire_feeder(world, scenario, desk, start, processes, remote.get(name))
+    return reporters | {WHOLE_SYSTEM: {"operator": whole}}
+
+
+def _wire_feeder(
+    world: Any,
+    scenario: Scenario,
+    operator: Any,
+    start: Checkpoint,
+    processes: Processes,
+    remote_feeder: Any | None,
+) -> dict[str, Any]:
+    memory = start.memory.get(scenario.name, {})
+
+    def started(simulator: str, role: str, **params: Any) -> Any:
+        factory = world.start(simulator, scenario=scenario, memory=memory.get(role), **params)
+        return factory.Entity(name=role)
+
+    devices = {kind: started("Devices", kind, kind=kind) for kind in scenario.fleet.by_kind}
+    control = start_control(world, scenario, devices, memory, processes, bool(remote_feeder))
+    controller = control["controller"]
+    if remote_feeder:
+        sim_id = f"Feeder-in-{remote_feeder.process.pid}"
+        feeder = world.start(remote_feeder, sim_id).Entity(name="feeder")
+    else:
+        feeder = started("Feeder", "feeder")
+    world.connect(operator, controller, "prices", "command")
+    world.connect(controller, operator, "offer", weak=True)
+    world.connect(feeder, controller, "feeder_measurement")
+    for group in devices.values():
+        world.connect(controller, group, "setpoints", weak=True)
+        world.connect(group, feeder, "injections")
+    for entity in (feeder, *devices.values()):
+        world.set_initial_event(entity.sid, start.steps)
+    reporters = {"feeder": feeder, **control, "operator": operator, **devices}
+    if scenario.settings.operator.policy == "dispatch":
+        reporters["passive"] = passive = started("Passive", "passive")
+        world.connect(feeder, passive, "feeder_measurement")
+        for group in devices.values():
+            world.connect(group, passive, ("report", "device_report"))
+        world.connect(feeder, operator, ("report", "meter"), weak=True)
+        world.connect(passive, operator, ("report", "passive_meter"), weak=True)
+    return reporters

@@ -1,0 +1,116 @@
+"""The solver behind `controller.structured`, against Clarabel on the very same problems."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from cases import battery, building, flexible_load, line_feeder, make_scenario, pv, step_by_hand
+from pytest import approx
+
+import cosim
+from cosim.control import central
+from cosim.solver.structured import interior_point
+from cosim.solver.structured.newton import cholesky_of_tied_rows
+
+EV = {"bus": "b.1", "kw": 20, "kwh": 60, "arrival": "10:00", "departure": "13:00"}
+FLEET = {
+    "pv": [pv(kw=600), pv(bus="b.2", kw=90, kva=120)],
+    "storage": [
+        battery(kw=300, kwh=500),
+        battery(bus="b.1.2", conn="delta", charge_efficiency=0.9, self_discharge_per_hour=0.01),
+    ],
+    "hvac": [building(), building(bus="b.3", kw=8)],
+    "flexible_load": [flexible_load(max_kw=200)],
+    "ev": [EV | {"arrival_kwh": 10, "due_kwh": 40}],
+    "time": {"steps": 2},
+    "weather": {"pv": [0.9, 0.7, 0.2, 0, 0, 0]},
+    "market": {"energy_price": [40, 20, 90, 60, 30, 45]},
+    "controller": {"horizon_steps": 5},
+}
+WEAK = line_feeder(r_ohm=1.2, x_ohm=0.8, amps=75, source_pu=1.03)
+
+
+@pytest.fixture
+def compared(monkeypatch):
+    """Sends every problem to both solvers, and lists (ours, Clarabel's, how many limit rows)."""
+    pairs, solve, clarabel = [], central.Central.solve, central.solve
+
+    def both(self, task, coupling):
+        with monkeypatch.context() as patch:
+            patch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)
+            patch.setattr(central, "solve", lambda *_: pytest.fail("fell back on Clarabel"))
+            ours = solve(self, task, coupling)
+        assert central.solve is clarabel
+        theirs = solve(central.Central(self.fleet, "clarabel", structured=False), task, coupling)
+        pairs.append((ours, theirs, coupling))
+        return ours
+
+    monkeypatch.setattr(central.Central, "solve", both)
+    return pairs
+
+
+def assert_same_optima(pairs):
+    for ours, theirs, _ in pairs:
+        assert (ours is None) == (theirs is None)
+        if ours is not None:
+            assert ours.objective == approx(theirs.objective, rel=1e-4, abs=2e-3)
+            assert list(ours.comfort_relaxed) == list(theirs.comfort_relaxed)
+
+
+def test_every_problem_of_a_closed_loop_has_clarabels_optimum(tmp_path, compared):
+    step_by_hand(make_scenario(tmp_path, WEAK, **FLEET))
+    rows = [rows for *_, coupling in compared for rows in coupling.rows.values()]
+    assert any(len(r.voltage_limits) for r in rows) and any(len(r.current_limits) for r in rows)
+    assert_same_optima(compared)
+
+
+def test_infeasibility_is_found_and_priced_limits_are_solved(tmp_path, compared):
+    overloaded = {"feeder": {"limits": "strict", "load": 6}, "time": {"steps": 1}}
+    step_by_hand(make_scenario(tmp_path, line_feeder(amps=20), **FLEET | overloaded))
+    assert any(theirs is None for _, theirs, _ in compared)
+    assert any(coupling.violation_price for *_, coupling in compared)
+    assert_same_optima(compared)
+
+
+def test_rows_on_a_mix_of_trajectories(tmp_path, compared):
+    scenario = make_scenario(tmp_path, WEAK, **FLEET)
+    tasks, solve = [], central.Central.solve
+    controller = cosim.Controller(scenario)
+    controller.observe(*cosim.Plant(scenario).measure())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(central.Central, "solve", lambda *a: tasks.append(a) or solve(*a))
+        controller.aggregate(cosim.Operator(scenario).prices(0))
+    coordinator, task, coupling = next(a for a in reversed(tasks) if a[1].steps == 5)
+    tighter = {
+        site._replace(mix=(0.9, 0.0, 0.1)): replace(rows, voltage_bound=rows.voltage_bound - 0.02)
+        for site, rows in coupling.rows.items()
+        if site.mix[0]
+    }
+    before = coordinator.solve(replace(task), coupling)
+    after = coordinator.solve(replace(task), replace(coupling, rows=coupling.rows | tighter))
+    assert after.objective > before.objective + 0.01
+    assert_same_optima(compared)
+
+
+def test_clarabel_takes_over_what_is_not_finished(tmp_path, monkeypatch):
+    scenario = make_scenario(tmp_path, WEAK, **FLEET)
+    expected, _ = step_by_hand(scenario)
+    monkeypatch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)
+    monkeypatch.setattr(interior_point, "MAX_ITERATIONS", 2)
+    assert np.array_equal(step_by_hand(scenario)[0], expected)
+
+
+@pytest.mark.parametrize("structured", [True, False])
+def test_the_key_chooses_the_solver(tmp_path, monkeypatch, structured):
+    calls, minimize = [], central.minimize
+    monkeypatch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)
+    monkeypatch.setattr(central, "minimize", lambda *a: calls.append(a) or minimize(*a))
+    controller = {"structured": structured}
+    step_by_hand(make_scenario(tmp_path, storage=[battery()], controller=controller))
+    assert bool(calls) == structured
+
+
+def test_rows_made_indefinite_by_rounding_are_still_factored():
+    parallel = np.array([[1e9, 1e9], [1e9, 1e9 - 1e-4]])
+    factor = np.triu(cholesky_of_tied_rows(parallel.copy()))
+    np.testing.assert_allclose(factor.T @ factor, parallel, rtol=1e-10)
