@@ -1,5 +1,6 @@
 # make demo       run the bundled "paper" scenario into results/paper
 # make test       run the tests
+# make slow       run the long checks
 # make notebooks  execute the notebooks
 # make lint       check style, types and the layers of imports
 #
@@ -21,16 +22,19 @@ endif
 STAMP := $(VENV)/installed$(if $(CONSTRAINTS),-$(notdir $(CONSTRAINTS)))
 TOO_OLD := cosim needs Python 3.11 or newer. Name one, as in: make demo PYTHON=python3.12
 
-.PHONY: demo test notebooks lint
+.PHONY: demo test slow notebooks lint
 
 demo: $(STAMP)-core
 	"$(BIN)/cosim" run paper -o results/paper --overwrite
 
-test notebooks: export OPENBLAS_NUM_THREADS = 1
-test notebooks: export OMP_NUM_THREADS = 1
-test notebooks: export MKL_NUM_THREADS = 1
+test slow notebooks: export OPENBLAS_NUM_THREADS = 1
+test slow notebooks: export OMP_NUM_THREADS = 1
+test slow notebooks: export MKL_NUM_THREADS = 1
 test: $(STAMP)-test
-	"$(BIN)/python" -m pytest -n 2 -m "not notebooks"
+	"$(BIN)/python" -m pytest -n 2 -m "not notebooks and not slow"
+
+slow: $(STAMP)-test
+	"$(BIN)/python" -m pytest -n 2 -m slow
 
 notebooks: $(STAMP)-test
 	"$(BIN)/python" -m pytest -n 2 -m notebooks

@@ -96,7 +96,7 @@ def pose(scenario: Scenario, name: str, command_kw: float) -> Problem:
     task = Task(labels, 0, steps, unit_price, weights.penalty, squares=(ties,))
     if name == "PD":
         task = replace(task, measured=True, import_tolerance_kw=AIM * DELIVERY_FLOOR_KW)
-    grids = GridModel(scenario).steps([scenario.loading(step) for step in range(steps)])
+    grids = GridModel(scenario).steps(0, [scenario.loading(step) for step in range(steps)])
     sites = {
         Site.on(k, len(labels), step): SiteModel(grids[step].model, grids[step].limits)
         for k, step in np.ndindex(len(labels), steps)

@@ -32,3 +32,8 @@ class Section(BaseModel):
             if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
                 raise key_error(key, "cannot be true or false.")
         return table
+
+
+def as_list(given: Any) -> Any:
+    """For a key that takes one name, or a list of them."""
+    return [str(given)] if isinstance(given, str | int) else given

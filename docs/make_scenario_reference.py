@@ -15,6 +15,7 @@ from cosim.devices.base import MAX_DEVICES, DeviceSpec
 from cosim.readers.series import FileSeries
 from cosim.scenario.load_profiles import MAX_VALUES
 from cosim.scenario.resolving import MAX_PLANNED_DEVICE_STEPS, MAX_RECORDED_DEVICE_STEPS
+from cosim.scenario.schema.formats import EVERY_DEVICE, FORMAT, defaults_of
 from cosim.scenario.schema.settings import Settings
 from cosim.scenario.schema.system import SHARED_TABLES, SystemSettings
 
@@ -89,7 +90,7 @@ def subtable(field: FieldInfo) -> tuple[type[BaseModel], bool] | None:
     return (model, listed) if is_table else None
 
 
-def row(key: str, field: FieldInfo) -> str:
+def row(key: str, field: FieldInfo, newest: dict[str, Any]) -> str:
     bounds = [
         f"{sign} {value:,.10g}" if value >= 1 else f"{sign} {value:.3g}"
         for rule in field.metadata
@@ -103,6 +104,8 @@ def row(key: str, field: FieldInfo) -> str:
         default = ""
     else:
         default = f"`{json.dumps(value)}`"
+    if key in newest:
+        default = f"`{json.dumps(newest[key])}`; in format 1, {default}"
     meaning = " ".join((field.description or "").split()).replace("|", "\\|")
     kind = ", ".join([type_words(field.annotation), *bounds])
     return f"| `{key}` | {kind} | {unit} | {default} | {meaning} |"
@@ -115,7 +118,8 @@ def section(
     if about:
         yield f"{' '.join(about.split())}\n"
     yield "| Key | Value | Unit | Default | Meaning |\n|---|---|---|---|---|"
-    yield from (row(key, field) for key, field in fields.items() if not subtable(field))
+    newest = defaults_of(FORMAT, EVERY_DEVICE if "balanced" in fields else prefix.rstrip("."))
+    yield from (row(key, field, newest) for key, field in fields.items() if not subtable(field))
     for key, field in fields.items():
         if found := subtable(field):
             model, listed = found

@@ -29,8 +29,8 @@ def account(
             "linear_pu": dispatch.linear.voltage_pu.tolist(),
         },
         "lines": {
-            "predicted_a": np.abs(dispatch.predicted.current_a).tolist(),
-            "linear_a": np.abs(dispatch.linear.current_a).tolist(),
+            "predicted_a": np.abs(dispatch.predicted.phasors[watch.lines]).tolist(),
+            "linear_a": np.abs(dispatch.linear.phasors[watch.lines]).tolist(),
         },
         "kinds": {"kind": list(port_slices), **_by_trajectory(np.transpose(kind_kw))},
         "binding": {

@@ -93,12 +93,14 @@ class Controller:
         commit_steps = self._scenario.settings.controller.commit_steps
         promised = min(commit_steps, steps, self._scenario.timeline.steps - step)
         prices = prices.during(0, steps)
-        grids = self.grid_model.steps(self._forecasts.loadings(step, steps))
+        grids = self.grid_model.steps(step, self._forecasts.loadings(step, steps))
         plan = self.planner.plan(prices, grids, self._margins.min_width_kw(grids, promised))
         grids = grids[:promised]
         promise = self._verify(plan, grids)
         margin_kw = self._margins.of(step, grids, promise, Weights.of(prices, self._step_h))
-        ends_kw = np.sort(promise.import_kw[[0, -1]], axis=0)
+        # Refinement may leave a trace of excess over the range of import.
+        least_kw, most_kw = np.transpose([limits.import_range_kw for limits in promise.limits])
+        ends_kw = np.clip(np.sort(promise.import_kw[[0, -1]], axis=0), least_kw, most_kw)
         lower_kw, upper_kw = ends_kw[0] + margin_kw[0], ends_kw[1] - margin_kw[1]
         for crossed in np.flatnonzero(lower_kw > upper_kw):
             promise.flags[crossed].add(status.NO_MARGIN)
@@ -150,7 +152,7 @@ class Controller:
         """The promised steps that remain, the present one as measured."""
         grids = held.grids[offset:]
         loadings = [measured.loading, *(grid.model.point.loading for grid in grids[1:])]
-        remaining = self.grid_model.steps(loadings)
+        remaining = self.grid_model.steps(measured.step, loadings)
         for ahead, flags in enumerate(held.promise.flags[offset:]):
             if status.NETWORK_RELAXED in flags:
                 limits = held.promise.limits[offset + ahead]

@@ -8,7 +8,6 @@ import numpy as np
 from cosim.arrays import Complexes, Floats, Indices
 from cosim.control.market import Market
 from cosim.control.network_rows import LimitRows, Site
-from cosim.grid.limits import CURRENT_WEIGHT
 from cosim.solver.conic import Program, Rows
 from cosim.stopwatch import timed
 
@@ -24,6 +23,8 @@ class Coupling:
     """Rows are scaled to kW at their strongest port, but a weaker row as if it were this strong."""
     violation_price: float | None = None
     """Per kW by which a row is broken. None keeps the rows hard."""
+    import_price: float | None = None
+    """The same for the limits on the import alone, which give way before the network's."""
     extended: Callable[[Complexes], "Coupling | None"] | None = None
     """For iterative solvers: this coupling with the limits that some injections break, if any."""
 
@@ -45,8 +46,8 @@ class Coupling:
         for site, rows in self.rows.items():
             mixed = np.flatnonzero(site.mix)
             shares = np.array(site.mix)[mixed]
-            self._add_voltages(program, rows, both[mixed, site.step].ravel(), shares)
-            self._add_currents(program, rows, both[mixed, site.step].ravel(), shares)
+            self._add_lines(program, rows, both[mixed, site.step].ravel(), shares)
+            self._add_cones(program, rows, both[mixed, site.step].ravel(), shares)
         return imports
 
     def kw_per_pu(self, gradient: Complexes) -> Floats:
@@ -54,41 +55,45 @@ class Coupling:
         strongest = np.abs(gradient).max(axis=tuple(range(1, gradient.ndim)))
         return np.asarray(1 / np.maximum(strongest, self.least_pu_per_kw))
 
-    def _add_voltages(
+    def _add_lines(
         self, program: Program, rows: LimitRows, columns: Indices, shares: Floats
     ) -> None:
-        if not len(rows.voltage_limits):
+        if not len(rows.line_bound):
             return
-        scale = self.kw_per_pu(rows.voltage_gradient)
-        values = _side_by_side(scale[:, None] * rows.voltage_gradient, shares)
-        block = _rows(columns, values, scale * rows.voltage_bound)
-        program.inequalities.append(self._softened(program, block, np.arange(len(scale))))
+        scale = self.kw_per_pu(rows.line_gradient)
+        values = _side_by_side(scale[:, None] * rows.line_gradient, shares)
+        block = _rows(columns, values, scale * rows.line_bound)
+        import_price = self.import_price or self.violation_price
+        block = _softened(program, block, np.flatnonzero(rows.of_import), import_price)
+        block = _softened(program, block, np.flatnonzero(~rows.of_import), self.violation_price)
+        program.inequalities.append(block)
 
-    def _add_currents(
+    def _add_cones(
         self, program: Program, rows: LimitRows, columns: Indices, shares: Floats
     ) -> None:
-        if not len(rows.current_limits):
+        if not len(rows.cone_radius):
             return
-        scale = self.kw_per_pu(rows.current_gradient)
+        scale = self.kw_per_pu(rows.cone_gradient)
         values = np.zeros((len(scale), 3, len(columns)))
-        values[:, 1:] = -_side_by_side(scale[:, None, None] * rows.current_gradient, shares)
-        bound = scale[:, None] * np.insert(rows.current_centre, 0, CURRENT_WEIGHT, axis=1)
+        values[:, 1:] = -_side_by_side(scale[:, None, None] * rows.cone_gradient, shares)
+        bound = scale[:, None] * np.insert(rows.cone_centre, 0, rows.cone_radius, axis=1)
         block = _rows(columns, values.reshape(-1, len(columns)), bound.ravel())
         radii = 3 * np.arange(len(scale))
-        program.add_cones(self._softened(program, block, radii), [3] * len(scale))
+        program.add_cones(_softened(program, block, radii, self.violation_price), [3] * len(scale))
 
-    def _softened(self, program: Program, block: Rows, yielding: Indices) -> Rows:
-        if self.violation_price is None:
-            return block
-        slack, minus = program.new_variables(len(yielding)), -np.ones(len(yielding))
-        program.add_slope(slack, self.violation_price)
-        program.inequalities.append(Rows(np.arange(len(slack)), slack, minus, 0 * minus))
-        return Rows(
-            np.append(block.row, yielding),
-            np.append(block.column, slack),
-            np.append(block.value, minus),
-            block.bound,
-        )
+
+def _softened(program: Program, block: Rows, yielding: Indices, price: float | None) -> Rows:
+    if price is None or not len(yielding):
+        return block
+    slack, minus = program.new_variables(len(yielding)), -np.ones(len(yielding))
+    program.add_slope(slack, price)
+    program.inequalities.append(Rows(np.arange(len(slack)), slack, minus, 0 * minus))
+    return Rows(
+        np.append(block.row, yielding),
+        np.append(block.column, slack),
+        np.append(block.value, minus),
+        block.bound,
+    )
 
 
 def _side_by_side(gradient: Complexes, shares: Floats | tuple[float] = (1.0,)) -> Floats:

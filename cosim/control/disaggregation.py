@@ -115,13 +115,12 @@ class Disaggregator:
         market = tracking(target_kw, per_kw, miss_price)
         if rho:
             market = tracking(target_kw, per_kw, 0.0, rho * self._step_h / 1e6)
-        looks, chosen, soft_rounds = self._look(grids, kva), _seeds(order), 0
+        looks, chosen, soft, soft_rounds = self._look(grids, kva), _seeds(order), False, 0
         for attempt in range(self._stated.max_rounds + 1):
             sites = {s: SiteModel(look.model, grids[s.step].limits) for s, look in looks.items()}
-            found = solve_on_network(
-                self._coordinator, task, market, sites, chosen, soft_rounds > 0
-            )
-            solution, chosen, soft_rounds = found.solution, found.chosen, soft_rounds + found.soft
+            found = solve_on_network(self._coordinator, task, market, sites, chosen, soft)
+            solution, chosen, soft = found.solution, found.chosen, found.soft
+            soft_rounds += found.gave_way
             looks = self._look(grids, solution.kva)
             expected_kw = np.array([found.readings[site].import_kw for site in sites])
             if rho and not attempt:  # the user has priced the miss, and it stands

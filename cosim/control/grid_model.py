@@ -23,6 +23,7 @@ MAX_HALVINGS = 12
 class StepGrid:
     """The network at one step: its limits, and its linear model with every device at zero."""
 
+    step: int
     model: LinearModel
     limits: Limits
 
@@ -42,17 +43,23 @@ class GridModel:
         self.is_ac = scenario.settings.controller.method == "ac"
         self._no_worse = scenario.settings.feeder.limits == "no_worse"
         self._stated = scenario.stated_limits(self.feeder)
+        self._range_kw = scenario.import_range_kw
         self._capacity = 2 * scenario.settings.controller.horizon_steps + 8
         self._idle: dict[tuple[Settings, Loading], tuple[OperatingPoint, Limits]] = {}
 
-    def steps(self, loadings: Sequence[Loading]) -> list[StepGrid]:
+    def steps(self, first_step: int, loadings: Sequence[Loading]) -> list[StepGrid]:
         """The network under each loading, at the present positions of its controls."""
-        idle = [self._idle_state(loading) for loading in loadings]
-        if not self.is_ac:
-            return [StepGrid(self.feeder.fixed_point_model(p), limits) for p, limits in idle]
-        # One tangent serves the whole horizon; the promised steps are refined afterwards.
-        tangent = self.feeder.jacobian_model(idle[0][0])
-        return [StepGrid(tangent.through(point), limits) for point, limits in idle]
+        points, idle_limits = zip(*map(self._idle_state, loadings), strict=True)
+        # In AC, one tangent serves the whole horizon; the promised steps are refined afterwards.
+        model_at = self.feeder.fixed_point_model
+        if self.is_ac:
+            model_at = self.feeder.jacobian_model(points[0]).through
+        return [
+            StepGrid(step, model_at(point), replace(limits, import_range_kw=self._range_kw(step)))
+            for step, (point, limits) in enumerate(
+                zip(points, idle_limits, strict=True), first_step
+            )
+        ]
 
     def look(self, grid: StepGrid, kva: Complexes) -> Look:
         if not self.is_ac:

@@ -17,7 +17,6 @@ from cosim.control.network_rows import Site
 from cosim.control.refinement import Promise, Refiner, projection, room_between
 from cosim.control.task import LOWER, UPPER, Task
 from cosim.control.weights import MISS_PENALTY, Weights
-from cosim.grid.network import Loading
 from cosim.scenario.forecast import Forecasts
 
 
@@ -27,12 +26,11 @@ class Margins:
 
     def min_width_kw(self, grids: Sequence[StepGrid], promised: int) -> Floats | None:
         """The width that the load's error will take from each promised step."""
-        cases = self._wrong_loadings(grids[:promised])
+        cases = self._under_wrong_load(grids[:promised])
         if not cases:
             return None
         less_kw, more_kw = (
-            np.array([grid.model.point.reading.import_kw for grid in self._grid_model.steps(case)])
-            for case in cases
+            np.array([grid.model.point.reading.import_kw for grid in case]) for case in cases
         )
         return np.pad(1.1 * np.abs(more_kw - less_kw), (0, len(grids) - promised))
 
@@ -46,8 +44,8 @@ class Margins:
         )
         by_load_kw: Floats = np.zeros((2, len(grids)))
         by_pv_kw = by_load_kw
-        for loadings in self._wrong_loadings(grids):
-            lost_kw = self._lost_kw(task, self._grid_model.steps(loadings), promise, weights)
+        for case in self._under_wrong_load(grids):
+            lost_kw = self._lost_kw(task, case, promise, weights)
             by_load_kw = np.maximum(by_load_kw, lost_kw)
         pv_ratios = self._forecasts.truth_ratios("pv", len(grids), too_high=True)
         if (pv_ratios != 1).any():
@@ -55,11 +53,17 @@ class Margins:
             by_pv_kw = self._lost_kw(dimmer, grids, promise, weights)
         return np.asarray(np.hypot(by_load_kw, by_pv_kw))
 
-    def _wrong_loadings(self, grids: Sequence[StepGrid]) -> list[list[Loading]]:
+    def _under_wrong_load(self, grids: Sequence[StepGrid]) -> list[list[StepGrid]]:
         loadings = [grid.model.point.loading for grid in grids]
         cases = [self._forecasts.truth_ratios("load", len(grids), high) for high in (True, False)]
         return [
-            [replace(old, scale=old.scale * r) for old, r in zip(loadings, ratios, strict=True)]
+            self._grid_model.steps(
+                grids[0].step,
+                [
+                    replace(old, scale=old.scale * r)
+                    for old, r in zip(loadings, ratios, strict=True)
+                ],
+            )
             for ratios in cases
             if (ratios != 1).any()
         ]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats, Indices
-from cosim.grid.limits import CURRENT_WEIGHT, Limits
+from cosim.arrays import Complexes, Flags, Floats
+from cosim.grid.limits import Limits
 from cosim.grid.linear import LinearModel, along
 from cosim.grid.watch import Reading
 from cosim.stopwatch import timed
@@ -33,35 +33,52 @@ class Site(NamedTuple):
 class LimitRows:
     """Limits at one site, in pu as `Limits.excess_pu` counts them.
 
-    A voltage is along(gradient, x) <= bound. A current is a cone, |centre + (along(real, x),
-    along(imaginary, x))| <= CURRENT_WEIGHT, which stays right when the flow reverses.
+    A voltage or the import is a line: along(gradient, x) <= bound. A current or an unbalance is a
+    cone, which stays right when a flow reverses: |centre + along(gradient, x)| <= radius.
     """
 
-    voltage_limits: Indices
-    voltage_gradient: Complexes
-    voltage_bound: Floats
-    current_limits: Indices
-    current_gradient: Complexes
+    line_gradient: Complexes
+    line_bound: Floats
+    of_import: Flags
+    """Which lines limit the import."""
+    cone_gradient: Complexes
     """Shaped (limits, 2, ports): of the real part and of the imaginary part."""
-    current_centre: Floats
+    cone_centre: Floats
+    cone_radius: Floats
+
+    def excess_pu(self, kva: Complexes) -> Floats:
+        """Of each line, then of each cone."""
+        phasors = self.cone_centre + along(self.cone_gradient, kva)
+        lines = along(self.line_gradient, kva) - self.line_bound
+        return np.concatenate([lines, np.linalg.norm(phasors, axis=-1) - self.cone_radius])
 
 
 @timed("linearizing")
 def limit_rows(model: LinearModel, limits: Limits, chosen: Collection[int]) -> LimitRows:
-    numbers, count = np.array(sorted(chosen), dtype=int), len(limits.v_max_pu)
-    voltages, currents = numbers[numbers < 2 * count], numbers[numbers >= 2 * count]
-    watched, conductors = voltages % count, currents - 2 * count
-    kva, reading = model.point.kva, model.point.reading
-    voltage_gradient, current_gradient = model.gradients(watched, conductors)
+    numbers, count, span = np.array(sorted(chosen), dtype=int), len(limits.v_max_pu), limits.phasors
+    voltages, imports = numbers[numbers < span.start], numbers[numbers >= span.stop]
+    phasors = numbers[len(voltages) : len(numbers) - len(imports)] - span.start
+    watched, kva, reading = voltages % count, model.point.kva, model.point.reading
+    gradient, cone_gradient = model.gradients(watched, phasors)
     sign = np.where(voltages < count, 1.0, -1.0)
     limit_pu = np.where(voltages < count, limits.v_max_pu[watched], limits.v_min_pu[watched])
-    voltage_gradient = sign[:, None] * voltage_gradient
-    bound = sign * (limit_pu - reading.voltage_pu[watched]) + along(voltage_gradient, kva)
-    pu_per_amp = CURRENT_WEIGHT / limits.current_max_a[conductors]
-    current_gradient = pu_per_amp[:, None, None] * current_gradient
-    present = (pu_per_amp * reading.current_a[conductors]).view(float).reshape(-1, 2)
-    centre = present - along(current_gradient, kva)
-    return LimitRows(voltages, voltage_gradient, bound, currents, current_gradient, centre)
+    gradient, room_pu = sign[:, None] * gradient, sign * (limit_pu - reading.voltage_pu[watched])
+    if len(imports):
+        pu_per_kw = limits.pu_per_kw * np.where(imports == span.stop, 1.0, -1.0)
+        gradient = np.vstack([gradient, pu_per_kw[:, None] * model.import_gradient])
+        room_pu = np.append(room_pu, -limits.excess_pu(reading)[imports])
+    radius_pu = limits.phasor_weight_pu[phasors]
+    pu_per_unit = radius_pu / limits.phasor_max[phasors]
+    cone_gradient = pu_per_unit[:, None, None] * cone_gradient
+    present = (pu_per_unit * reading.phasors[phasors]).view(float).reshape(-1, 2)
+    return LimitRows(
+        gradient,
+        room_pu + along(gradient, kva),
+        np.arange(len(gradient)) >= len(voltages),
+        cone_gradient,
+        present - along(cone_gradient, kva),
+        radius_pu,
+    )
 
 
 @timed("linearizing")
@@ -87,11 +104,11 @@ def pick_violated(
             break
         picked.append(worst)
         rows = limit_rows(model, limits, [worst])
-        if len(rows.voltage_limits):
-            gradient = rows.voltage_gradient[0]
+        if len(rows.line_bound):
+            gradient = rows.line_gradient[0]
         else:
-            current = rows.current_centre[0] + along(rows.current_gradient[0], kva)
-            gradient = current / np.linalg.norm(current) @ rows.current_gradient[0]
+            phasor = rows.cone_centre[0] + along(rows.cone_gradient[0], kva)
+            gradient = phasor / np.linalg.norm(phasor) @ rows.cone_gradient[0]
         steepness = along(gradient, gradient)
         if steepness > 1e-24:
             kva = kva - excess_pu[worst] / steepness * gradient

@@ -26,9 +26,7 @@ class PeriodCentral:
         program = Program()
         columns = self._fleet.add_to(program, task)
         if self._solver == "clarabel" and coupling.rows:
-            rows = [
-                len(r.voltage_limits) + 3 * len(r.current_limits) for r in coupling.rows.values()
-            ]
+            rows = [len(r.line_bound) + 3 * len(r.cone_radius) for r in coupling.rows.values()]
             _postpone_states(program, columns.p, rows)
         coupling.add_to(program, columns.p, columns.q)
         found = solve(program, self._solver, self._fleet.unit_kw, task.unit_price)

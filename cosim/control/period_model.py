@@ -27,7 +27,7 @@ class PeriodModel(GridModel):
         self._positions: dict[LinearModel, Settings] = {}
         positions = idle_positions(scenario, self.feeder, scenario.timeline.steps)
         for step, settings in enumerate(positions):
-            self.grids += self.steps([scenario.loading(step)])
+            self.grids += self.steps(step, [scenario.loading(step)])
             self._positions[self.grids[-1].model] = settings
 
     @property

@@ -108,7 +108,7 @@ class Refiner:
             sites = self._sites(grids, kva, looks, chosen)
             problem = opening or (projection(task, kva), ordering(task))
             found = solve_on_network(self._coordinator, *problem, sites, chosen, soft)
-            kva, gave_way, opening = found.solution.kva, found.soft, None
+            kva, gave_way, opening = found.solution.kva, found.gave_way, None
             chosen |= found.chosen
             rounds, soft_rounds = rounds + 1, soft_rounds + gave_way
             flags = status.of_solution(found.solution.comfort_relaxed, found.solution.converged)

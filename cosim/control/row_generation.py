@@ -12,7 +12,7 @@ from cosim.control.coupling import Coupling
 from cosim.control.market import Market
 from cosim.control.network_rows import Site, limit_rows, pick_violated
 from cosim.control.task import Coordinator, Solution, Task
-from cosim.control.weights import NETWORK_PENALTY
+from cosim.control.weights import IMPORT_PENALTY, NETWORK_PENALTY
 from cosim.errors import RunError
 from cosim.grid.limits import Limits
 from cosim.grid.linear import LinearModel, along
@@ -41,7 +41,9 @@ class LinearOptimum:
     """As the linear models predict them."""
     chosen: Chosen
     soft: bool
-    """The limits could not all hold, so they were priced instead."""
+    """The network's limits could not all hold, so they were priced instead."""
+    gave_way: bool
+    """The same, or the limits on the import were priced."""
 
 
 def solve_on_network(
@@ -61,6 +63,7 @@ def solve_on_network(
     gradient, offset_kw = _import_rows(task, market, sites)
     feeder_kw = max(next(iter(sites.values())).model.circuit.network.nominal_load_kw, 1.0)
     rows = {s: limit_rows(at.model, at.limits, chosen[s]) for s, at in sites.items() if chosen[s]}
+    imports_give_way = soft
 
     def add_violated(kva: Complexes, readings: dict[Site, Reading], most: int) -> bool:
         added = False
@@ -75,6 +78,8 @@ def solve_on_network(
 
     def coupling() -> Coupling:
         hard = Coupling(market, gradient, offset_kw, dict(rows), WEAKEST_SWING_PU / feeder_kw)
+        if imports_give_way:
+            hard = replace(hard, import_price=IMPORT_PENALTY * task.penalty)
         if soft:
             return replace(hard, violation_price=NETWORK_PENALTY * task.penalty)
         return replace(hard, extended=extended)
@@ -91,7 +96,8 @@ def solve_on_network(
                 "the network allows. Check their ratings against their states."
             )
         if solution is None:
-            soft, rounds = True, 0
+            soft = imports_give_way or not any(at.of_import.any() for at in rows.values())
+            imports_give_way, rounds = True, 0
             continue
         readings = _predict(sites, solution.kva)
         rounds += 1
@@ -99,7 +105,7 @@ def solve_on_network(
         added = not last and add_violated(solution.kva, readings, PICKS_PER_ROUND * rounds)
         excesses_pu = (sites[site].limits.excess_pu(found) for site, found in readings.items())
         if not added or all(excess_pu.max() <= unmended_pu for excess_pu in excesses_pu):
-            return LinearOptimum(solution, readings, chosen, soft)
+            return LinearOptimum(solution, readings, chosen, soft, imports_give_way)
 
 
 def _import_rows(

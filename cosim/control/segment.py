@@ -6,14 +6,14 @@ between its ends can be delivered.
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.control.grid_model import GridModel, Look, StepGrid
 from cosim.control.network_rows import Site
-from cosim.grid.limits import CURRENT_WEIGHT, Limits
+from cosim.grid.limits import Limits
 from cosim.grid.watch import Reading
 
 VERIFIED_PU = 5e-5
@@ -46,15 +46,17 @@ def doubtful_shares(samples: Sequence[Reading], limits: Limits) -> list[float]:
     """
     third = _combined(_THIRD_DIFFERENCES, samples)
     voltage_pu = np.abs(third.voltage_pu).max(axis=0)
-    current_pu = CURRENT_WEIGHT * np.abs(third.current_a).max(axis=0) / limits.current_max_a
-    doubt_pu = np.concatenate([voltage_pu, voltage_pu, current_pu])
+    phasor_pu = limits.phasor_weight_pu * np.abs(third.phasors).max(axis=0) / limits.phasor_max
+    import_pu = limits.pu_per_kw * np.abs(third.import_kw).max()
+    doubt_pu = np.concatenate([voltage_pu, voltage_pu, phasor_pu, [import_pu] * 2])
     most_pu = (limits.excess_pu(_combined(_INTERPOLATION, samples)) + doubt_pu).max(axis=-1)
     return [float(share) for share in FINE[most_pu > VERIFIED_PU] if share not in SAMPLED]
 
 
 def _combined(weights: Floats, samples: Sequence[Reading]) -> Reading:
-    voltage_pu = weights @ np.array([reading.voltage_pu for reading in samples])
-    return Reading(voltage_pu, weights @ np.array([reading.current_a for reading in samples]), 0.0)
+    parts = zip(*((one.voltage_pu, one.phasors, one.import_kw) for one in samples), strict=True)
+    combined: list[Any] = [weights @ np.array(part) for part in parts]
+    return Reading(*combined)
 
 
 class Stretch(NamedTuple):

@@ -9,6 +9,7 @@ from cosim.messages import Prices
 # What gives way first when not everything can hold, as multiples of `Weights.penalty`.
 MISS_PENALTY = 1.0
 ROOM_PENALTY = 2.0
+IMPORT_PENALTY = 3.0
 COMFORT_PENALTY = 5.0
 NETWORK_PENALTY = 5.0
 

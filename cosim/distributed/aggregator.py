@@ -13,8 +13,6 @@ from scipy.sparse.csgraph import connected_components
 from cosim.arrays import Floats, Indices
 from cosim.control.coupling import Coupling
 from cosim.distributed.proximal import Response, Signal, as_kva
-from cosim.grid.limits import CURRENT_WEIGHT
-from cosim.grid.linear import along
 from cosim.solver.conic import Program
 from cosim.solver.outcome import SolverError
 from cosim.solver.solvers import SOLVERS
@@ -89,15 +87,15 @@ class Aggregator:
         gradient = self.coupling.import_gradient
         return np.asarray(np.einsum("aktip,aktp->kti", [gradient.real, gradient.imag], change_kw))
 
-    def excess_pu(self, injections_kw: Floats) -> Floats:
+    def excess_pu(self, injections_kw: Floats, of_import: bool = True) -> Floats:
         """How far each of its limits is exceeded; zero where it holds."""
-        kva, parts = as_kva(injections_kw), [np.zeros(1)]
+        kva = as_kva(injections_kw)
+        parts: list[Floats] = [np.zeros(1)]
         for site, rows in self.coupling.rows.items():
-            at_site = site.injection(kva)
-            current = rows.current_centre + along(rows.current_gradient, at_site)
-            parts.append(along(rows.voltage_gradient, at_site) - rows.voltage_bound)
-            parts.append(np.linalg.norm(current, axis=-1) - CURRENT_WEIGHT)
-        return np.maximum(np.concatenate(parts), 0)
+            parts.append(rows.excess_pu(site.injection(kva)))
+            if not of_import:
+                parts[-1][np.flatnonzero(rows.of_import)] = 0
+        return np.asarray(np.maximum(np.concatenate(parts), 0))
 
     def _bases(self, scale: Floats) -> list[tuple[Floats, Floats]]:
         return [np.linalg.qr((b.matrix * scale[b.injections]).T) for b in self._blocks]

@@ -109,7 +109,9 @@ class Distributed:
                     left.gap, left.primal, left.dual,
                 )
             )  # fmt: skip
-            relaxed = aggregator.excess_pu(advance.iterate.copy_kw).max() > TOLERANCE_PU
+            hard_imports = coupling.import_price is None
+            excess_pu = aggregator.excess_pu(advance.iterate.copy_kw, hard_imports)
+            relaxed = excess_pu.max() > TOLERANCE_PU
             if left.suffice(task, self._stated.tolerance):
                 return True, relaxed
             due = problem.iterations % EXTEND_EVERY == 0 and not relaxed

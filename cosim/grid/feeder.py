@@ -8,16 +8,40 @@ import numpy as np
 
 from cosim.arrays import Complexes, Sparse
 from cosim.grid.linear import Circuit, LinearModel, OperatingPoint
-from cosim.grid.network import Loading, Network, Port, volts_across
+from cosim.grid.network import Loading, Network, Port, Primitive, volts_across
 from cosim.grid.opendss.controls import Settings
 from cosim.grid.opendss.engine import Engine, PowerFlowError
 from cosim.grid.opendss.model import FeederModel
+from cosim.grid.opendss.primitives import sum_primitives
 from cosim.grid.response import Response, ResponseBuilder
 from cosim.grid.watch import Across, Watch
 from cosim.stopwatch import timed
 
 NUDGE_PU = 5e-3  # more than the jump of a load moves its own voltage
 DISTINCT_PU = 1e-5
+MAX_KEPT_NODES = 200_000  # over all the positions whose matrices are kept
+
+
+class _AtPositions:
+    """The matrices of a feeder, at one set of positions of its regulators and capacitors."""
+
+    def __init__(self, unplaced: Circuit, controlled: list[Primitive]) -> None:
+        self._controlled = controlled
+        self.circuit = unplaced.watched_by(unplaced.watch.with_regulators(controlled))
+
+    @cached_property
+    def admittance(self) -> Sparse:
+        network = self.circuit.network
+        return network.fixed_admittance + sum_primitives(self._controlled, len(network.node_names))
+
+    @cached_property
+    def responses(self) -> ResponseBuilder:
+        circuit = self.circuit
+        return ResponseBuilder(self.admittance, circuit.network.background, circuit.port_nodes)
+
+    @cached_property
+    def passive_response(self) -> Response:
+        return self.responses.passive()
 
 
 class Feeder:
@@ -25,35 +49,44 @@ class Feeder:
         self, model: FeederModel, network: Network, ports: Sequence[Port], across: Across = "auto"
     ) -> None:
         self.network = network
-        self.watch = Watch(network, across)
-        self.circuit = Circuit(network, self.watch, ports)
         self.no_injection: Complexes = np.zeros(len(ports), complex)
+        self._unplaced = Circuit(network, Watch(network, across), ports)
         self._engine = Engine(model, network, ports)
+        self._by_settings: dict[Settings, _AtPositions] = {}
 
     @property
     def settings(self) -> Settings:
         return self._engine.settings
 
+    @property
+    def circuit(self) -> Circuit:
+        return self._present.circuit
+
+    @property
+    def watch(self) -> Watch:
+        return self.circuit.watch
+
+    @property
+    def admittance(self) -> Sparse:
+        """The network's and the source's admittance at the present settings, without loads."""
+        return self._present.admittance
+
     def hold(self, settings: Settings) -> None:
         """Put regulators and capacitors in these positions."""
         if settings != self.settings:
             self._engine.hold(settings)
-            self._forget_admittance()
 
     def settle(self, loading: Loading, kva: Complexes | None = None) -> None:
         """Let regulators and capacitors act, by default with every device at zero."""
-        before = self.settings
         self._engine.settle(loading, self.no_injection if kva is None else kva)
-        if self.settings != before:
-            self._forget_admittance()
 
     def solve(
         self, loading: Loading, kva: Complexes | None = None, start_volts: Complexes | None = None
     ) -> OperatingPoint:
         """The nonlinear power flow, by default with every device at zero."""
         kva = self.no_injection if kva is None else kva
-        volts, import_kw = self._engine.solve(loading, kva, start_volts)
-        return OperatingPoint(loading, kva, volts, self.watch.read(volts, import_kw))
+        volts, import_kva = self._engine.solve(loading, kva, start_volts)
+        return OperatingPoint(loading, kva, volts, self.watch.read(volts, import_kva))
 
     def other_solutions(self, point: OperatingPoint) -> Iterator[OperatingPoint]:
         """A load whose power jumps at `vminpu` or `vmaxpu` can hold itself on either side."""
@@ -65,28 +98,26 @@ class Feeder:
                 if np.abs(other.reading.voltage_pu - point.reading.voltage_pu).max() > DISTINCT_PU:
                     yield other
 
-    @cached_property
-    def admittance(self) -> Sparse:
-        return self._engine.admittance()
+    def losses_kw(self, point: OperatingPoint) -> float:
+        """In lines, transformers and the other passive elements, at the present settings."""
+        amps = self.admittance @ point.volts - self.network.source_admittance @ point.volts
+        return float((point.volts @ amps.conj()).real / 1e3)
 
     def fixed_point_model(self, point: OperatingPoint) -> LinearModel:
         """The paper's model (Appendix A): every other injection keeps its current."""
-        return LinearModel(self.circuit, point, self._passive_response)
+        return LinearModel(self.circuit, point, self._present.passive_response)
 
     @timed("linearizing")
     def jacobian_model(self, point: OperatingPoint) -> LinearModel:
         """The tangent of the power flow, voltage-dependent loads included."""
-        response = self._responses.jacobian(point.loading, point.kva, point.volts)
+        response = self._present.responses.jacobian(point.loading, point.kva, point.volts)
         return LinearModel(self.circuit, point, response)
 
-    @cached_property
-    def _responses(self) -> ResponseBuilder:
-        return ResponseBuilder(self.admittance, self.network.background, self.circuit.port_nodes)
-
-    @cached_property
-    def _passive_response(self) -> Response:
-        return self._responses.passive()
-
-    def _forget_admittance(self) -> None:
-        for name in ("admittance", "_responses", "_passive_response"):
-            self.__dict__.pop(name, None)
+    @property
+    def _present(self) -> _AtPositions:
+        kept = self._by_settings
+        if self.settings not in kept:
+            if len(kept) >= min(MAX_KEPT_NODES // len(self.network.node_names), 64) and kept:
+                del kept[next(iter(kept))]
+            kept[self.settings] = _AtPositions(self._unplaced, self._engine.controlled_primitives())
+        return kept[self.settings]

@@ -1,6 +1,7 @@
-"""Voltage and current limits at one step: equation (3)."""
+"""The network's limits at one step: equation (3), and those that a utility adds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,41 +13,82 @@ CURRENT_WEIGHT = 0.1
 ALLOWANCE_PU = 1e-4
 """Room left to a quantity that sits on its limit, so that it cannot strangle the envelope."""
 PROMISE_PU = 2e-4
-"""A limit counts as broken beyond this: 0.0002 pu, or 0.2% of a current limit."""
+"""A limit counts as broken beyond this: 0.0002 in pu or unbalance, or 0.2% of a current."""
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """Limits are numbered: each voltage's upper one, each voltage's lower one, each current's."""
+    """Each limit has a number, which is its place in `excess_pu`.
+
+    First come each voltage's upper limit and each voltage's lower one, then the limit on each
+    phasor's magnitude, and last the most import and the most export. None is infinity.
+    """
 
     v_min_pu: Floats
     v_max_pu: Floats
-    current_max_a: Floats
+    phasor_max: Floats
+    phasor_weight_pu: Floats
+    """The excess that a phasor counts for when it is twice its limit."""
+    pu_per_kw: float = 1.0
+    """The excess that one kW of import beyond its range counts for."""
+    import_range_kw: tuple[float, float] = (-np.inf, np.inf)
 
     @classmethod
-    def stated(cls, watch: Watch, v_min_pu: float, v_max_pu: float, line_limits: bool) -> "Limits":
-        voltages = len(watch.ports)
-        current_max_a = watch.rating_a if line_limits else np.full_like(watch.rating_a, np.inf)
-        return cls(np.full(voltages, v_min_pu), np.full(voltages, v_max_pu), current_max_a)
+    def stated(
+        cls,
+        watch: Watch,
+        v_min_pu: float,
+        v_max_pu: float,
+        lines: bool = True,
+        transformers: bool = True,
+        max_unbalance: float = 0.0,
+    ) -> "Limits":
+        most = np.full(len(watch.phasor_names), np.inf)
+        weight_pu = np.full(len(most), CURRENT_WEIGHT)
+        for part, enforced in ((watch.lines, lines), (watch.windings, transformers)):
+            if enforced:
+                most[part] = watch.rating_a[part]
+        if max_unbalance:
+            most[watch.buses] = weight_pu[watch.buses] = max_unbalance
+        voltages = np.ones(len(watch.ports))
+        return cls(v_min_pu * voltages, v_max_pu * voltages, most, weight_pu, 1 / watch.nominal_kw)
+
+    @property
+    def phasors(self) -> slice:
+        """The numbers of the phasors' limits."""
+        first = 2 * len(self.v_max_pu)
+        return slice(first, first + len(self.phasor_max))
+
+    @property
+    def bounds(self) -> Floats:
+        """The value of each limit, in its own unit."""
+        least_kw, most_kw = self.import_range_kw
+        return np.concatenate([self.v_max_pu, self.v_min_pu, self.phasor_max, [most_kw, -least_kw]])
 
     def excess_pu(self, reading: Reading) -> Floats:
         """How far each limit is exceeded; negative where it holds."""
-        overload = np.abs(reading.current_a) / self.current_max_a - 1
+        least_kw, most_kw = self.import_range_kw
+        import_kw = np.asarray(reading.import_kw)[..., None]
         return np.concatenate(
             [
                 reading.voltage_pu - self.v_max_pu,
                 self.v_min_pu - reading.voltage_pu,
-                CURRENT_WEIGHT * overload,
+                self.phasor_weight_pu * (np.abs(reading.phasors) / self.phasor_max - 1),
+                self.pu_per_kw * (import_kw - most_kw),
+                self.pu_per_kw * (least_kw - import_kw),
             ],
             axis=-1,
         )
 
     def widened(self, by_pu: Floats) -> "Limits":
-        count = len(self.v_max_pu)
-        return Limits(
-            self.v_min_pu - by_pu[count : 2 * count],
-            self.v_max_pu + by_pu[:count],
-            self.current_max_a * (1 + by_pu[2 * count :] / CURRENT_WEIGHT),
+        count, (least_kw, most_kw) = len(self.v_max_pu), self.import_range_kw
+        more_kw, less_kw = by_pu[-2:] / self.pu_per_kw
+        return replace(
+            self,
+            v_min_pu=self.v_min_pu - by_pu[count : 2 * count],
+            v_max_pu=self.v_max_pu + by_pu[:count],
+            phasor_max=self.phasor_max * (1 + by_pu[self.phasors] / self.phasor_weight_pu),
+            import_range_kw=(least_kw - less_kw, most_kw + more_kw),
         )
 
     def admitting(self, reading: Reading) -> "Limits":
@@ -60,9 +102,29 @@ class Limits:
         return self.widened(np.clip(excess_pu + ALLOWANCE_PU, 0, ALLOWANCE_PU) * on_limit)
 
 
-def describe_limit(watch: Watch, limit: int) -> tuple[str, str]:
-    """A limit's kind (`v_max`, `v_min` or `current`) and its port or conductor."""
-    kind, place = divmod(limit, len(watch.ports))
-    if kind < 2:
-        return ("v_max", "v_min")[kind], watch.voltage_names[place]
-    return "current", watch.current_names[limit - 2 * len(watch.ports)]
+class LimitName(NamedTuple):
+    kind: str
+    place: str
+    """A port, a line's conductor, a winding, a bus, or the substation."""
+
+    @property
+    def unit(self) -> str:
+        return _UNITS[self.kind]
+
+
+_UNITS = {
+    "v_max": "pu", "v_min": "pu", "current": "A", "transformer": "A", "unbalance": "share",
+    "max_import": "kW", "max_export": "kW",
+}  # fmt: skip
+
+
+def describe_limit(watch: Watch, limit: int) -> LimitName:
+    side, port = divmod(limit, len(watch.ports))
+    if side < 2:
+        return LimitName(("v_max", "v_min")[side], watch.voltage_names[port])
+    phasor = limit - 2 * len(watch.ports)
+    parts = {"current": watch.lines, "transformer": watch.windings, "unbalance": watch.buses}
+    for kind, part in parts.items():
+        if phasor < part.stop:
+            return LimitName(kind, watch.phasor_names[phasor])
+    return LimitName(("max_import", "max_export")[phasor - watch.buses.stop], "substation")

@@ -42,6 +42,11 @@ class Circuit:
         phase = np.array([network.node_names[n].rpartition(".")[2] for n in self.source_nodes])
         self.source_phases = np.array([phase == "1", phase == "2", phase == "3"], dtype=float)
 
+    def watched_by(self, watch: Watch) -> "Circuit":
+        other = copy(self)
+        other.watch = watch
+        return other
+
 
 def along(gradient: Complexes, kva: Complexes) -> Floats:
     """Re(g) . p + Im(g) . q, over the last axis."""
@@ -54,11 +59,12 @@ class LinearModel:
     def __init__(self, circuit: Circuit, point: OperatingPoint, response: Response) -> None:
         self.circuit, self.point, self.response = circuit, point, response
         self._voltage_rows: dict[int, Complexes] = {}
-        self._current_rows: dict[int, Complexes] = {}
+        self._phasor_rows: dict[int, Complexes] = {}
 
     def through(self, point: OperatingPoint) -> "LinearModel":
         """The same slopes through another point. Each row is computed once, for both models."""
-        _ = self._direction, self.import_gradient  # fixes the slopes at this model's own point
+        # Fixes the slopes at this model's own point.
+        _ = self._direction, self._sequences, self._reactive_weights, self.import_gradient
         moved = copy(self)
         moved.point = point
         del moved.__dict__["_source_amps"]
@@ -70,43 +76,62 @@ class LinearModel:
         watch, reading = self.circuit.watch, self.point.reading
         change = self.volts_change(kva).T
         voltage_pu = reading.voltage_pu + (self._direction * (watch.voltage_matrix @ change).T).real
-        current_a = reading.current_a + (watch.current_matrix @ change).T
+        positive_v, unbalance = self._sequences
+        negative, positive = (watch.negative_matrix @ change).T, (watch.positive_matrix @ change).T
+        moved = [(watch.current_matrix @ change).T, (negative - unbalance * positive) / positive_v]
+        phasors = reading.phasors + np.concatenate(moved, axis=1)
         source_change = change[self.circuit.source_nodes]
         import_kw = reading.import_kw + (self._source_weights.sum(axis=0) @ source_change).real
-        return [Reading(*row) for row in zip(voltage_pu, current_a, import_kw, strict=True)]
+        import_kvar = reading.import_kvar + (self._reactive_weights @ source_change).real
+        rows = zip(voltage_pu, phasors, import_kw, import_kvar, strict=True)
+        return [Reading(*row) for row in rows]
 
     def volts_change(self, kva: Complexes) -> Complexes:
         """Equation (26): the change of node volts for each row of injections."""
         port_amps = ((kva - self.point.kva) * self._amps_per_kva).conj()
         return self.response.volts((self.circuit.to_nodes @ port_amps.T).T)
 
-    def gradients(self, voltages: Indices, conductors: Indices) -> tuple[Complexes, Complexes]:
-        """Rows of A in pu, and rows of B in amps, per kW and kvar.
+    def gradients(self, voltages: Indices, phasors: Indices) -> tuple[Complexes, Complexes]:
+        """Rows of A in pu, and rows of B in each phasor's unit, per kW and kvar.
 
-        B is shaped (conductors, 2, ports): for the current's real part and its imaginary part.
+        B is shaped (phasors, 2, ports): for a phasor's real part and its imaginary part.
         """
         self._compute_rows(
             [row for row in voltages.tolist() if row not in self._voltage_rows],
-            [row for row in conductors.tolist() if row not in self._current_rows],
+            [row for row in phasors.tolist() if row not in self._phasor_rows],
         )
         ports = len(self.point.kva)
         return (
             np.array([self._voltage_rows[row] for row in voltages], complex).reshape(-1, ports),
-            np.array([self._current_rows[row] for row in conductors], complex).reshape(
-                -1, 2, ports
-            ),
+            np.array([self._phasor_rows[row] for row in phasors], complex).reshape(-1, 2, ports),
         )
 
-    def _compute_rows(self, voltages: list[int], conductors: list[int]) -> None:
-        if not voltages and not conductors:
+    def _compute_rows(self, voltages: list[int], phasors: list[int]) -> None:
+        if not voltages and not phasors:
             return
         watch = self.circuit.watch
         voltage = self._direction[voltages, None] * _dense_rows(watch.voltage_matrix, voltages)
-        current = _dense_rows(watch.current_matrix, conductors)
+        current = self._phasor_weights(phasors)
         rows = self._gradients(np.concatenate([voltage, current, -1j * current]))
         parts = rows[len(voltage) :].reshape(2, len(current), rows.shape[1]).transpose(1, 0, 2)
         self._voltage_rows.update(zip(voltages, rows, strict=False))
-        self._current_rows.update(zip(conductors, parts, strict=True))
+        self._phasor_rows.update(zip(phasors, parts, strict=True))
+
+    def _phasor_weights(self, phasors: list[int]) -> Complexes:
+        """For each phasor, the row that takes a change of node volts to its change."""
+        watch, numbers = self.circuit.watch, np.array(phasors, int)
+        is_current = numbers < watch.buses.start
+        weights = np.empty((len(numbers), len(self.point.volts)), complex)
+        weights[is_current] = _dense_rows(watch.current_matrix, numbers[is_current].tolist())
+        if buses := (numbers[~is_current] - watch.buses.start).tolist():
+            positive_v, unbalance = (values[buses, None] for values in self._sequences)
+            positive = _dense_rows(watch.positive_matrix, buses)
+            weights[~is_current] = (positive.conj() - unbalance * positive) / positive_v
+        return weights
+
+    @cached_property
+    def reactive_import_gradient(self) -> Complexes:
+        return np.asarray(self._source_gradients(self._reactive_weights[None])[0])
 
     @cached_property
     def import_gradient(self) -> Complexes:
@@ -147,6 +172,13 @@ class LinearModel:
         return np.asarray(watched.conj() / np.maximum(np.abs(watched), 1e-12))
 
     @cached_property
+    def _sequences(self) -> tuple[Complexes, Complexes]:
+        """V1 and u = V2 / V1 at each three-phase bus. Then du = (dV2 - u dV1) / V1."""
+        watch, volts = self.circuit.watch, self.point.volts
+        positive_v = watch.positive_matrix @ volts
+        return positive_v, (watch.negative_matrix @ volts) / positive_v
+
+    @cached_property
     def _source_amps(self) -> Complexes:
         nodes = self.circuit.source_nodes
         norton_amps = self.circuit.network.norton_amps(self.point.loading)[nodes]
@@ -158,6 +190,13 @@ class LinearModel:
         volts = self.point.volts[self.circuit.source_nodes]
         through_impedance = volts.conj()[:, None] * self.circuit.source_siemens
         return np.asarray((np.diag(self._source_amps.conj()) - through_impedance) / 1e3)
+
+    @cached_property
+    def _reactive_weights(self) -> Complexes:
+        """The import in kvar changes by Re(this . change of source volts)."""
+        volts = self.point.volts[self.circuit.source_nodes]
+        through_impedance = volts.conj() @ self.circuit.source_siemens
+        return np.asarray(-1j * (self._source_amps.conj() + through_impedance) / 1e3)
 
 
 def _dense_rows(matrix: Sparse, rows: list[int]) -> Complexes:

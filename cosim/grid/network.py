@@ -1,6 +1,6 @@
 """What a feeder is made of, apart from the engine that solves it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -70,6 +70,25 @@ class Loading:
     """Takes the place of `load_factors` for the loads' kvar; empty where the two agree."""
 
 
+class Winding(NamedTuple):
+    """One phase of one winding of a transformer."""
+
+    name: str
+    """As in `transformer.winding.node`."""
+    element: str
+    conductors: tuple[int, ...]
+    """The element's conductors whose currents add up to this one."""
+    rating_a: float
+
+
+class Primitive(NamedTuple):
+    """One element's admittance between its own conductors."""
+
+    element: str
+    nodes: Indices
+    siemens: Complexes
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     node_names: tuple[str, ...]
@@ -89,6 +108,9 @@ class Network:
     conductor_admittance: Sparse
     """Node volts to amps in each phase conductor of each rated line, at its first terminal."""
     conductor_rating_a: Floats
+    windings: tuple[Winding, ...]
+    winding_admittance: Sparse
+    """Node volts to amps in each winding. The rows of regulators are zero: their taps move."""
     frequency_hz: float
     notes: tuple[str, ...]
     resources: dict[str, int]
@@ -131,3 +153,17 @@ class Network:
 def volts_across(port_nodes: Indices, volts: Complexes) -> Complexes:
     with_ground = np.append(volts, 0)
     return np.asarray(with_ground[port_nodes[:, 0]] - with_ground[port_nodes[:, 1]])
+
+
+def winding_rows(windings: Sequence[Winding], elements: Iterable[Primitive], size: int) -> Sparse:
+    """Node volts to amps in each winding of these elements, and zero in the others."""
+    by_name = {primitive.element.lower(): primitive for primitive in elements}
+    rows, columns, siemens = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0, complex)]
+    for row, winding in enumerate(windings):
+        if primitive := by_name.get(winding.element):
+            wired = primitive.nodes != GROUND
+            rows.append(np.full(wired.sum(), row))
+            columns.append(primitive.nodes[wired])
+            siemens.append(primitive.siemens[list(winding.conductors)].sum(axis=0)[wired])
+    places = np.concatenate(rows), np.concatenate(columns)
+    return sp.csr_array((np.concatenate(siemens), places), shape=(len(windings), size))

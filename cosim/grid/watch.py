@@ -1,16 +1,20 @@
-"""The voltages and currents that are kept within limits."""
+"""The voltages, currents and unbalances that are kept within limits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass
+from itertools import compress
 from typing import Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from cosim.arrays import Complexes, Floats
-from cosim.grid.network import Bus, Network, Port
+from cosim.arrays import Complexes, Floats, Sparse
+from cosim.grid.network import Bus, Network, Port, Primitive, winding_rows
 
 Across: TypeAlias = Literal["auto", "ground", "neutral", "phases"]
+_NEAR_BALANCE = 0.25  # beyond this, nodes 1 to 3 of a bus are not three phases
+_TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,12 +22,18 @@ class Reading:
     """The watched quantities of one power flow, solved or predicted."""
 
     voltage_pu: Floats
-    current_a: Complexes
+    phasors: Complexes
+    """Whatever is limited in magnitude, in the order of `Watch.phasor_names`: the amps in each
+    line conductor, the amps in each winding, and V2 / V1 at each three-phase bus."""
     import_kw: float
+    import_kvar: float = 0.0
 
 
 class Watch:
-    """Maps node volts to watched voltages and conductor currents."""
+    """Maps node volts to the watched quantities.
+
+    `lines`, `windings` and `buses` are the three parts of a reading's phasors.
+    """
 
     def __init__(self, network: Network, across: Across = "auto") -> None:
         live = [bus for bus in network.buses.values() if bus.phases and bus.base_v > 0]
@@ -33,13 +43,48 @@ class Watch:
         per_volt = sp.diags_array(np.array([1 / base_v for _, base_v in watched]))
         incidence = network.incidence(network.port_nodes(self.ports))
         self.voltage_matrix = sp.csr_array(per_volt @ incidence, dtype=complex)
-        self.current_matrix = network.conductor_admittance
         self.voltage_names = tuple(map(str, self.ports))
-        self.current_names = network.conductor_names
-        self.rating_a = network.conductor_rating_a
+        bus_names, self.positive_matrix, self.negative_matrix = _sequences(network, live)
+        windings = network.windings
+        self.phasor_names = (*network.conductor_names, *(w.name for w in windings), *bus_names)
+        self.rating_a = np.append(network.conductor_rating_a, [w.rating_a for w in windings])
+        self.lines = slice(0, len(network.conductor_names))
+        self.windings = slice(self.lines.stop, len(self.rating_a))
+        self.buses = slice(self.windings.stop, len(self.phasor_names))
+        self.nominal_kw = max(network.nominal_load_kw, 100.0)
+        self._network = network
+        self.current_matrix = self._currents(network.winding_admittance)
 
-    def read(self, volts: Complexes, import_kw: float) -> Reading:
-        return Reading(np.abs(self.voltage_matrix @ volts), self.current_matrix @ volts, import_kw)
+    def with_regulators(self, controlled: Iterable[Primitive]) -> "Watch":
+        """With the currents in these transformers, whose rows change with their taps."""
+        network, placed = self._network, copy(self)
+        regulators = winding_rows(network.windings, controlled, len(network.node_names))
+        placed.current_matrix = self._currents(network.winding_admittance + regulators)
+        return placed
+
+    def read(self, volts: Complexes, import_kva: complex) -> Reading:
+        unbalance = (self.negative_matrix @ volts) / (self.positive_matrix @ volts)
+        phasors = np.concatenate([self.current_matrix @ volts, unbalance])
+        voltage_pu = np.abs(self.voltage_matrix @ volts)
+        return Reading(voltage_pu, phasors, import_kva.real, import_kva.imag)
+
+    def _currents(self, windings: Sparse) -> Sparse:
+        return sp.vstack([self._network.conductor_admittance, windings], "csr", complex)
+
+
+def _sequences(network: Network, live: list[Bus]) -> tuple[list[str], Sparse, Sparse]:
+    """The three-phase buses, and the matrices that give their V1 and their V2."""
+    names = [bus.name for bus in live if {1, 2, 3} <= set(bus.phases)]
+    nodes = [[network.node_index[f"{name}.{phase}"] for phase in (1, 2, 3)] for name in names]
+    columns = np.array(nodes, int).reshape(-1, 3)
+    volts = network.reference_volts[columns]
+    forward, backward = np.abs(volts @ _TURNS), np.abs(volts @ _TURNS.conj())
+    kept = np.minimum(forward, backward) < _NEAR_BALANCE * np.maximum(forward, backward)
+    turns = np.where((forward > backward)[kept, None], _TURNS, _TURNS.conj()) / 3
+    places = np.repeat(np.arange(len(turns)), 3), columns[kept].ravel()
+    shape = len(turns), len(network.node_names)
+    positive = sp.csr_array((turns.ravel(), places), shape=shape)
+    return list(compress(names, kept)), positive, positive.conj()
 
 
 def _watched(bus: Bus, across: Across, mostly_grounded: bool) -> Iterator[tuple[Port, float]]:

@@ -56,7 +56,7 @@ class FeederPlant:
         widened = int((self._limits.excess_pu(idle.reading) > 0).sum()) if no_worse else 0
         tables: dict[str, dict[str, list[Any]]] = {
             "nodes": {"voltage_pu": reading.voltage_pu.tolist()},
-            "lines": {"current_a": np.abs(reading.current_a).tolist()},
+            "lines": {"current_a": np.abs(reading.phasors[self._feeder.watch.lines]).tolist()},
             "controls": {"element": [e for e, _ in settings], "setting": [s for _, s in settings]},
         }
         if self._loading.source_pu is not None:

@@ -13,7 +13,8 @@ from cosim.errors import InputError, did_you_mean
 from cosim.readers.series.resolve import locate
 from cosim.readers.tables import fold, read_records
 from cosim.scenario.placement import Entry
-from cosim.scenario.schema.settings import FleetSection, Settings
+from cosim.scenario.schema.fleet import FleetSection
+from cosim.scenario.schema.settings import Settings
 from cosim.scenario.user_code import UserCode
 from cosim.scenario.validation import blaming, describe, validated
 

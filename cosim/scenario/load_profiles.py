@@ -18,7 +18,8 @@ from cosim.grid.opendss.model import FeederModel
 from cosim.grid.opendss.shapes import Curve, Shape, read_shapes
 from cosim.readers.series import FileSeries, ResolvedSeries, Series
 from cosim.readers.tables import listing
-from cosim.scenario.schema.settings import LoadsSection, Settings
+from cosim.scenario.schema.feeder import LoadsSection
+from cosim.scenario.schema.settings import Settings
 from cosim.scenario.validation import blaming
 from cosim.timeline import Timeline
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from cosim.scenario.checks import check_scenario
 from cosim.scenario.document import apply_overrides, find_scenario, read_document
-from cosim.scenario.operator_checks import check_operator
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
 from cosim.scenario.system import System
@@ -31,5 +31,5 @@ def load_scenario(
         else:
             apply_overrides(document, overrides or {})
             scenario = resolve_document(document, path.resolve())
-        check_operator(System.of(scenario).farthest)
+        check_scenario(scenario)
     return scenario

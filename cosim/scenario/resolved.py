@@ -95,8 +95,24 @@ class Scenario:
         return Feeder(self.model, self.network, self.fleet.ports, across)
 
     def stated_limits(self, feeder: Feeder) -> Limits:
+        """The limits that are the same at every step."""
         stated = self.settings.feeder
-        return Limits.stated(feeder.watch, stated.v_min_pu, stated.v_max_pu, stated.line_limits)
+        return Limits.stated(
+            feeder.watch,
+            stated.v_min_pu,
+            stated.v_max_pu,
+            stated.line_limits,
+            stated.transformer_limits,
+            stated.max_unbalance,
+        )
+
+    def import_range_kw(self, step: int) -> tuple[float, float]:
+        """The least and the most import that the feeder's connection allows."""
+        export_kw, import_kw = (
+            float(self.series[key].values[step]) if key in self.series else np.inf
+            for key in ("feeder.max_export_kw", "feeder.max_import_kw")
+        )
+        return -export_kw, import_kw
 
     @cached_property
     def digest(self) -> str:

@@ -23,7 +23,8 @@ from cosim.scenario.entries import Kinds, fleet_entries, listed_entries, load_ki
 from cosim.scenario.load_profiles import resolve_load_profiles
 from cosim.scenario.placement import Entry, place_devices
 from cosim.scenario.resolved import Scenario
-from cosim.scenario.schema.settings import FORMAT, Settings, TimeSection
+from cosim.scenario.schema.formats import EVERY_DEVICE, FORMAT, defaults_of, with_defaults
+from cosim.scenario.schema.settings import Settings, TimeSection
 from cosim.scenario.system_parts import OwnParts
 from cosim.scenario.validation import blaming, validated
 from cosim.section import Section
@@ -51,10 +52,12 @@ def resolve_document(document: dict[str, Any], path: Path) -> Scenario:
     kinds = KINDS | {name: code.get() for name, code in codes.items()}
     _check_top_level(document, kinds)
     entries = list(listed_entries(document, kinds))
-    settings = validated(Settings, {k: v for k, v in document.items() if k not in kinds})
+    tables = {name: table for name, table in document.items() if name not in kinds}
+    settings = validated(Settings, with_defaults(tables, document.get("format")))
     for index, table in enumerate(settings.fleet):
         with blaming(f"fleet[{index}]"):
             entries += fleet_entries(table, kinds, folder)
+    entries = [_with_device_defaults(entry, settings.format) for entry in entries]
     timeline = _timeline(settings.time)
     _check_entries(settings, entries, kinds, timeline)
 
@@ -92,7 +95,7 @@ def open_master(master: str, folder: Path) -> tuple[FeederModel, Network]:
 
 
 def _check_top_level(document: dict[str, Any], kinds: Mapping[str, Any]) -> None:
-    version = document.get("format", FORMAT)
+    version = document.get("format", 1)
     if isinstance(version, int) and version > FORMAT:
         raise InputError(
             f"format: {version} is newer than this cosim reads ({FORMAT}). Upgrade it."
@@ -102,6 +105,12 @@ def _check_top_level(document: dict[str, Any], kinds: Mapping[str, Any]) -> None
         if key not in known:
             hint = did_you_mean(key, known) or f" The keys here are {', '.join(known)}."
             raise InputError(f"{key}: unknown key.{hint}")
+
+
+def _with_device_defaults(entry: Entry, version: int) -> Entry:
+    stated = entry.spec.model_fields_set
+    unstated = {k: v for k, v in defaults_of(version, EVERY_DEVICE).items() if k not in stated}
+    return entry._replace(spec=entry.spec.model_copy(update=unstated))
 
 
 def _timeline(time: TimeSection) -> Timeline:

@@ -15,6 +15,7 @@ from cosim.scenario.document import apply_overrides, bundled_scenarios, find_sce
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
 from cosim.scenario.saving import save_scenario
+from cosim.scenario.schema.formats import FORMAT, defaults_of
 from cosim.scenario.schema.operator import name_problem
 from cosim.scenario.schema.system import SHARED_TABLES, Member, SystemSettings
 from cosim.scenario.system import System
@@ -28,6 +29,10 @@ def resolve_system(document: dict[str, Any], path: Path, overrides: Mapping[str,
     """An override that is not of the system's own keys reaches into its feeders."""
     stated = _apply(document, overrides)
     shared = _anchored({k: document[k] for k in SHARED_TABLES if k in document}, path.parent)
+    # The system's format decides the operator's defaults, whatever format a feeder's file has.
+    operator = {key: getattr(stated.operator, key) for key in defaults_of(FORMAT, "operator")}
+    operator |= defaults_of(stated.format, "operator")
+    shared["operator"] = operator | shared.get("operator", {})
     feeders = {}
     for index, member in enumerate(stated.feeders):
         key = f"{MEMBERS}[{index}]"
@@ -72,7 +77,9 @@ def _apply(document: dict[str, Any], overrides: Mapping[str, Any]) -> SystemSett
     inner: list[tuple[str, str, str, Any]] = []
     for key, value in overrides.items():
         parts = key.replace("[", ".").replace("]", "").split(".")
-        if parts[0] not in SystemSettings.model_fields:
+        if key == "format":  # of the system and of every feeder
+            apply_overrides(document, {key: value})
+        if key == "format" or parts[0] not in SystemSettings.model_fields:
             parts = [MEMBERS, "*", *parts]
         if parts[0] != MEMBERS or len(parts) < 3 or parts[2] in Member.model_fields:
             apply_overrides(document, {key: value})

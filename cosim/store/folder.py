@@ -18,7 +18,7 @@ from filelock import FileLock, Timeout
 from cosim.errors import InputError
 from cosim.store.cells import escaped
 
-FORMAT = 1
+FORMAT = 2
 SUMMARY = "summary.json"
 _MANIFEST = ".written"
 _LOCK = ".running"

@@ -81,8 +81,8 @@ def _labels(scenario: Scenario) -> dict[str, dict[str, Any]]:
     return {
         "nodes": {"node": pa.array(watch.voltage_names, pa.string())},
         "lines": {
-            "line": pa.array(watch.current_names, pa.string()),
-            "rating_a": watch.rating_a.astype(np.float32),
+            "line": pa.array(watch.phasor_names[watch.lines], pa.string()),
+            "rating_a": watch.rating_a[watch.lines].astype(np.float32),
         },
     }
 

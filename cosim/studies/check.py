@@ -162,10 +162,12 @@ def _telling_steps(scenario: Scenario) -> dict[int, str]:
 
 def _limits(scenario: Scenario, feeder: Feeder) -> Iterator[str]:
     stated, limits, watch = scenario.settings.feeder, scenario.stated_limits(feeder), feeder.watch
-    conductors = len(watch.current_names) if stated.line_limits else 0
+    conductors = watch.lines.stop if stated.line_limits else 0
     yield (
         f"{stated.v_min_pu:g} to {stated.v_max_pu:g} pu on {_count(len(watch.ports), 'voltage')}; "
         f"ratings on {_count(conductors, 'conductor')}"
+        + f" and {_count(len(scenario.network.windings), 'winding')}" * stated.transformer_limits
+        + f"; unbalance up to {stated.max_unbalance:.1%}" * bool(stated.max_unbalance)
     )
     any_broken = False
     for step, label in _telling_steps(scenario).items():
@@ -179,15 +181,19 @@ def _limits(scenario: Scenario, feeder: Feeder) -> Iterator[str]:
         )
         voltages = len(idle.voltage_pu)
         shown = [f"{pu:.4f} pu" for pu in idle.voltage_pu] * 2
-        shown += [
-            f"{abs(a):.0f} A of {r:g}" for a, r in zip(idle.current_a, watch.rating_a, strict=True)
-        ]
-        parts = np.split(limits.excess_pu(idle), [voltages, 2 * voltages])
-        problems = ("above v_max_pu", "below v_min_pu", "over their rating")
-        for index, (excess, problem) in enumerate(zip(parts, problems, strict=True)):
-            if broken := int((excess > 0).sum()):
-                any_broken, worst = True, index * voltages + int(excess.argmax())
-                place = describe_limit(watch, worst)[1]
+        amps = np.abs(idle.phasors[: watch.windings.stop])
+        shown += [f"{a:.0f} A of {r:g}" for a, r in zip(amps, watch.rating_a.round(1), strict=True)]
+        shown += [f"{abs(unbalance):.2%}" for unbalance in idle.phasors[watch.buses]]
+        excess = limits.excess_pu(idle)
+        edges = [0, voltages, *(2 * voltages + np.array([0, watch.lines.stop, len(amps)]))]
+        problems = (
+            "above v_max_pu", "below v_min_pu", "over their rating",
+            "windings over their rating", "above max_unbalance",
+        )  # fmt: skip
+        for first, stop, problem in zip(edges, [*edges[1:], len(shown)], problems, strict=True):
+            if broken := int((excess[first:stop] > 0).sum()):
+                any_broken, worst = True, first + int(excess[first:stop].argmax())
+                place = describe_limit(watch, worst).place
                 yield f"  already broken: {broken:,} {problem}; worst {place}, {shown[worst]}"
     if not any_broken:
         yield "no limit is broken at these steps"

@@ -69,7 +69,7 @@ class LinearPowerFlow:
         point = self._feeder.solve(self._loading, p_kw + 1j * q_kvar)
         return PowerFlow(
             pd.Series(point.reading.voltage_pu, self.a.index),
-            pd.Series(point.reading.current_a, self.b.index),
+            pd.Series(point.reading.phasors[self._feeder.watch.lines], self.b.index),
             pd.Series(self._feeder.fixed_point_model(point).phase_import_kw(), _PHASES),
         )
 
@@ -193,7 +193,7 @@ def _tabulate(
     feeder: Feeder, ports: list[Port], point: OperatingPoint, name: ModelName
 ) -> LinearPowerFlow:
     nodes = pd.Index(feeder.watch.voltage_names, name="node")
-    conductors = pd.Index(feeder.watch.current_names, name="conductor")
+    conductors = pd.Index(feeder.network.conductor_names, name="conductor")
     if (len(nodes) + 2 * len(conductors)) * 2 * len(ports) > MAX_ENTRIES:
         raise InputError(
             f"ports: {len(ports):,} ports by {len(nodes):,} voltages would need gigabytes. Name "
@@ -222,7 +222,7 @@ def _tabulate(
         pd.DataFrame(np.concatenate(a_rows), nodes, columns),
         pd.Series(at_zero.voltage_pu, nodes),
         pd.DataFrame(np.concatenate(b_rows), conductors, columns),
-        pd.Series(at_zero.current_a, conductors),
+        pd.Series(at_zero.phasors[feeder.watch.lines], conductors),
         pd.DataFrame(side_by_side(by_phase), _PHASES, columns),
         pd.Series(model.phase_import_kw() + along(by_phase, inputs - model.point.kva), _PHASES),
         pd.Series(side_by_side(point.kva), columns),

@@ -1,5 +1,6 @@
 """`cosim.run`: the closed loop, written to disk as it goes."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from cosim.errors import InputError, RunError
+from cosim.errors import CosimWarning, InputError, RunError
 from cosim.report.writing import write_report
 from cosim.results.run import RunResults
 from cosim.scenario.loading import load_scenario
@@ -18,7 +19,7 @@ from cosim.scenario.system import System
 from cosim.scenario.system_files import MEMBERS, save_system
 from cosim.scenario.system_parts import SUBFOLDER
 from cosim.store.base import read_summary
-from cosim.store.folder import SUMMARY, ResultFolder
+from cosim.store.folder import FORMAT, SUMMARY, ResultFolder
 from cosim.store.journal import Journal, convert_to_parquet, discard_journal, read_checkpoints
 from cosim.store.layout import write_layout
 from cosim.store.recorder import Recorder
@@ -80,12 +81,21 @@ def _check_runnable(system: System) -> None:
 
 def _reopen(path: Path, scenario: Scenario | System) -> ResultFolder:
     summary = read_summary(path)
-    if summary["study"] != "run" or summary["inputs_digest"] != scenario.digest:
+    if summary["study"] != "run" or _digest_of_inputs(path, summary) != scenario.digest:
         raise InputError(
             f"{path}: cannot resume, because the scenario, its feeder or its series changed since "
             f"that run. Resume with {path / 'scenario.toml'}, or start afresh with --overwrite."
         )
     return ResultFolder(path)
+
+
+def _digest_of_inputs(path: Path, summary: dict[str, Any]) -> str:
+    """An older release digested fewer keys, so there the stored scenario is digested again."""
+    if summary["format"] == FORMAT:
+        return str(summary["inputs_digest"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CosimWarning)  # the given scenario has raised them
+        return load_scenario(path / "scenario.toml").digest
 
 
 def _begin(folder: ResultFolder, scenario: Scenario | System) -> None:

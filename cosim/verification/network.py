@@ -77,13 +77,13 @@ class Flows:
         least_pu, most_pu, most_a = (
             np.array(stated.v_min_pu),
             np.array(stated.v_max_pu),
-            watch.rating_a,
+            watch.rating_a[watch.lines],
         )
         if stated.limits == "no_worse":
             idle_pu = np.abs(watch.voltage_matrix @ idle_volts)
             least_pu, most_pu = np.minimum(least_pu, idle_pu), np.maximum(most_pu, idle_pu)
-            most_a = np.maximum(most_a, np.abs(watch.current_matrix @ idle_volts))
-        loading = np.abs(watch.current_matrix @ volts) / most_a * stated.line_limits
+            most_a = np.maximum(most_a, np.abs(watch.current_matrix @ idle_volts)[watch.lines])
+        loading = np.abs(watch.current_matrix @ volts)[watch.lines] / most_a * stated.line_limits
         excess_pu = np.maximum(least_pu - voltage_pu, voltage_pu - most_pu)
         return np.array([excess_pu.max(), loading.max(initial=0) - 1])
 

@@ -39,12 +39,13 @@ def trajectory(feeder):
     for step in range(STEPS):
         point = feeder.solve(Loading(LOAD[step]))
         model, idle = feeder.fixed_point_model(point), point.reading
-        a, b = model.gradients(np.arange(len(idle.voltage_pu)), np.arange(len(idle.current_a)))
+        idle_a = idle.phasors[feeder.watch.lines]
+        a, b = model.gradients(np.arange(len(idle.voltage_pu)), np.arange(len(idle_a)))
 
         def change(rows, step=step):
             return rows.real @ p[step] + rows.imag @ q[step]
 
-        amps = [idle.current_a.real + change(b[:, 0]), idle.current_a.imag + change(b[:, 1])]
+        amps = [idle_a.real + change(b[:, 0]), idle_a.imag + change(b[:, 1])]
         limits["v_max"].append(1e3 * (idle.voltage_pu + change(a)) <= 1e3 * V_MAX_PU)
         limits["v_min"].append(1e3 * (idle.voltage_pu + change(a)) >= 1e3 * V_MIN_PU)
         limits["current"].append(cp.norm(cp.vstack(amps), axis=0) <= np.repeat([120, 200, 60], 3))

@@ -12,7 +12,7 @@ from cases import battery, building, flexible_load, make_scenario, pv, run_quiet
 from mosaik.proxies import LocalProxy
 
 from cosim.distributed.facilities import share_out
-from cosim.studies import control_wiring
+from cosim.world import control_wiring
 
 DEVICES = {
     "pv": [pv(name="roof", kw=101.137, kva=113.291, curtailment_cost_per_mwh=7.3171)],

@@ -39,7 +39,7 @@ def pose(scenario, problem, command_kw=None):
         trajectories, 0, steps, weights.reserve, weights.penalty,
         squares=(ties,), import_tolerance_kw=0.01 if problem == "PD" else None,
     )  # fmt: skip
-    grids = GridModel(scenario).steps([scenario.loading(step) for step in range(steps)])
+    grids = GridModel(scenario).steps(0, [scenario.loading(step) for step in range(steps)])
     sites = {
         Site.on(k, len(trajectories), step): SiteModel(grid.model, grid.limits)
         for k in range(len(trajectories))

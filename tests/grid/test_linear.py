@@ -69,7 +69,7 @@ def test_linear_model_is_exact_at_its_operating_point(published, kind):
     model = getattr(feeder, kind)(feeder.solve(LOADING, kva))
     (predicted,), solved = model.predict(kva[None]), feeder.solve(LOADING, kva).reading
     np.testing.assert_allclose(predicted.voltage_pu, solved.voltage_pu, atol=1e-6)
-    np.testing.assert_allclose(predicted.current_a, solved.current_a, atol=1e-2)
+    np.testing.assert_allclose(predicted.phasors, solved.phasors, atol=1e-2)
     assert predicted.import_kw == pytest.approx(solved.import_kw, abs=1e-2)
     assert model.phase_import_kw().sum() == pytest.approx(solved.import_kw, abs=1e-2)
 
@@ -80,7 +80,7 @@ def test_jacobian_matches_finite_differences(published):
     nudge = 0.2j * kva[::-1]
     solved = [feeder.solve(LOADING, kva + sign * nudge).reading for sign in (1, -1)]
     predicted = model.predict(np.array([kva + nudge, kva - nudge]))
-    for name in ("voltage_pu", "current_a", "import_kw"):
+    for name in ("voltage_pu", "phasors", "import_kw", "import_kvar"):
         true, ours = (getattr(a, name) - getattr(b, name) for a, b in (solved, predicted))
         assert np.abs(ours - true).max() < 2e-3 * np.abs(true).max(), name
 
@@ -92,13 +92,16 @@ def test_rows_agree_with_predictions(published, kind):
     point = feeder.solve(LOADING)
     model, idle = getattr(feeder, kind)(point), point.reading
     (moved,) = model.predict(kva[None])
-    a, b = model.gradients(np.arange(len(idle.voltage_pu)), np.arange(len(idle.current_a)))
+    a, b = model.gradients(np.arange(len(idle.voltage_pu)), np.arange(len(idle.phasors)))
 
     def change(rows):
         return rows.real @ kva.real + rows.imag @ kva.imag
 
     np.testing.assert_allclose(change(a), moved.voltage_pu - idle.voltage_pu, atol=1e-7)
-    np.testing.assert_allclose(change(b) @ [1, 1j], moved.current_a - idle.current_a, atol=1e-3)
+    np.testing.assert_allclose(change(b) @ [1, 1j], moved.phasors - idle.phasors, atol=1e-3)
+    assert change(model.reactive_import_gradient) == pytest.approx(
+        moved.import_kvar - idle.import_kvar, abs=1e-3
+    )
     for rows in (model.import_gradient, model.phase_import_gradients().sum(axis=0)):
         assert change(rows) == pytest.approx(moved.import_kw - idle.import_kw, abs=1e-3)
 

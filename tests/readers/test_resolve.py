@@ -8,8 +8,8 @@ import pytest
 from pydantic import TypeAdapter, ValidationError
 
 from cosim.errors import CosimWarning, InputError
+from cosim.readers import table_files
 from cosim.readers.series import FileSeries, Series, resolve_series
-from cosim.scenario import table_files
 from cosim.timeline import Timeline
 
 pytestmark = pytest.mark.filterwarnings("error")

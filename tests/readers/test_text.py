@@ -1,7 +1,7 @@
 import pytest
 
-from cosim import text
 from cosim.errors import InputError
+from cosim.readers import text
 from cosim.readers.text import decode_text, read_text
 
 

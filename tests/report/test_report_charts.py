@@ -13,7 +13,7 @@ import cosim
 from cosim.report.bus_layout import BusLayout
 from cosim.report.style import Clock, add_band, new_figure
 from cosim.report.thinning import extremes
-from cosim.results import chunks
+from cosim.store import chunks
 
 CHARTS = ("interval", "horizon", "kinds", "states", "voltages", "errors", "map", "inputs")
 

@@ -26,6 +26,8 @@ ELSEWHERE = {
     "devices/test_balance.py": "balanced",
     "grid/test_linear.py": "phases",
     "control/test_modes.py": "feeder.controls",
+    "control/test_utility_limits.py": """feeder.transformer_limits feeder.max_unbalance
+        feeder.max_import_kw feeder.max_export_kw""",
     "devices/test_ev.py": "ev",
     "solver/test_structured.py": "controller.structured",
     "devices/test_user_kind.py": "kinds",

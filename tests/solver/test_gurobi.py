@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cases import battery, line_feeder, make_scenario, pv
 
 import cosim
-from cosim.control import gurobi, solvers
+from cosim.solver import gurobi, solvers
 from cosim.solver.conic import Matrices
 
 

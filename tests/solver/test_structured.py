@@ -60,7 +60,7 @@ def assert_same_optima(pairs):
 def test_every_problem_of_a_closed_loop_has_clarabels_optimum(tmp_path, compared):
     step_by_hand(make_scenario(tmp_path, WEAK, **FLEET))
     rows = [rows for *_, coupling in compared for rows in coupling.rows.values()]
-    assert any(len(r.voltage_limits) for r in rows) and any(len(r.current_limits) for r in rows)
+    assert any(len(r.line_bound) for r in rows) and any(len(r.cone_radius) for r in rows)
     assert_same_optima(compared)
 
 
@@ -82,7 +82,7 @@ def test_rows_on_a_mix_of_trajectories(tmp_path, compared):
         controller.aggregate(cosim.Operator(scenario).prices(0))
     coordinator, task, coupling = next(a for a in reversed(tasks) if a[1].steps == 5)
     tighter = {
-        site._replace(mix=(0.9, 0.0, 0.1)): replace(rows, voltage_bound=rows.voltage_bound - 0.02)
+        site._replace(mix=(0.9, 0.0, 0.1)): replace(rows, line_bound=rows.line_bound - 0.02)
         for site, rows in coupling.rows.items()
         if site.mix[0]
     }

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cosim.arrays import Complexes, Sparse
+from cosim.arrays import Complexes
 from cosim.errors import RunError
-from cosim.grid.network import Loading, Network, Port, volts_across
+from cosim.grid.network import Loading, Network, Port, Primitive, volts_across
 from cosim.grid.opendss.circuit import (
     CONTROLS_DID_NOT_SETTLE,
     EngineException,
@@ -17,7 +17,7 @@ from cosim.grid.opendss.circuit import (
 from cosim.grid.opendss.controls import Controls, Settings, other_controls
 from cosim.grid.opendss.grounding import explain_divergence
 from cosim.grid.opendss.model import FeederModel
-from cosim.grid.opendss.primitives import active_primitive, sum_primitives
+from cosim.grid.opendss.primitives import active_primitive
 from cosim.grid.opendss.syntax import quoted
 from cosim.stopwatch import timed
 
@@ -99,8 +99,8 @@ class Engine:
     @timed("power flow")
     def solve(
         self, loading: Loading, kva: Complexes, start_volts: Complexes | None = None
-    ) -> tuple[Complexes, float]:
-        """Node volts and the import in kW, with `kva` injected at the ports."""
+    ) -> tuple[Complexes, complex]:
+        """Node volts and the import in kW + j kvar, with `kva` injected at the ports."""
         dss = self._dss
         self._set_loading(loading)
         self._set_injections(kva)
@@ -116,22 +116,22 @@ class Engine:
             if dss.Solution.Converged() and np.isfinite(self._engine_volts()).all():
                 volts = np.empty(len(self._order), complex)
                 volts[self._order] = self._engine_volts()
-                return volts, -float(dss.Circuit.TotalPower()[0])
+                return volts, -complex(*dss.Circuit.TotalPower()[:2])
         raise PowerFlowError(
             f"{self._name}: the power flow did not converge in {MAX_ITERATIONS} iterations at a "
             f"load scale of {loading.scale:.4g} with devices injecting {kva.real.sum():.4g} kW. "
             + (explain_divergence(dss) or "Lower feeder.load or the devices' ratings.")
         )
 
-    def admittance(self) -> Sparse:
-        """The network's and the source's admittance at the present settings, without loads."""
+    def controlled_primitives(self) -> list[Primitive]:
+        """The admittances of regulators and capacitors, at their present settings."""
         self._rebuild_if_changed()
         primitives = []
         for element in self._controls.elements:
             self._dss.Circuit.SetActiveElement(element)
             primitive = active_primitive(self._dss)
             primitives.append(primitive._replace(nodes=np.append(self._order, -1)[primitive.nodes]))
-        return self._network.fixed_admittance + sum_primitives(primitives, len(self._order))
+        return primitives
 
     def _failure(self, error: Exception, loading: Loading) -> RunError:
         if error.args[0] != CONTROLS_DID_NOT_SETTLE:

@@ -11,19 +11,19 @@ from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Complexes, Flags, Sparse
 from cosim.errors import InputError
-from cosim.grid.network import GROUND, Branch, Bus, Network
+from cosim.grid.network import GROUND, Branch, Bus, Network, Primitive, winding_rows
 from cosim.grid.opendss.circuit import EngineException, open_circuit
 from cosim.grid.opendss.controls import Controls, other_controls
 from cosim.grid.opendss.grounding import grounded_buses
 from cosim.grid.opendss.injections import read_injections
 from cosim.grid.opendss.model import FeederModel
 from cosim.grid.opendss.primitives import (
-    Primitive,
     active_primitive,
     as_complex,
     passive_primitives,
     sum_primitives,
 )
+from cosim.grid.opendss.windings import read_windings
 
 LIVE_PU = 0.3  # below this a node is a neutral or dead
 
@@ -48,6 +48,7 @@ def read_network(model: FeederModel) -> Network:
     grounded = grounded_buses(dss)
     buses = _read_buses(dss, dict(zip(node_names, np.abs(volts) * fed, strict=True)), grounded)
     conductor_names, conductor_admittance, rating_a = _read_conductors(dss, size)
+    windings = tuple(read_windings(dss))
     with suppress(EngineException):  # generators report their power only after a power flow
         dss.Solution.Solve()
     loads, background = read_injections(dss, volts)
@@ -73,6 +74,8 @@ def read_network(model: FeederModel) -> Network:
         conductor_names=conductor_names,
         conductor_admittance=conductor_admittance,
         conductor_rating_a=np.array(rating_a),
+        windings=windings,
+        winding_admittance=winding_rows(windings, fixed, size),
         frequency_hz=dss.Solution.Frequency(),
         notes=tuple(f"{n} {kind} held as the script left it" for kind, n in held.items()),
         resources=dict(resources),

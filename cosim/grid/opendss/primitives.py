@@ -1,21 +1,13 @@
 """The admittance of single elements, as the engine holds it."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cosim.arrays import Complexes, Indices, Sparse
-from cosim.grid.network import GROUND
-
-
-class Primitive(NamedTuple):
-    """One element's admittance between its own conductors."""
-
-    element: str
-    nodes: Indices
-    siemens: Complexes
+from cosim.arrays import Complexes, Sparse
+from cosim.grid.network import GROUND, Primitive
 
 
 def as_complex(interleaved: Any) -> Complexes:

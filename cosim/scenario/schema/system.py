@@ -5,8 +5,9 @@ from typing import Any, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
+from cosim.scenario.schema.formats import FORMAT
 from cosim.scenario.schema.operator import OperatorSection
-from cosim.scenario.schema.settings import FORMAT, MarketSection, TimeSection
+from cosim.scenario.schema.settings import MarketSection, TimeSection
 from cosim.section import Section, key_error
 
 SHARED_TABLES = ("time", "market", "operator")
@@ -26,8 +27,8 @@ class Member(Section):
 
 
 class SystemSettings(Section):
-    format: int = Field(default=FORMAT, ge=1, le=FORMAT)
-    """The version of this file format."""
+    format: int = Field(default=1, ge=1, le=FORMAT)
+    """The version of this file's format. Each feeder's file has its own."""
     name: str | None = Field(default=None, min_length=1, max_length=200)
     """The system's name in the results. Default: the file's name."""
     seed: int = Field(default=0, ge=0)

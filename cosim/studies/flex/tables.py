@@ -67,12 +67,10 @@ class FlexTables:
     def binding(self, envelope: Envelope) -> pd.DataFrame:
         feeder, rows = self._period.feeder, []
         stated = self._scenario.stated_limits(feeder)
-        stated_bounds = np.concatenate([stated.v_max_pu, stated.v_min_pu, stated.current_max_a])
         for trajectory, step, number in sorted(envelope.binding, key=lambda row: row[1]):
-            held = self._period.grids[step].limits
-            bound = np.concatenate([held.v_max_pu, held.v_min_pu, held.current_max_a])[number]
-            limit, place = describe_limit(feeder.watch, number)
-            unit, widened = "A" if limit == "current" else "pu", bound != stated_bounds[number]
+            bound = self._period.grids[step].limits.bounds[number]
+            limit, place = name = describe_limit(feeder.watch, number)
+            unit, widened = name.unit, name.unit != "kW" and bound != stated.bounds[number]
             where = (step, self._times[step], (LOWER, UPPER)[trajectory], limit, place)
             rows.append((*where, bound, unit, widened))
         return pd.DataFrame(rows, columns=_BINDING)

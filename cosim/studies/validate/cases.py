@@ -111,7 +111,9 @@ class Bench:
         causes = np.stack([conditions[0], *np.diff(conditions, axis=0), conditions[2]], axis=1)
         voltage, current, imported = np.split(causes, [len(own[0].voltage_pu), -1], axis=-1)
         changed = len(set(self._moving.settings) - set(self.settings)) if moved else 0
-        return Errors(voltage.real, current, imported.real, held, changed)
+        return Errors(
+            voltage.real, current[..., self.feeder.watch.lines], imported.real, held, changed
+        )
 
     def _solve(self, feeder: Feeder, case: Case, settle: bool = False) -> Reading | None:
         try:
@@ -126,7 +128,7 @@ class Bench:
 
 def _difference(predicted: Reading, truth: Reading | None) -> Complexes:
     if truth is None:
-        return np.full(len(predicted.voltage_pu) + len(predicted.current_a) + 1, np.nan, complex)
+        return np.full(len(predicted.voltage_pu) + len(predicted.phasors) + 1, np.nan, complex)
     voltage_pct = 100 * (predicted.voltage_pu / truth.voltage_pu - 1)
     imported = [predicted.import_kw - truth.import_kw]
-    return np.concatenate([voltage_pct, predicted.current_a - truth.current_a, imported])
+    return np.concatenate([voltage_pct, predicted.phasors - truth.phasors, imported])

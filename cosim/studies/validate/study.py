@@ -94,7 +94,11 @@ def _measure(
         facts.append(fact)
     columns = ["case", "level", "import_kw", "v_min_pu", "v_max_pu", "controls_moved"]
     fact_table = pd.DataFrame(facts, columns=columns)
-    places = {"voltage": watch.voltage_names, "current": watch.current_names, "import": ("source",)}
+    places = {
+        "voltage": watch.voltage_names,
+        "current": watch.phasor_names[watch.lines],
+        "import": ("source",),
+    }
     by_case, statistics, by_node = [], [], []
     for model, cause in np.ndindex(len(MODELS), len(CAUSES)):
         key = {"experiment": experiment, "model": MODELS[model], "cause": CAUSES[cause]}
@@ -147,7 +151,7 @@ def _figures(scenario: Scenario, step: int, bench: Bench, cases: pd.DataFrame) -
         "load_scale": bench.loading.scale,
         "import_kw": bench.point.reading.import_kw,
         "voltages": len(bench.feeder.watch.voltage_names),
-        "currents": len(bench.feeder.watch.current_names),
+        "currents": len(bench.feeder.network.conductor_names),
         "controls": dict(bench.settings),
         "cases": len(by_case),
         "unsolved_cases": int(by_case.sum()),

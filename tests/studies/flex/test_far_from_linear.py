@@ -42,7 +42,7 @@ def test_a_kink_between_the_samples_is_found_wherever_it_lies(kink):
     def voltage_pu(share):
         return np.array([0.9496 + 0.02 * abs(share - kink)])
 
-    limits = Limits(np.array([0.95]), np.array([1.05]), np.array([100.0]))
+    limits = Limits(np.array([0.95]), np.array([1.05]), np.array([100.0]), np.array([0.1]))
     samples = [Reading(voltage_pu(share), np.zeros(1, complex), 0.0) for share in SAMPLED]
     solved = [*SAMPLED, peak_between(samples, limits)[0], *doubtful_shares(samples, limits)]
     assert max(0.95 - voltage_pu(share)[0] for share in solved) > VERIFIED_PU
