@@ -1,14 +1,20 @@
 """What can be checked of a scenario only once its series are read."""
 
-import numpy as np
+import warnings
 
-from cosim.errors import InputError
+import numpy as np
+from pypower.idx_brch import RATE_A
+
+from cosim.errors import CosimWarning, InputError
+from cosim.scenario.case import Case
 from cosim.scenario.events import check_events
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.operator import name_problem
 from cosim.scenario.system import System
+from cosim.scenario.validation import blaming
 
 _ROUNDING = 1e-6
+_MAX_DEMAND = 20
 
 
 def check_scenario(scenario: Scenario | System) -> None:
@@ -16,6 +22,7 @@ def check_scenario(scenario: Scenario | System) -> None:
     _check_operator(system.farthest)
     for feeder in system.feeders.values():
         _check_import_range(feeder)
+        _check_connection(feeder)
 
 
 def _check_import_range(scenario: Scenario) -> None:
@@ -36,7 +43,47 @@ def _check_operator(scenario: Scenario) -> None:
         raise InputError(
             f"operator.signal: {signal[step]:g} at step {step} is outside -1..1. Set its `scale`."
         )
-    if stated.policy == "dispatch":
+    if case := scenario.parts.case:
+        _check_case(scenario, case)
+    if stated.has_grid:
         if stated.lines and (problem := name_problem(stated.bus, stated.buses)):
             raise InputError(f"operator.bus: {problem}")
         check_events(stated.events, scenario.timeline)
+
+
+def _check_case(scenario: Scenario, case: Case) -> None:
+    stated = scenario.settings.operator
+    with blaming("operator.bus"):
+        case.buses.index(stated.bus)
+    demand = scenario.values("operator.demand", 0, scenario.reach)
+    for step in np.flatnonzero((demand < 0) | (demand > _MAX_DEMAND))[:1]:
+        raise InputError(
+            f"operator.demand: {demand[step]:g} at step {step} is outside 0..{_MAX_DEMAND}. It "
+            "multiplies the case's loads; set the series' `scale`."
+        )
+    for index, event in enumerate(stated.events):
+        key = f"operator.events[{index}]"
+        if event.line is None:
+            with blaming(f"{key}.generator"):
+                case.generator_index(event.generator)
+            continue
+        with blaming(f"{key}.line"):
+            rating = case.branch[case.lines.index(event.line), RATE_A]
+        if event.available and not rating:
+            raise InputError(f"{key}.available: needs a rateA on the branch. Add one to the case.")
+
+
+def _check_connection(scenario: Scenario) -> None:
+    stated = scenario.settings.operator
+    fed = any("source_pu" in simulator.feeds for simulator in scenario.settings.simulators)
+    if stated.power_flow == "ac" and (fed or "feeder.source_pu" in scenario.series):
+        raise InputError(
+            f'feeder.source_pu of "{scenario.name}": with power_flow = "ac", its transmission bus '
+            "sets that voltage. Remove it, and use `tap` to raise or lower the voltage."
+        )
+    if stated.copies > 1 and not stated.has_grid:
+        warnings.warn(
+            f'the copies of "{scenario.name}" count only with a case or the policy "dispatch".',
+            CosimWarning,
+            stacklevel=2,
+        )

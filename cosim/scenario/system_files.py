@@ -2,7 +2,6 @@
 
 import tomllib
 from collections.abc import Iterator, Mapping
-from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,17 +11,18 @@ import tomli_w
 from cosim.errors import InputError
 from cosim.randomness import stream
 from cosim.scenario.document import apply_overrides, bundled_scenarios, find_scenario, read_document
+from cosim.scenario.published_cases import SUFFIXES
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
 from cosim.scenario.saving import save_scenario
 from cosim.scenario.schema.formats import FORMAT, defaults_of
-from cosim.scenario.schema.operator import name_problem
+from cosim.scenario.schema.operator import CONNECTION_KEYS, name_problem
 from cosim.scenario.schema.system import SHARED_TABLES, Member, SystemSettings
 from cosim.scenario.system import System
 from cosim.scenario.validation import blaming, validated
 
 MEMBERS = "feeders"
-_PATH_KEYS = ("file", "master", "policy", "python")
+_PATH_KEYS = ("case", "file", "master", "policy", "python")
 
 
 def resolve_system(document: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> System:
@@ -38,7 +38,10 @@ def resolve_system(document: dict[str, Any], path: Path, overrides: Mapping[str,
         key = f"{MEMBERS}[{index}]"
         if stated.operator.lines and (problem := name_problem(member.bus, stated.operator.buses)):
             raise InputError(f"{key}.bus: {problem}")
-        feeder = _resolve_member(member, key, deepcopy(shared), path.parent)
+        feeder = _resolve_member(member, key, _copied(shared), path, stated.format)
+        if case := feeder.parts.case:
+            with blaming(f"{key}.bus"):
+                case.buses.index(member.bus)
         # The feeder's own seed has placed its devices, so it is the feeder that was studied alone.
         seed = int(stream(stated.seed, f"feeder {member.name}").integers(2**62))
         settings = feeder.settings.model_copy(update={"seed": seed})
@@ -59,13 +62,17 @@ def save_system(system: System, folder: Path) -> None:
         home.mkdir(parents=True, exist_ok=True)
         save_scenario(feeder, home)
         member = {"name": name, "scenario": f"{MEMBERS}/{index}/scenario.toml"}
-        if (bus := feeder.settings.operator.bus) is not None:
-            member["bus"] = bus
+        member |= feeder.settings.operator.model_dump(
+            include=set(CONNECTION_KEYS), exclude_defaults=True
+        )
         document[MEMBERS].append(member)
         if feeder is system.farthest:
             saved = tomllib.loads((home / "scenario.toml").read_text(encoding="utf-8"))
             document |= {key: saved[key] for key in ("format", *SHARED_TABLES)}
-            document["operator"].pop("bus", None)
+            for key in CONNECTION_KEYS:
+                document["operator"].pop(key, None)
+            if feeder.parts.case:
+                document["operator"]["case"] = f"{MEMBERS}/{index}/{saved['operator']['case']}"
             if policy := feeder.parts.policy:
                 document["operator"]["policy"] = policy.save(folder, MEMBERS)
     document["processes"] = system.processes
@@ -123,20 +130,34 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
         return value
     origin = value.rpartition(":")[0] if parts[-1] in ("policy", "python") else value
     # A bare word may name a published feeder, a policy or an installed module.
-    is_word = parts[-1] != "file" and not origin.lower().endswith((".py", ".dss"))
+    is_word = parts[-1] != "file" and not origin.lower().endswith((".py", ".dss", *SUFFIXES))
     if value.startswith("pvlib:") or (is_word and not (folder / origin).is_file()):
         return value
     return str(folder / value.replace("\\", "/"))
 
 
-def _resolve_member(member: Member, key: str, shared: dict[str, Any], folder: Path) -> Scenario:
+def _copied(value: Any) -> Any:
+    """New tables and lists around the same values, which may be a user's own objects."""
+    if isinstance(value, dict):
+        return {name: _copied(item) for name, item in value.items()}
+    return [_copied(item) for item in value] if isinstance(value, list) else value
+
+
+def _resolve_member(
+    member: Member, key: str, shared: dict[str, Any], path: Path, version: int
+) -> Scenario:
+    """`path` and `version` are the system's, and count for a scenario that is written in it."""
+    folder = path.parent
     with blaming(f"{key}.scenario"):
-        beside = folder / member.scenario.replace("\\", "/")
-        bundled = member.scenario in bundled_scenarios() and not beside.is_file()
-        path = find_scenario(member.scenario if bundled else beside).resolve()
-        document = read_document(path)
+        if isinstance(member.scenario, dict):
+            document, label = {"format": version} | _copied(member.scenario), "this"
+        else:
+            beside = folder / member.scenario.replace("\\", "/")
+            bundled = member.scenario in bundled_scenarios() and not beside.is_file()
+            path = find_scenario(member.scenario if bundled else beside).resolve()
+            document, label = read_document(path), path.name
         if MEMBERS in document:
-            raise InputError(f"{path.name} is a system itself. Name a scenario of one feeder.")
+            raise InputError(f"{label} is a system itself. Name a scenario of one feeder.")
     for name in member.set:
         if name.partition(".")[0] in SHARED_TABLES:
             raise InputError(
@@ -144,7 +165,8 @@ def _resolve_member(member: Member, key: str, shared: dict[str, Any], folder: Pa
             )
     try:
         apply_overrides(document, _anchored(member.set, folder))
-        operator = shared.get("operator", {}) | {"bus": member.bus}
+        connection = member.model_dump(include=set(CONNECTION_KEYS), exclude_unset=True)
+        operator = shared.get("operator", {}) | connection | {"bus": member.bus}
         document |= shared | {"operator": operator, "name": member.name}
         return resolve_document(document, path)
     except InputError as error:

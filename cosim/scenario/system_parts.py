@@ -1,4 +1,4 @@
-"""The code and files behind a user's policy and simulators, held so that they can travel."""
+"""The files behind a user's policy, simulators and case, held so that they can travel."""
 
 import hashlib
 from collections import Counter
@@ -9,6 +9,9 @@ from typing import Any
 
 from cosim.errors import InputError
 from cosim.grid.opendss.files import find_path, suggestion
+from cosim.scenario.case import Case
+from cosim.scenario.case_reading import check_for_ac, read_case
+from cosim.scenario.published_cases import find_case
 from cosim.scenario.schema.operator import POLICIES
 from cosim.scenario.schema.settings import Settings
 from cosim.scenario.schema.simulators import SimulatorSection
@@ -52,6 +55,7 @@ class OwnSimulator:
 class OwnParts:
     policy: UserCode | None = None
     simulators: tuple[OwnSimulator, ...] = ()
+    case: Case | None = None
 
     @classmethod
     def load(cls, settings: Settings, folder: Path) -> "OwnParts":
@@ -69,12 +73,20 @@ class OwnParts:
             OwnSimulator.load(stated, folder, f"simulators[{index}]")
             for index, stated in enumerate(settings.simulators)
         )
-        return cls(policy, tuple(simulators))
+        case = None
+        if settings.operator.case is not None:
+            with blaming("operator.case"):
+                case = read_case(find_case(settings.operator.case, folder))
+                if settings.operator.power_flow == "ac":
+                    check_for_ac(case)
+        return cls(policy, tuple(simulators), case)
 
     def fingerprint(self, document: dict[str, Any]) -> None:
         """In the settings as plain tables, put the content of each file in place of its path."""
         if self.policy:
             document["operator"]["policy"] = self.policy.digest
+        if self.case:
+            document["operator"]["case"] = self.case.digest
         for table, own in zip(document["simulators"], self.simulators, strict=True):
             digests = {k: hashlib.sha256(data).hexdigest() for k, (_, data) in own.files.items()}
             table |= {"python": own.code.digest, "files": digests}
@@ -83,6 +95,8 @@ class OwnParts:
         """Copy the files into `folder`, and point the settings, as plain tables, at the copies."""
         if self.policy:
             document["operator"]["policy"] = self.policy.save(folder, SUBFOLDER)
+        if self.case:
+            document["operator"]["case"] = self.case.save(folder, SUBFOLDER)
         for table, own in zip(document.get("simulators", ()), self.simulators, strict=True):
             paths = own.write_files(folder / SUBFOLDER)
             table["python"] = own.code.save(folder, SUBFOLDER)

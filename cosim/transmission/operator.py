@@ -1,6 +1,6 @@
 """Broadcasts prices, and answers each offer with a command inside it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,15 @@ from cosim.errors import InputError
 from cosim.messages import Command, Offer, Prices, Report
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
+from cosim.transmission.balancing import Balancing
 from cosim.transmission.dispatcher import Dispatcher
+from cosim.transmission.flow_messages import Flow
 from cosim.transmission.own_policy import OwnPolicy
 from cosim.transmission.policies import pick_in_interval
+from cosim.transmission.power_system import PowerSystem
 
 _PRICE_KEYS = ("market.energy_price", "market.reg_up_price", "market.reg_down_price")
+_POLICY_MEMORY = "policy"
 
 
 class Operator:
@@ -25,11 +29,15 @@ class Operator:
                 f"{scenario.path.name}: market: missing. The closed loop needs a [market] with "
                 "energy_price, reg_up_price and reg_down_price."
             )
+        self.balancing: Balancing | None = None
+        if settings.operator.has_grid:
+            self.balancing = Balancing(PowerSystem(system), memory)
+            memory = memory and memory.get(_POLICY_MEMORY)
         self._joint: Dispatcher | OwnPolicy | None = None
         if code:
             self._joint = OwnPolicy(system, code, memory or {})
-        elif settings.operator.policy == "dispatch":
-            self._joint = Dispatcher(system, memory)
+        elif self.balancing and settings.operator.policy == "dispatch":
+            self._joint = Dispatcher(system, self.balancing)
 
     def prices(self, step: int) -> Prices:
         """The broadcast for the longest horizon that starts at `step`."""
@@ -58,8 +66,15 @@ class Operator:
             for name, offer in offers.items()
         }
 
-    def close_step(self, step: int, meters: Mapping[str, Mapping[str, float]]) -> Report:
-        """The system's tables and the policy's memory. Only `dispatch` reads the meters."""
-        if isinstance(self._joint, Dispatcher):
-            return self._joint.settle(step, meters)
-        return Report(memory=self._joint.memory if self._joint else {})
+    def close_step(
+        self, step: int, meters: Mapping[str, Mapping[str, float]], flows: Sequence[Flow] = ()
+    ) -> Report:
+        """The system's tables and the policy's memory. Only a power system needs the meters.
+
+        With `power_flow = "ac"`, `flows` are the last of the system and of its passive twin.
+        """
+        memory = self._joint.memory if isinstance(self._joint, OwnPolicy) else {}
+        if not self.balancing:
+            return Report(memory=memory)
+        settled = self.balancing.settle(step, meters, flows)
+        return Report(tables=settled.tables, memory=settled.memory | {_POLICY_MEMORY: memory})

@@ -14,6 +14,9 @@ from cosim.section import Section, key_error
 POLICIES = ("gaussian", "base", "uniform", "upper", "lower", "corners", "signal", "dispatch")
 ONLY_BUS = "system"
 MAX_MW = 1e6
+MAX_COPIES = 1_000_000
+CONNECTION_KEYS = ("bus", "copies", "replaces_demand", "tap")
+"""The keys that differ between the feeders of a system."""
 
 
 class _Named(Section):
@@ -68,9 +71,9 @@ class Line(_Named):
 
 class Event(_Named):
     generator: str | None = None
-    """The generator that trips or is derated."""
+    """The generator that trips or is derated. In a case: its name, or `gen3` for row 3."""
     line: str | None = None
-    """Or the line."""
+    """Or the line. In a case: its name, its ends as `4-5`, or `branch7` for row 7."""
     start: datetime
     """When it begins. It holds in every step that it overlaps."""
     end: datetime | None = None
@@ -109,12 +112,25 @@ class OperatorSection(_Named):
     """For `signal`: +1 commands the lower bound (regulation up), and -1 the upper."""
     signal_centre: Literal["base", "middle"] = "base"
     """For `signal`: what 0 commands: the base, or the middle of the interval."""
+    case: str | None = Field(default=None, min_length=1)
+    """A MATPOWER `.m` or `.mat` file, or a published case such as `case14_ieee`, instead of
+    `generators`, `lines` and `demand_mw`."""
+    demand: Series | None = None
+    """With a case: multiplies its loads, both MW and Mvar. Default: 1."""
+    power_flow: Literal["dc", "ac"] = "dc"
+    """With `ac`, which needs a case, feeders and transmission voltages move each other."""
     demand_mw: Series | None = None
     """For `dispatch`: the system's demand, without the feeders."""
     demand_shares: dict[str, float] = Field(default_factory=dict)
     """With lines: each bus's share of the demand. The shares add up to 1."""
     bus: str | None = None
-    """With lines: the bus at which the feeder connects."""
+    """With lines or a case: the bus at which the feeder connects."""
+    copies: int = Field(default=1, ge=1, le=MAX_COPIES)
+    """The feeder stands for this many equal ones."""
+    replaces_demand: bool = False
+    """Whether the feeder takes the place of its bus's own load."""
+    tap: float = Field(default=1.0, ge=0.5, le=1.5)
+    """With `ac`: the feeder's `source_pu` is its bus's voltage times this."""
     lost_load_cost_per_mwh: float = Field(default=5000.0, gt=0, le=1e6)
     """The value of lost load, which is the price during a shortfall."""
     surplus_cost_per_mwh: float = Field(default=100.0, gt=0, le=1e6)
@@ -129,6 +145,11 @@ class OperatorSection(_Named):
     """A DC network, whose buses are the ends of these. Default: one bus."""
     events: list[Event] = Field(default_factory=list)
     """Trips and deratings."""
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether the operator balances a power system in each step, beside a passive twin."""
+        return self.policy == "dispatch" or self.case is not None
 
     @property
     def buses(self) -> list[str]:
@@ -148,6 +169,9 @@ class OperatorSection(_Named):
     @model_validator(mode="after")
     def _check_needs(self) -> Self:
         needs = {"signal": ("signal",), "dispatch": ("demand_mw", "generators")}
+        if self.case is not None:
+            del needs["dispatch"]
+        self._check_case_keys()
         for key in needs.get(self.policy, ()):
             if getattr(self, key) in (None, []):
                 raise key_error(key, f'missing, and the policy "{self.policy}" needs it. Add it.')
@@ -155,10 +179,24 @@ class OperatorSection(_Named):
             for name, count in Counter(item.name for item in items).items():
                 if count > 1:
                     raise key_error(key, f'{count} are named "{name}". Rename one.')
-        self._check_events()
+        if self.case is None:  # a case's names are known once it is read
+            self._check_events()
         if self.lines:
             self._check_places()
         return self
+
+    def _check_case_keys(self) -> None:
+        if self.case is not None:
+            for key in ("generators", "lines", "demand_mw", "demand_shares"):
+                if getattr(self, key) not in (None, [], {}):
+                    scaling = " `demand` multiplies the case's loads." * key.startswith("demand")
+                    raise key_error(key, f"cannot go with a case. Remove one.{scaling}")
+        elif self.demand is not None:
+            raise key_error("demand", "multiplies a case's loads. Add `case`, or use demand_mw.")
+        elif self.power_flow == "ac":
+            raise key_error("power_flow", '"ac" needs a MATPOWER case. Add `case`.')
+        elif self.replaces_demand and not self.lines:
+            raise key_error("replaces_demand", "needs buses. Add a case or lines.")
 
     def _check_events(self) -> None:
         limited = {line.name: line.max_mw is not None for line in self.lines}

@@ -3,10 +3,10 @@
 from collections import Counter
 from typing import Any, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from cosim.scenario.schema.formats import FORMAT
-from cosim.scenario.schema.operator import OperatorSection
+from cosim.scenario.schema.operator import MAX_COPIES, OperatorSection
 from cosim.scenario.schema.settings import MarketSection, TimeSection
 from cosim.section import Section, key_error
 
@@ -18,12 +18,27 @@ class Member(Section):
 
     name: str = Field(pattern=r"^\w[\w -]*$", max_length=100)
     """Its name in the results and in `--set`: letters, digits, spaces, `_` and `-`."""
-    scenario: str = Field(min_length=1)
-    """A single-feeder scenario: a path from this file's folder, or a bundled name."""
+    scenario: str | dict[str, Any]
+    """A single-feeder scenario: a path from this file's folder, a bundled name, or its tables."""
     bus: str | None = None
-    """Where it connects, if the operator has lines."""
+    """Where it connects, if the operator has lines or a case. With a case: the bus's number."""
+    copies: int = Field(default=1, ge=1, le=MAX_COPIES)
+    """It stands for this many equal feeders."""
+    replaces_demand: bool = False
+    """Whether it takes the place of its bus's own load."""
+    tap: float = Field(default=1.0, ge=0.5, le=1.5)
+    """With `ac`: its `source_pu` is its bus's voltage times this."""
     set: dict[str, Any] = Field(default_factory=dict)
     """Overrides of that scenario's keys, as in `{ "storage.0.kwh" = 400 }`."""
+
+    @field_validator("scenario", mode="before")
+    @classmethod
+    def _check_scenario(cls, given: Any) -> Any:
+        if not isinstance(given, str | dict) or not given:
+            raise ValueError(
+                f"give a file, a bundled name or a scenario's tables, not {given!r:.60}."
+            )
+        return given
 
 
 class SystemSettings(Section):

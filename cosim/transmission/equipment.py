@@ -1,0 +1,95 @@
+"""The operator's buses, generators and lines as arrays, from a case or the scenario's tables."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pypower.idx_brch import ANGMAX, ANGMIN, BR_R, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
+from pypower.idx_bus import GS, PD
+from pypower.idx_gen import GEN_BUS, PMAX, PMIN, RAMP_30
+
+from cosim.arrays import Floats, Indices
+from cosim.scenario.case import Case, Costs
+from cosim.scenario.schema.operator import ONLY_BUS, OperatorSection
+from cosim.transmission.dc_network import Lines
+
+_NO_ANGLE_LIMIT_DEG = 360
+
+
+@dataclass(frozen=True, eq=False)
+class Buses:
+    names: list[str]
+    demand: Floats
+    """In MW, for each unit of the operator's series of demand."""
+    shunt_mw: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Generators:
+    names: list[str]
+    bus: Indices
+    min_mw: Floats
+    max_mw: Floats
+    ramp_mw_per_hour: Floats
+    """Infinite where there is no limit."""
+    initial_mw: Floats
+    """NaN where the first step is free of the ramp."""
+    costs: Costs
+
+
+def of_case(case: Case) -> tuple[Buses, Generators, Lines]:
+    """In MATPOWER's DC model, a branch's reactance is x times its ratio, and shunts are at 1 pu."""
+    gen, branch = case.gen, case.branch
+    generators = Generators(
+        case.generators.own,
+        gen[:, GEN_BUS].astype(int),
+        gen[:, PMIN],
+        gen[:, PMAX],
+        np.where(gen[:, RAMP_30] > 0, 2 * gen[:, RAMP_30], np.inf),
+        np.full(len(gen), np.nan),
+        case.costs,
+    )
+    mw_per_radian = case.base_mva / (branch[:, BR_X] * np.where(branch[:, TAP], branch[:, TAP], 1))
+    degrees = branch[:, [ANGMIN, ANGMAX]]
+    limited = degrees.any(axis=1, keepdims=True) & (abs(degrees) < _NO_ANGLE_LIMIT_DEG)
+    across = np.radians(np.where(limited, degrees, [-np.inf, np.inf]) - branch[:, [SHIFT]])
+    lines = Lines(
+        case.lines.own,
+        branch[:, [F_BUS, T_BUS]].astype(int),
+        mw_per_radian,
+        np.radians(branch[:, SHIFT]),
+        np.where(branch[:, RATE_A] > 0, branch[:, RATE_A], np.inf),
+        np.sort(mw_per_radian[:, None] * across, axis=1),
+        branch[:, BR_R] / case.base_mva,
+    )
+    return Buses(case.buses.own, case.bus[:, PD], case.bus[:, GS]), generators, lines
+
+
+def of_tables(stated: OperatorSection) -> tuple[Buses, Generators, Lines]:
+    def of_units(key: str, default: float = np.nan) -> Floats:
+        values = (getattr(unit, key) for unit in stated.generators)
+        return np.array([default if value is None else value for value in values], float)
+
+    names, none, count = stated.buses, np.zeros(0), len(stated.lines)
+    shares = stated.demand_shares if stated.lines else {ONLY_BUS: 1.0}
+    demand = np.array([shares.get(bus, 0) for bus in names], float)
+    linear, square = of_units("cost_per_mwh"), of_units("cost_per_mw2h")
+    generators = Generators(
+        [unit.name for unit in stated.generators],
+        np.array([names.index(str(unit.bus)) if count else 0 for unit in stated.generators]),
+        of_units("min_mw"),
+        of_units("max_mw"),
+        of_units("ramp_mw_per_hour", np.inf),
+        of_units("initial_mw"),
+        Costs(np.zeros(len(linear)), linear, square, np.zeros(0, int), none, none),
+    )
+    ends = [names.index(bus) for line in stated.lines for bus in (line.from_bus, line.to_bus)]
+    lines = Lines(
+        [line.name for line in stated.lines],
+        np.array(ends, int).reshape(count, 2),
+        np.array([1 / line.reactance_pu for line in stated.lines]),
+        np.zeros(count),
+        np.array([line.max_mw or np.inf for line in stated.lines]),
+        np.tile([-np.inf, np.inf], (count, 1)),
+        np.zeros(count),
+    )
+    return Buses(names, demand / demand.sum(), np.zeros(len(names))), generators, lines

@@ -1,0 +1,59 @@
+"""Between the operator and the AC power flow. Arrays are by bus, unless their name says more."""
+
+from dataclasses import dataclass
+
+from cosim.arrays import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class FlowRequest:
+    """The dispatch of one step, and what the feeders draw, with all their copies."""
+
+    step: int
+    twin: bool
+    """Whether it is of the system with passive feeders."""
+    generator_mw: Floats
+    generator_min_mw: Floats
+    """How far each generator can go in this step, to cover what the dispatch did not foresee."""
+    generator_max_mw: Floats
+    shortfall_mw: Floats
+    surplus_mw: Floats
+    feeders_mw: Floats
+    feeders_mvar: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A solved AC power flow."""
+
+    step: int
+    v_pu: Floats
+    angle_deg: Floats
+    net_mw: Floats
+    """Generation less served demand and feeders, without the case's shunts."""
+    net_mvar: Floats
+    feeders_mw: Floats
+    feeders_mvar: Floats
+    shortfall_mw: Floats
+    surplus_mw: Floats
+    losses_mw: Floats
+    """In the bus's shunt, and half of the losses of each of its branches."""
+    v_excess_pu: Floats
+    """How far the voltage is above its upper limit, or (negative) below its lower one."""
+    generator_mw: Floats
+    generator_mvar: Floats
+    line_mw: Floats
+    """Into each branch, at its from end."""
+    line_mvar: Floats
+    line_loading: Floats
+    """The MVA at the more loaded end, over what remains of rateA. It is 0 without a rating."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReactiveRanges:
+    """The reactive import that each of some feeders offers, with all its copies."""
+
+    bus: Indices
+    lower_mvar: Floats
+    preferred_mvar: Floats
+    upper_mvar: Floats
