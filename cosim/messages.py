@@ -80,7 +80,8 @@ class Injections:
 
     @classmethod
     def joined(cls, parts: Sequence["Injections"]) -> "Injections":
-        return cls(*np.concatenate([[part.p_kw, part.q_kvar] for part in parts], axis=1))
+        both: list[Any] = [np.zeros((2, 0)), *([part.p_kw, part.q_kvar] for part in parts)]
+        return cls(*np.concatenate(both, axis=1))
 
 
 @dataclass(frozen=True, eq=False)

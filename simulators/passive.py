@@ -24,4 +24,6 @@ class PassiveSimulator(Participant):
         if "device_report" not in mail:
             return {}
         real = {entity_of(k): decode(Report, sent) for k, sent in mail["device_report"].items()}
-        return {"passive": {"report": self._twin.step(step, self._loading, real)}}
+        report = self._twin.step(step, self._loading)
+        report.figures["missing_kwh"] = self._twin.missing_kwh(real)
+        return {"passive": {"report": report}}

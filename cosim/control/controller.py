@@ -1,5 +1,6 @@
 """The MPC controller: aggregate (EPA), take the command, disaggregate (PD)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,8 @@ from cosim.control.disaggregation import Disaggregator, Dispatch, Order
 from cosim.control.fleet_model import FleetModel
 from cosim.control.grid_model import GridModel, StepGrid
 from cosim.control.margins import Margins
+from cosim.control.market import held_shares
+from cosim.control.network_rows import Site
 from cosim.control.planning import Plan, Planner
 from cosim.control.refinement import Promise, Refiner, room_between
 from cosim.control.task import Coordinator
@@ -22,6 +25,10 @@ from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import require_one_feeder
 from cosim.stopwatch import timed
+
+HEADROOM_ROUNDS = 3
+HEADROOM_CAUTION = 0.05
+LEAST_HELD_SHARE = 0.1  # a smaller part of a step would magnify the power flow's rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +63,7 @@ class Controller:
             fleet = FleetModel(scenario.fleet, self._forecasts.outlook)
             coordinator = self._central = Central(fleet, stated.solver, stated.structured)
         self.grid_model = GridModel(scenario)
-        self.planner = Planner(coordinator, stated, self._step_h)
+        self.planner = Planner(coordinator, scenario.settings, self._step_h)
         self._refiner = Refiner(self.grid_model, coordinator, stated.max_rounds)
         self._margins = Margins(self.grid_model, self._refiner, self._forecasts)
         self._disaggregator = Disaggregator(self.grid_model, coordinator, stated, self._step_h)
@@ -79,7 +86,7 @@ class Controller:
     def observe(self, feeder: FeederMeasurement, devices: DeviceMeasurement | None = None) -> None:
         """Take the measurements at the start of a step. Only PD uses its load and sunshine."""
         self._measured = feeder
-        self.grid_model.feeder.hold(feeder.settings)
+        self.grid_model.positions = feeder.settings
         if self._central and devices:
             self._central.fleet.observe(devices.states, devices.pv)
 
@@ -94,13 +101,20 @@ class Controller:
         promised = min(commit_steps, steps, self._scenario.timeline.steps - step)
         prices = prices.during(0, steps)
         grids = self.grid_model.steps(step, self._forecasts.loadings(step, steps))
-        plan = self.planner.plan(prices, grids, self._margins.min_width_kw(grids, promised))
-        grids = grids[:promised]
-        promise = self._verify(plan, grids)
+        min_width_kw = self._margins.min_width_kw(grids, promised)
+        plan = self.planner.plan(prices, grids, min_width_kw, self._end_price(prices))
+        shares = held_shares(min(self._scenario.settings.held_steps or promised, steps))
+        plan = self._with_headroom(plan, grids[: len(shares)])
+        held = self._verify(plan, grids[: len(shares)])
+        grids, promise = grids[:promised], held.first(promised)
         margin_kw = self._margins.of(step, grids, promise, Weights.of(prices, self._step_h))
+        ends_kw = np.sort(promise.import_kw[[0, -1]], axis=0)
+        if plan.task.hold:
+            ends_kw = promise.import_kw[1] + _lasting_reserves_kw(held.import_kw, shares)[:, None]
+            promise.flags[0].update(*held.flags[promised:])
         # Refinement may leave a trace of excess over the range of import.
-        least_kw, most_kw = np.transpose([limits.import_range_kw for limits in promise.limits])
-        ends_kw = np.clip(np.sort(promise.import_kw[[0, -1]], axis=0), least_kw, most_kw)
+        least_kw, most_kw = np.transpose([grid.limits.import_range_kw for grid in promise.grids])
+        ends_kw = np.clip(ends_kw, least_kw, most_kw)
         lower_kw, upper_kw = ends_kw[0] + margin_kw[0], ends_kw[1] - margin_kw[1]
         for crossed in np.flatnonzero(lower_kw > upper_kw):
             promise.flags[crossed].add(status.NO_MARGIN)
@@ -132,14 +146,37 @@ class Controller:
             held.promise,
             offset,
             surprised=self._forecasts.may_err,
+            end_price=held.plan.task.end_price,
         )
         self.dispatch = self._disaggregator.dispatch(order, self._remaining(held, offset, measured))
         return Injections(self.dispatch.kva.real.copy(), self.dispatch.kva.imag.copy())
 
+    def _end_price(self, prices: Prices) -> float | None:
+        """Per kWh that the devices hold at the horizon's end."""
+        if self._scenario.settings.controller.end_energy == "free":
+            return None
+        if stated := self._scenario.series.get("controller.end_energy_price"):
+            return float(stated.values[prices.step + len(prices.energy) - 1]) / 1e3
+        return float(np.median(prices.energy)) / 1e3
+
+    def _with_headroom(self, plan: Plan, grids: Sequence[StepGrid]) -> Plan:
+        """Plan again while live regulators would move, since each move shifts the voltages."""
+        seen = {
+            Site.on(k, 3, step): grid.settings for k in range(3) for step, grid in enumerate(grids)
+        }
+        for _ in range(HEADROOM_ROUNDS if self.grid_model.is_live else 0):
+            kva = plan.optimum.solution.kva
+            looks = {s: self.grid_model.look(grids[s.step], s.injection(kva)) for s in seen}
+            if all(look.settings == seen[site] for site, look in looks.items()):
+                break
+            seen = {site: look.settings for site, look in looks.items()}
+            plan = self.planner.replan(plan, looks, HEADROOM_CAUTION)
+        return plan
+
     def _verify(self, plan: Plan, grids: list[StepGrid]) -> Promise:
         solution = plan.optimum.solution
         kva = solution.kva[:, : len(grids)]
-        task = replace(plan.task, steps=len(grids), room_kw=room_between(kva, 3))
+        task = replace(plan.task, steps=len(grids), room_kw=room_between(kva, 3), hold=None)
         promise = self._refiner.refine(task, grids, kva, plan.optimum.chosen)
         planned = status.of_solution(solution.comfort_relaxed, solution.converged)
         for flags, planned_flags in zip(promise.flags, planned, strict=False):
@@ -153,8 +190,14 @@ class Controller:
         grids = held.grids[offset:]
         loadings = [measured.loading, *(grid.model.point.loading for grid in grids[1:])]
         remaining = self.grid_model.steps(measured.step, loadings)
-        for ahead, flags in enumerate(held.promise.flags[offset:]):
-            if status.NETWORK_RELAXED in flags:
-                limits = held.promise.limits[offset + ahead]
-                remaining[ahead] = replace(remaining[ahead], limits=limits)
+        for ahead, promised in enumerate(held.promise.grids[offset:]):
+            if promised.given_way_pu is not None:
+                remaining[ahead] = remaining[ahead].giving_way(promised.given_way_pu)
         return remaining
+
+
+def _lasting_reserves_kw(import_kw: Floats, shares: Floats) -> Floats:
+    """The distances from the base to the lower and the upper import that last through the hold."""
+    counted = shares >= min(LEAST_HELD_SHARE, shares[0])
+    reserves_kw = np.diff(import_kw, axis=0)[:, counted] / shares[counted]
+    return np.asarray(np.maximum(reserves_kw.min(axis=1), 0) * [-1, 1])

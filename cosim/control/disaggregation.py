@@ -15,16 +15,16 @@ from cosim.control.network_rows import Site
 from cosim.control.planning import tie_breaks
 from cosim.control.refinement import SOFT_ROUNDS, Promise, projection, room_between
 from cosim.control.row_generation import Chosen, SiteModel, solve_on_network
-from cosim.control.segment import VERIFIED_PU, worst_excess_pu
+from cosim.control.segment import VERIFIED_PU
 from cosim.control.task import BASE, Coordinator, Squares, Task
 from cosim.control.weights import MISS_PENALTY, Weights
-from cosim.grid.limits import Limits
 from cosim.grid.watch import Reading
 from cosim.messages import Prices
 from cosim.scenario.schema.controller import ControllerSection
 from cosim.status import delivery_tolerance_kw
 
 AIM = 0.2  # of the delivery tolerance, which leaves the rest to the plant's own power flow
+EXACT_KW = 1e-3
 
 
 def reactive_hold(weights: Weights, kva: Complexes) -> Squares:
@@ -53,7 +53,6 @@ class Trial:
 
     kva: Complexes
     look: Look
-    limits: Limits
     target_kw: float
     aim_kw: float
     flags: set[str]
@@ -62,9 +61,8 @@ class Trial:
     @cached_property
     def faults(self) -> tuple[float, float]:
         """The excess over a limit, then the miss; each is zero within its tolerance."""
-        excess_pu = worst_excess_pu(self.look, self.limits)
         miss_kw = abs(self.look.reading.import_kw - self.target_kw)
-        return max(excess_pu - VERIFIED_PU, 0), max(miss_kw - self.aim_kw, 0)
+        return max(self.look.excess_pu - VERIFIED_PU, 0), max(miss_kw - self.aim_kw, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +77,8 @@ class Order:
     """How many of the promise's steps are over."""
     surprised: bool
     """Whether the present step may differ from its forecast."""
+    end_price: float | None
+    """Per kWh that the devices hold afterwards."""
 
 
 class Disaggregator:
@@ -98,7 +98,7 @@ class Disaggregator:
         trials = list(self._trials(order, grids, AIM * tolerance_kw))
         best = min(reversed(trials), key=lambda trial: trial.faults)
         if any(best.faults) and not order.surprised:
-            best = min(best, self._along_segment(order, grids[0], best), key=lambda t: t.faults)
+            best = self._best_on_paths(order, grids[0], trials, best)
         flags = set(best.flags)
         if best.faults[0]:
             flags.add(status.NETWORK_RELAXED)
@@ -117,7 +117,7 @@ class Disaggregator:
             market = tracking(target_kw, per_kw, 0.0, rho * self._step_h / 1e6)
         looks, chosen, soft, soft_rounds = self._look(grids, kva), _seeds(order), False, 0
         for attempt in range(self._stated.max_rounds + 1):
-            sites = {s: SiteModel(look.model, grids[s.step].limits) for s, look in looks.items()}
+            sites = {s: SiteModel(look.model, look.limits) for s, look in looks.items()}
             found = solve_on_network(self._coordinator, task, market, sites, chosen, soft)
             solution, chosen, soft = found.solution, found.chosen, found.soft
             soft_rounds += found.gave_way
@@ -127,7 +127,7 @@ class Disaggregator:
                 target_kw = expected_kw
             flags = status.of_solution(solution.comfort_relaxed, solution.converged)[0]
             trial = Trial(
-                solution.kva[0, 0], looks[Site.on(0, 1, 0)], grids[0].limits, target_kw[0], aim_kw,
+                solution.kva[0, 0], looks[Site.on(0, 1, 0)], target_kw[0], aim_kw,
                 flags, solution.objective,
             )  # fmt: skip
             yield trial
@@ -155,6 +155,7 @@ class Disaggregator:
             squares=tuple(squares),
             room_kw=room_between(order.promise.kva, 1)[:, :, order.offset :],
             measured=True,
+            end_price=order.end_price,
             import_tolerance_kw=AIM * delivery_tolerance_kw(order.width_kw),
         )
 
@@ -167,18 +168,40 @@ class Disaggregator:
             for step, grid in enumerate(grids)
         }
 
-    def _along_segment(self, order: Order, grid: StepGrid, failed: Trial) -> Trial:
-        """The dispatch of Proposition 1's proof, which the promise has verified."""
-        lower, upper = order.promise.kva[[0, -1], order.offset]
+    def _best_on_paths(
+        self, order: Order, grid: StepGrid, trials: Sequence[Trial], best: Trial
+    ) -> Trial:
+        """Proposition 1's dispatch, which the promise has verified, or else one like it.
 
-        def miss_kw(share: float) -> float:
-            look = self._grid_model.look(grid, lower + share * (upper - lower))
-            return look.reading.import_kw - failed.target_kw
+        When a live regulator moves, the import jumps, and the segment skips some commands. A path
+        through another dispatch has its jumps elsewhere.
+        """
+        lower, *_, upper = planned = order.promise.kva[:, order.offset]
+        paths = [np.array([lower, upper])]
+        if self._grid_model.is_live:
+            paths += [planned, *(np.array([lower, trial.kva, upper]) for trial in trials[::-1])]
+        for path in paths:
+            best = min(best, self._on_path(path, grid, best), key=lambda trial: trial.faults)
+            if not any(best.faults):
+                break
+        return best
 
-        ends_kw = np.array([miss_kw(0), miss_kw(1)])
-        share = brentq(miss_kw, 0, 1, xtol=1e-7) if ends_kw.prod() < 0 else np.abs(ends_kw).argmin()
-        kva = lower + share * (upper - lower)
-        flags = failed.flags - {status.COMFORT_RELAXED}
+    def _on_path(self, path: Complexes, grid: StepGrid, failed: Trial) -> Trial:
+        """The dispatch that delivers, on the straight lines through those of `path`."""
+
+        def kva_at(place: float) -> Complexes:
+            shares = [np.interp(place, range(len(path)), unit) for unit in np.eye(len(path))]
+            return np.asarray(shares @ path)
+
+        def miss_kw(place: float) -> float:
+            return self._grid_model.look(grid, kva_at(place)).reading.import_kw - failed.target_kw
+
+        misses_kw = np.array([miss_kw(place) for place in range(len(path))])
+        place = float(np.abs(misses_kw).argmin())
+        crossed = np.flatnonzero(misses_kw[:-1] * misses_kw[1:] < 0)
+        if len(crossed) and np.abs(misses_kw).min() > EXACT_KW:
+            place = brentq(miss_kw, crossed[0], crossed[0] + 1, xtol=1e-7)
+        kva, flags = kva_at(place), failed.flags - {status.COMFORT_RELAXED}
         return replace(failed, kva=kva, look=self._grid_model.look(grid, kva), flags=flags)
 
 

@@ -194,7 +194,7 @@ class Maximizer:
             soft = bool(optima) and optima[-1].soft
             found = solve_on_network(self._coordinator, task, market, sites, seeds, soft)
             optima.append(found)
-            looks = {site: Look(sites[site].model, found.readings[site]) for site in sites}
+            looks = {site: sites[site].look(found.readings[site]) for site in sites}
             return found.solution, self._import_kw(looks, found.solution.kva, phase)
 
         trust = (Squares((0.0,) * 2, (REACTIVE_TRUST[0],) * 2),) if self._period.is_ac else ()
@@ -224,7 +224,7 @@ class Maximizer:
             seeds = {s: _near(sites[s], looks[s], found.chosen[s]) for s in sites}
             found = solve_on_network(self._coordinator, task, market, sites, seeds)
             kva = found.solution.kva
-            hoped_kw = area_kw({s: Look(sites[s].model, found.readings[s]) for s in sites}, kva)
+            hoped_kw = area_kw({s: sites[s].look(found.readings[s]) for s in sites}, kva)
             looks = self._look(kva)
             found_kw = area_kw(looks, kva)
             if max(abs(found_kw - last_kw), hoped_kw - found_kw) <= SETTLED_SHARE * abs(found_kw):

@@ -7,7 +7,6 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.control.envelope import import_of, import_variable
-from cosim.control.grid_model import Look
 from cosim.control.market import Market
 from cosim.control.network_rows import Site
 from cosim.control.period_model import PeriodModel
@@ -43,7 +42,7 @@ def nearest_feasible(
     kva, import_kw, excess_pu = found.solution.kva[0], [], []
     for site, at_site in sites.items():
         reading = found.readings[site]
-        import_kw.append(import_of(Look(at_site.model, reading), kva[site.step], phase))
+        import_kw.append(import_of(at_site.look(reading), kva[site.step], phase))
         excess_pu.append(at_site.limits.excess_pu(reading).max())
     return kva, np.array(import_kw), np.array(excess_pu)
 

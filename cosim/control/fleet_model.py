@@ -1,74 +1,23 @@
-"""The devices' half of every problem: equations (4) to (7), and the joint constraints (14)."""
+"""The devices' half of every problem: their compiled statement, with its present numbers."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cosim.arrays import Complexes, Flags, Floats, Indices
-from cosim.control.task import BASE, LOWER, UPPER, Task
+from cosim.control.fleet_statement import fleet_statement
+from cosim.control.task import BASE, Task
 from cosim.control.weights import COMFORT_PENALTY, ROOM_PENALTY
-from cosim.devices.base import DeviceKind, Outlook, State, Trajectory
+from cosim.devices.base import Outlook, State
 from cosim.devices.fleet import Fleet
-from cosim.solver.conic import Compiled, Program, Statement
+from cosim.solver.conic import Compiled, Program
 from cosim.stopwatch import timed
 
 SHORTFALL_TOLERANCE = 1e-4  # hours at a device's rating
 MAX_COMPILED = 16
-
-
-def joint_constraints(lower: Trajectory, upper: Trajectory) -> list[cp.Constraint]:
-    """Keep every schedule between the two within the limits of the state (Proposition 1)."""
-    return [upper.total_kw <= lower.total_kw]
-
-
-def balance_constraints(kind: DeviceKind[Any], power: Trajectory) -> list[cp.Constraint]:
-    """Each further port of a balanced device repeats the one before it."""
-    device = kind.device_of_port
-    ports = 1 + np.flatnonzero((np.diff(device) == 0) & (kind.values("balanced")[device[1:]] > 0))
-    free = (power.p_kw, power.q_kvar) if kind.free_reactive_power else (power.p_kw,)
-    return [part[:, ports] == part[:, ports - 1] for part in free if len(ports)]
-
-
-def fleet_statement(
-    kinds: Mapping[str, DeviceKind[Any]], task: Task, inputs: Mapping[str, Mapping[str, Floats]]
-) -> Statement:
-    """Every device's model on each of the task's trajectories."""
-    costs: list[cp.Expression | float] = []
-    constraints: list[cp.Constraint] = []
-    outputs: dict[str, cp.Variable] = {}
-    givens: dict[str, cp.Variable] = {}
-    penalties: list[cp.Expression] = []
-    for name, kind in kinds.items():
-        given = {key: cp.Variable(np.shape(value)) for key, value in inputs[name].items()}
-        givens |= {f"{name}.{key}": variable for key, variable in given.items()}
-        powers = {}
-        for label in task.trajectories:
-            shape = (task.steps, len(kind.port_kva))
-            p_kw, q_kvar = cp.Variable(shape), cp.Variable(shape)
-            total_kw = p_kw if shape[1] == len(kind.specs) else p_kw @ kind.port_sum
-            powers[label] = Trajectory(p_kw, q_kvar, total_kw)
-            outputs |= {f"{name}.{label}.p": p_kw, f"{name}.{label}.q": q_kvar}
-            model = kind.model(powers[label], given)
-            constraints += [*model.constraints, *balance_constraints(kind, powers[label])]
-            if label == BASE and task.device_costs:
-                costs.append(model.cost)
-            if model.shortfall_kwh is not None:
-                outputs[f"{name}.{label}.shortfall"] = model.shortfall_kwh
-            if kind.has_memory and task.room_kw is not None:
-                outside_kw = cp.Variable(total_kw.shape)
-                constraints += [
-                    total_kw >= given[f"{label}.least_kw"] - outside_kw,
-                    total_kw <= given[f"{label}.most_kw"] + outside_kw,
-                    outside_kw >= 0,
-                ]
-                penalties.append(ROOM_PENALTY * cp.sum(outside_kw))
-        if kind.has_memory and task.joint and {LOWER, UPPER} <= powers.keys():
-            constraints += joint_constraints(powers[LOWER], powers[UPPER])
-    priced = {"penalty": sum(penalties[1:], penalties[0])} if penalties else {}
-    return Statement(sum(costs), constraints, outputs, givens, priced)
+LEAST_PRICE_SHARE = 1e-3  # of a typical price
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,6 +84,9 @@ class FleetModel:
             program.add_squares(
                 q, reactive * self._free_reactive, None if centre is None else centre.imag
             )
+        for name in self._kinds:
+            own = {k.partition(".")[2]: v for k, v in outputs.items() if k.startswith(f"{name}.")}
+            _price_the_future(program, task, own)
         shortfalls = [
             (outputs[key], SHORTFALL_TOLERANCE * kind.totals(kind.port_kva))
             for name, kind in self._kinds.items()
@@ -163,7 +115,14 @@ class FleetModel:
         return inputs
 
     def _compile(self, task: Task, inputs: dict[str, dict[str, Floats]]) -> Compiled:
-        key = (task.trajectories, task.steps, task.device_costs, task.room_kw is None, task.joint)
+        key: tuple[object, ...] = (
+            task.trajectories,
+            task.steps,
+            task.device_costs,
+            task.room_kw is None,
+            task.joint,
+        )
+        key += (task.end_price is None, task.hold and task.hold.steps)
         compiled = self._compiled.pop(key, None)
         if compiled is None:
             with timed("compiling"):
@@ -172,3 +131,23 @@ class FleetModel:
         if len(self._compiled) > MAX_COMPILED:
             del self._compiled[next(iter(self._compiled))]
         return compiled
+
+
+def _price_the_future(program: Program, task: Task, columns: Mapping[str, Indices]) -> None:
+    """What one kind's energy at the horizon's end, and its later reserve, are worth."""
+    # A variable with a bound on one side only needs some price to press it there.
+    least_price = LEAST_PRICE_SHARE * task.unit_price
+    if "stored" in columns:
+        program.add_slope(columns["stored"], -(task.end_price or 0))
+    if "stored_at_least" in columns:
+        program.add_slope(columns["stored_at_least"], -max(task.end_price or 0, least_price))
+    if "unholdable" in columns:
+        program.add_slope(columns["unholdable"], ROOM_PENALTY * task.penalty)
+    if (hold := task.hold) and "later_most" in columns:
+        later = np.arange(math.floor(hold.steps), task.steps)
+        share = np.minimum(later + 1 - hold.steps, 1)[:, None]
+        up, down = (share * np.maximum(p[later, None], 0) for p in (hold.up_price, hold.down_price))
+        program.add_slope(columns["later_most"], -np.maximum(up, least_price))
+        program.add_slope(columns["later_least"], np.maximum(down, least_price))
+        if hold.from_base:
+            program.add_slope(columns[f"{BASE}.p"][later], up - down)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes
+from cosim.arrays import Complexes, Floats
+from cosim.errors import RunError
 from cosim.grid.feeder import Feeder
 from cosim.grid.limits import PROMISE_PU, Limits
 from cosim.grid.linear import LinearModel, OperatingPoint
@@ -24,8 +25,15 @@ class StepGrid:
     """The network at one step: its limits, and its linear model with every device at zero."""
 
     step: int
+    settings: Settings
+    """The positions of regulators and capacitors before the devices act."""
     model: LinearModel
     limits: Limits
+    given_way_pu: Floats | None = None
+    """By how much `limits` were widened because no dispatch holds them."""
+
+    def giving_way(self, by_pu: Floats) -> "StepGrid":
+        return replace(self, limits=self.limits.widened(by_pu), given_way_pu=by_pu)
 
 
 class Look(NamedTuple):
@@ -33,49 +41,78 @@ class Look(NamedTuple):
 
     model: LinearModel
     reading: Reading
+    limits: Limits
+    """The step's, unless live regulators have moved: `no_worse` widens them at their positions."""
     solved: bool = True
     """False where the power flow failed, and the reading is extrapolated."""
+    settings: Settings = ()
+
+    @property
+    def excess_pu(self) -> float:
+        """Over the worst limit."""
+        return float(self.limits.excess_pu(self.reading).max()) if self.solved else np.inf
 
 
 class GridModel:
     def __init__(self, scenario: Scenario) -> None:
         self.feeder: Feeder = scenario.open_feeder()
-        self.is_ac = scenario.settings.controller.method == "ac"
-        self._no_worse = scenario.settings.feeder.limits == "no_worse"
+        stated = scenario.settings.feeder
+        self.is_ac = scenario.settings.controller.method != "linear"
+        self.is_live = self.is_ac and stated.controls == "live" and bool(self.feeder.settings)
+        """Whether regulators and capacitors react to each dispatch that is looked at."""
+        self.positions = self.feeder.settings
+        """Of regulators and capacitors, as last measured."""
+        self._no_worse = stated.limits == "no_worse"
         self._stated = scenario.stated_limits(self.feeder)
         self._range_kw = scenario.import_range_kw
-        self._capacity = 2 * scenario.settings.controller.horizon_steps + 8
+        self._capacity = 2 * scenario.settings.controller.horizon_steps + 8 + 64 * self.is_live
         self._idle: dict[tuple[Settings, Loading], tuple[OperatingPoint, Limits]] = {}
 
     def steps(self, first_step: int, loadings: Sequence[Loading]) -> list[StepGrid]:
-        """The network under each loading, at the present positions of its controls."""
-        points, idle_limits = zip(*map(self._idle_state, loadings), strict=True)
+        """The network under each loading, with its controls at `positions`."""
+        self.feeder.hold(self.positions)
+        idle = [self._idle_state(loading) for loading in loadings]
         # In AC, one tangent serves the whole horizon; the promised steps are refined afterwards.
         model_at = self.feeder.fixed_point_model
         if self.is_ac:
-            model_at = self.feeder.jacobian_model(points[0]).through
+            model_at = self.feeder.jacobian_model(idle[0][0]).through
         return [
-            StepGrid(step, model_at(point), replace(limits, import_range_kw=self._range_kw(step)))
-            for step, (point, limits) in enumerate(
-                zip(points, idle_limits, strict=True), first_step
-            )
+            StepGrid(step, self.positions, model_at(point), self._at_step(limits, step))
+            for step, (point, limits) in enumerate(idle, first_step)
         ]
 
     def look(self, grid: StepGrid, kva: Complexes) -> Look:
         if not self.is_ac:
-            return Look(grid.model, grid.model.predict(kva[None])[0])
-        idle = grid.model.point
+            return Look(grid.model, grid.model.predict(kva[None])[0], grid.limits)
         for halvings in range(MAX_HALVINGS):
             try:
-                point = self.feeder.solve(idle.loading, kva / 2**halvings, idle.volts)
+                point, limits = self._solve(grid, kva / 2**halvings)
             except PowerFlowError:
                 continue
             if not halvings:
-                point = self._least_safe(point, grid.limits)
-                return Look(self.feeder.jacobian_model(point), point.reading)
+                point = self._least_safe(point, limits)
             model = self.feeder.jacobian_model(point)
-            return Look(model, model.predict(kva[None])[0], solved=False)
-        return Look(grid.model, grid.model.predict(kva[None])[0], solved=False)
+            reading = model.predict(kva[None])[0] if halvings else point.reading
+            return Look(model, reading, limits, not halvings, self.feeder.settings)
+        return Look(grid.model, grid.model.predict(kva[None])[0], grid.limits, solved=False)
+
+    def _solve(self, grid: StepGrid, kva: Complexes) -> tuple[OperatingPoint, Limits]:
+        idle, limits = grid.model.point, grid.limits
+        self.feeder.hold(grid.settings)
+        if self.is_live:
+            try:
+                self.feeder.settle(idle.loading, kva)
+            except RunError as error:  # controls that hunt make this dispatch one to avoid
+                raise PowerFlowError(str(error)) from error
+        if self.feeder.settings != grid.settings:
+            idle, limits = self._idle_state(idle.loading)
+            limits = self._at_step(limits, grid.step)
+            if grid.given_way_pu is not None:
+                limits = limits.widened(grid.given_way_pu)
+        return self.feeder.solve(idle.loading, kva, idle.volts), limits
+
+    def _at_step(self, limits: Limits, step: int) -> Limits:
+        return replace(limits, import_range_kw=self._range_kw(step))
 
     def _least_safe(self, point: OperatingPoint, limits: Limits) -> OperatingPoint:
         """Another solution of the same dispatch, if one breaks a limit or sits on it.

@@ -3,6 +3,7 @@
 The devices' costs are added by the fleet, and the import is tied to injections by the coupling.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -30,24 +31,49 @@ def economic(
     reg_down_price: Floats | float,
     min_width_kw: Floats | None = None,
     narrowness_price: float = 1.0,
+    held_steps: float | None = None,
+    from_base: bool = True,
 ) -> Market:
-    """EPA: the cost of the base import, less the reward for the reserves on either side."""
-    prices = {"energy": energy_price, "reg_up": reg_up_price, "reg_down": reg_down_price}
+    """EPA: the cost of the base import, less the reward for the reserves on either side.
+
+    With `held_steps`, each reserve is one power that lasts so long, and the later steps of the
+    outer trajectories are free. Without `from_base`, reserve is paid from a fixed baseline.
+    """
+    paid = np.arange(steps) < (held_steps or steps)
+    prices = {"reg_up": reg_up_price * paid, "reg_down": reg_down_price * paid}
     inputs = {} if min_width_kw is None else {"min_width_kw": min_width_kw}
-    return Market(_economic(steps, bool(inputs)), inputs, prices | {"narrow": narrowness_price})
+    compiled = _economic(steps, bool(inputs), held_steps, from_base)
+    return Market(compiled, inputs, {**prices, "energy": energy_price, "narrow": narrowness_price})
+
+
+def held_shares(held_steps: float) -> Floats:
+    """For each step that a reserve reaches into, the share of it that is held."""
+    return np.asarray(np.minimum(held_steps - np.arange(math.ceil(held_steps)), 1.0))
 
 
 @lru_cache(maxsize=32)
-def _economic(steps: int, has_min_width: bool) -> Compiled:
+def _economic(
+    steps: int, has_min_width: bool, held_steps: float | None, from_base: bool
+) -> Compiled:
     import_kw = cp.Variable((3, steps))
     lower, base, upper = import_kw[0], import_kw[1], import_kw[2]
     constraints = [lower <= base, base <= upper]
+    if held_steps is not None:
+        shares, reserve_kw = held_shares(held_steps), cp.Variable(2)
+        constraints = [
+            (base - lower)[: len(shares)] == reserve_kw[0] * shares,
+            (upper - base)[: len(shares)] == reserve_kw[1] * shares,
+            reserve_kw >= 0,
+        ]
     priced = {"energy": base, "reg_up": -(base - lower), "reg_down": -(upper - base)}
+    if not from_base:
+        priced |= {"reg_up": lower, "reg_down": -upper}
     inputs = {}
     if has_min_width:  # room for the margins against forecast errors
         inputs["min_width_kw"], priced["narrow"] = cp.Variable(steps), cp.Variable(steps)
+        width_kw = upper - lower if held_steps is None else cp.sum(reserve_kw)
         constraints += [
-            upper - lower + priced["narrow"] >= inputs["min_width_kw"],
+            width_kw + priced["narrow"] >= inputs["min_width_kw"],
             priced["narrow"] >= 0,
         ]
     return Compiled(Statement(0.0, constraints, {"import_kw": import_kw}, inputs, priced))

@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator
 
-from cosim.arrays import Complexes
-from cosim.control.grid_model import GridModel, Look, StepGrid
+from cosim.control.grid_model import GridModel, StepGrid
 from cosim.grid.feeder import Feeder
-from cosim.grid.linear import LinearModel
 from cosim.grid.opendss.controls import Settings
 from cosim.scenario.resolved import Scenario
 
@@ -21,20 +19,13 @@ def idle_positions(scenario: Scenario, feeder: Feeder, steps: int) -> Iterator[S
 
 
 class PeriodModel(GridModel):
+    """Live controls are held too, because their positions would depend on every earlier command."""
+
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
+        self.is_live = False
         self.grids: list[StepGrid] = []
-        self._positions: dict[LinearModel, Settings] = {}
         positions = idle_positions(scenario, self.feeder, scenario.timeline.steps)
         for step, settings in enumerate(positions):
+            self.positions = settings
             self.grids += self.steps(step, [scenario.loading(step)])
-            self._positions[self.grids[-1].model] = settings
-
-    @property
-    def positions(self) -> list[Settings]:
-        return [self._positions[grid.model] for grid in self.grids]
-
-    def look(self, grid: StepGrid, kva: Complexes) -> Look:
-        if self.is_ac:
-            self.feeder.hold(self._positions[grid.model])
-        return super().look(grid, kva)

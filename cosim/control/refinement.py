@@ -18,6 +18,7 @@ from cosim.control.row_generation import (
     solve_on_network,
 )
 from cosim.control.segment import (
+    FINE,
     SAMPLED,
     VERIFIED_PU,
     Stretch,
@@ -25,11 +26,8 @@ from cosim.control.segment import (
     peak_between,
     site_between,
     verified_stretch,
-    worst_excess_pu,
 )
 from cosim.control.task import Coordinator, Squares, Task
-from cosim.grid.limits import Limits
-from cosim.grid.watch import Reading
 
 SOFT_ROUNDS = 2
 REACTIVE_EASE = 0.25  # mend a limit with reactive power before giving up active power
@@ -43,11 +41,22 @@ class Promise:
     import_kw: Floats
     flags: list[set[str]]
     """For each step, what gave way."""
-    limits: list[Limits]
-    """For each step, widened to admit the trajectories where the limits gave way."""
+    grids: list[StepGrid]
+    """For each step, with limits widened to admit the trajectories where they gave way."""
     chosen: Chosen
     binding: list[tuple[int, int, int]]
     """The trajectory, step and number of each imposed limit that is met with no room to spare."""
+
+    def first(self, steps: int) -> "Promise":
+        """The promise of its first steps."""
+        return Promise(
+            self.kva[:, :steps],
+            self.import_kw[:, :steps],
+            self.flags[:steps],
+            self.grids[:steps],
+            {site: numbers for site, numbers in self.chosen.items() if site.step < steps},
+            [row for row in self.binding if row[1] < steps],
+        )
 
 
 def room_between(kva: Complexes, trajectories: int) -> Floats:
@@ -99,13 +108,12 @@ class Refiner:
             looks = self._look(grids, kva, chosen)
             excess_pu = np.zeros(len(grids))
             for site, look in looks.items():
-                found_pu = worst_excess_pu(look, grids[site.step].limits)
-                excess_pu[site.step] = max(excess_pu[site.step], found_pu)
+                excess_pu[site.step] = max(excess_pu[site.step], look.excess_pu)
             held = excess_pu.max() <= VERIFIED_PU
             gave_up = rounds >= self._max_rounds or soft_rounds >= SOFT_ROUNDS
             if opening is None and (held or gave_up):
                 break
-            sites = self._sites(grids, kva, looks, chosen)
+            sites = self._sites(kva, looks, chosen)
             problem = opening or (projection(task, kva), ordering(task))
             found = solve_on_network(self._coordinator, *problem, sites, chosen, soft)
             kva, gave_way, opening = found.solution.kva, found.gave_way, None
@@ -137,40 +145,42 @@ class Refiner:
                 look_at(Site.on(trajectory, count, step))
             if self._grid_model.is_ac:
                 sampled = [look_at(site_between(share, count, step)) for share in SAMPLED]
-                samples = [look.reading for look in sampled]
-                share, peak_pu = peak_between(samples, grid.limits)
-                if peak_pu > VERIFIED_PU:
+                samples, limits = [look.reading for look in sampled], sampled[0].limits
+                # No polynomial follows the jumps that moving taps make.
+                smooth = len({look.settings for look in sampled}) == 1
+                share, peak_pu = peak_between(samples, limits)
+                if smooth and peak_pu > VERIFIED_PU:
                     sampled.append(look_at(site_between(share, count, step)))
-                if all(worst_excess_pu(look, grid.limits) <= VERIFIED_PU for look in sampled):
-                    looks |= self._worst_in_doubt(grid, step, kva, samples)
+                if all(look.excess_pu <= VERIFIED_PU for look in sampled):
+                    shares = doubtful_shares(samples, limits) if smooth else FINE.tolist()
+                    looks |= self._worst_of(shares, grid, step, kva)
         for site in chosen:
             if chosen[site]:
                 look_at(site)
         return looks
 
-    def _worst_in_doubt(
-        self, grid: StepGrid, step: int, kva: Complexes, samples: Sequence[Reading]
+    def _worst_of(
+        self, shares: Sequence[float], grid: StepGrid, step: int, kva: Complexes
     ) -> dict[Site, Look]:
         """Of the points that the samples cannot vouch for, the worst, if it breaks a limit."""
         worst, worst_pu = {}, VERIFIED_PU
-        for share in doubtful_shares(samples, grid.limits):
+        for share in shares:
             site = site_between(share, len(kva), step)
             look = self._grid_model.look(grid, site.injection(kva))
-            if (excess_pu := worst_excess_pu(look, grid.limits)) > worst_pu:
+            if (excess_pu := look.excess_pu) > worst_pu:
                 worst, worst_pu = {site: look}, excess_pu
         return worst
 
     def _sites(
-        self, grids: Sequence[StepGrid], kva: Complexes, looks: dict[Site, Look], chosen: Chosen
+        self, kva: Complexes, looks: dict[Site, Look], chosen: Chosen
     ) -> dict[Site, SiteModel]:
         """The models for the next solve. Adds the limits violated now to `chosen`."""
         sites = {}
-        for site, (model, reading, _) in looks.items():
-            limits = picking = grids[site.step].limits
-            inside = 1.0 not in site.mix
+        for site, (model, reading, limits, *_) in looks.items():
+            picking, inside = limits, 1.0 not in site.mix
             if inside:  # what the ends cause goes when they are mended
-                ends = [looks[Site.on(k, len(kva), site.step)].reading for k in (0, len(kva) - 1)]
-                caused_pu = np.maximum([limits.excess_pu(end) for end in ends], 0)
+                ends = [looks[Site.on(k, len(kva), site.step)] for k in (0, len(kva) - 1)]
+                caused_pu = np.maximum([end.limits.excess_pu(end.reading) for end in ends], 0)
                 picking = limits.widened(np.array([site.mix[0], site.mix[-1]]) @ caused_pu)
             known = chosen.setdefault(site, set())
             known.update(
@@ -189,7 +199,7 @@ class Refiner:
         narrowed = kva[0] + shares * (kva[-1] - kva[0])
         if len(kva) == 3:
             base = self._grid_model.look(grid, kva[1])
-            if worst_excess_pu(base, grid.limits) <= VERIFIED_PU:
+            if base.excess_pu <= VERIFIED_PU:
                 narrowed[1] = kva[1]
         kva[:] = narrowed
 
@@ -201,16 +211,20 @@ class Refiner:
         flags: list[set[str]],
         chosen: Chosen,
     ) -> Promise:
-        limits = [grid.limits for grid in grids]
+        beyond_pu: dict[int, Floats] = {}
         import_kw, binding = np.zeros(kva.shape[:2]), []
         for site, look in looks.items():
-            stated = grids[site.step].limits
-            if worst_excess_pu(look, stated) > VERIFIED_PU:
+            excess_pu = look.limits.excess_pu(look.reading)
+            if look.excess_pu > VERIFIED_PU:
                 flags[site.step].add(status.NETWORK_RELAXED)
-                limits[site.step] = limits[site.step].admitting(look.reading)
+                beyond_pu[site.step] = np.maximum(beyond_pu.get(site.step, 0), excess_pu)
             if 1.0 in site.mix:
-                trajectory, excess_pu = site.mix.index(1.0), stated.excess_pu(look.reading)
+                trajectory = site.mix.index(1.0)
                 import_kw[trajectory, site.step] = look.reading.import_kw
                 tight = [n for n in sorted(chosen.get(site, ())) if excess_pu[n] > -VERIFIED_PU]
                 binding += [(trajectory, site.step, number) for number in tight]
-        return Promise(kva, import_kw, flags, limits, chosen, binding)
+        widened = [
+            grid.giving_way(beyond_pu[step]) if step in beyond_pu else grid
+            for step, grid in enumerate(grids)
+        ]
+        return Promise(kva, import_kw, flags, widened, chosen, binding)

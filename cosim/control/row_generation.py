@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.control.coupling import Coupling
+from cosim.control.grid_model import Look
 from cosim.control.market import Market
 from cosim.control.network_rows import Site, limit_rows, pick_violated
 from cosim.control.task import Coordinator, Solution, Task
@@ -32,6 +33,9 @@ class SiteModel(NamedTuple):
     model: LinearModel
     limits: Limits
     tolerance_pu: float = TOLERANCE_PU
+
+    def look(self, predicted: Reading) -> Look:
+        return Look(self.model, predicted, self.limits)
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.control.grid_model import GridModel, Look, StepGrid
+from cosim.control.grid_model import GridModel, StepGrid
 from cosim.control.network_rows import Site
 from cosim.grid.limits import Limits
 from cosim.grid.watch import Reading
@@ -27,10 +27,6 @@ _THIRD_DIFFERENCES = np.diff(np.eye(len(SAMPLED)), 3, axis=0)
 def site_between(share: float, trajectories: int, step: int) -> Site:
     """The site that lies `share` of the way from the first trajectory to the last."""
     return Site(step, (1 - share, *[0.0] * (trajectories - 2), share))
-
-
-def worst_excess_pu(look: Look, limits: Limits) -> float:
-    return float(limits.excess_pu(look.reading).max()) if look.solved else np.inf
 
 
 def peak_between(samples: Sequence[Reading], limits: Limits) -> tuple[float, float]:
@@ -74,7 +70,7 @@ def verified_stretch(
 
     def excess_pu(share: float) -> float:
         kva = lower_kva + share * (upper_kva - lower_kva)
-        return worst_excess_pu(grid_model.look(grid, kva), grid.limits)
+        return grid_model.look(grid, kva).excess_pu
 
     found_pu = np.array([excess_pu(share) for share in FINE])
     runs = groupby(range(len(FINE)), lambda index: found_pu[index] <= VERIFIED_PU)

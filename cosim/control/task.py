@@ -26,6 +26,19 @@ class Squares:
 
 
 @dataclass(frozen=True, eq=False)
+class Hold:
+    """The outer trajectories keep their distance from the base for some steps, and then recover."""
+
+    steps: float
+    """A fraction stands for a last step of which only that share is held."""
+    up_price: Floats
+    """What reserve will earn when it is offered at each later step, per kW and step."""
+    down_price: Floats
+    from_base: bool
+    """Whether it will be paid from the base, and not from the passive twin."""
+
+
+@dataclass(frozen=True, eq=False)
 class Task:
     trajectories: tuple[str, ...]
     """Named by the import they give, in rising order."""
@@ -49,6 +62,10 @@ class Task:
     """False drops the joint constraints, and with them the guarantee; for demonstration."""
     import_tolerance_kw: float | None = None
     """How exactly an iterative solver must meet the import that the market asks for."""
+    end_price: float | None = None
+    """Money for each kWh that the devices hold after the base's last step. It is a device cost."""
+    hold: Hold | None = None
+    """None is the paper's EPA, whose interval holds through all the steps."""
 
 
 @dataclass(frozen=True, eq=False)

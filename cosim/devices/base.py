@@ -1,9 +1,9 @@
 """What a device kind provides: parameters, a convex model for the controller, and physics."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Literal, Self, TypeAlias, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -60,6 +60,10 @@ class DeviceSpec(Section):
             return self
         return self.model_validate({**self.model_dump(exclude={"plant"}), **self.plant})
 
+    def uncontrolled(self) -> Self:
+        """The device without the wishes that only a controller heeds."""
+        return self
+
 
 Spec = TypeVar("Spec", bound=DeviceSpec)
 
@@ -96,6 +100,16 @@ class Trajectory:
     """A column a device: the sum over its ports."""
 
 
+class Holdable(NamedTuple):
+    """Limits on the injection that each device could keep up from the start of each step.
+
+    Each is shaped steps by devices, and affine in the model's variables.
+    """
+
+    at_least_kw: Sequence[Any]
+    at_most_kw: Sequence[Any]
+
+
 @dataclass(frozen=True, eq=False)
 class DeviceModel:
     """A kind's convex model of one trajectory."""
@@ -105,6 +119,14 @@ class DeviceModel:
     """Money over all steps. It counts on the base trajectory only."""
     shortfall_kwh: cp.Variable | None = None
     """Steps by devices: the energy by which a comfort limit gives way, if it must."""
+    state: cp.Expression | None = None
+    """Steps by devices: what `plan.base.state[name]` shows to a hook. Affine or concave."""
+    stored_kwh: cp.Expression | None = None
+    """For each device, the import that its state after the last step is worth. Affine or concave.
+    Default, for a kind with memory: what it has drawn over the steps."""
+    holdable: Callable[[float], Holdable] | None = None
+    """From a duration in hours to the power that could be held for so long. With it, the base
+    keeps room for the reserve of later steps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +141,8 @@ class Outcome:
     """Columns for `states.csv`."""
     discomfort: Floats = field(default_factory=lambda: np.zeros(0))
     """How far each device ended outside its comfort limits, in the unit of its state."""
+    curtailed_kw: float = 0.0
+    """Generation that was available and not used, of all the devices together."""
 
 
 class DeviceKind(ABC, Generic[Spec]):
@@ -129,7 +153,7 @@ class DeviceKind(ABC, Generic[Spec]):
     """The keys of `[weather]` that the kind reads."""
     free_reactive_power: ClassVar[bool] = False
     """True for an inverter, whose reactive power does not follow from its active power."""
-    has_memory: ClassVar[bool] = False
+    has_memory: bool = False
     """True if one step's power limits later ones. The state must then be monotone in the power."""
 
     def __init__(self, specs: Sequence[Spec], port_counts: Sequence[int], timeline: Timeline):

@@ -14,6 +14,7 @@ from cosim.devices.base import (
     MAX_RATING,
     DeviceKind,
     DeviceModel,
+    Holdable,
     Outcome,
     Outlook,
     State,
@@ -22,7 +23,7 @@ from cosim.devices.base import (
     scaled,
 )
 from cosim.devices.energy import EnergySpec, loss_lines, released_kwh, wear_per_kw2
-from cosim.devices.load import LoadSpec, least_draw_kw
+from cosim.devices.load import LoadSpec
 from cosim.errors import InputError
 from cosim.section import key_error
 from cosim.timeline import Timeline
@@ -137,8 +138,11 @@ class Vehicles(DeviceKind[EvSpec]):
             floor_kwh[step] = np.minimum(floor_kwh[step], reach_kwh)
         max_kwh = np.maximum(self.values("most_kwh"), energy_kwh)
         port_share = share[:, self.device_of_port]
+        after = self._presence(outlook.first_step + outlook.steps, 1)
+        stays = (after.share[0] > 0) & ~after.arrives[0]
         return {
             "initial_kwh": energy_kwh,
+            "wanted_kwh": stays * self.values("due_kwh"),
             "min_kwh": floor_kwh,
             "max_kwh": np.broadcast_to(max_kwh, share.shape),
             "charge_kw": port_share * self.per_port("kw"),
@@ -168,7 +172,24 @@ class Vehicles(DeviceKind[EvSpec]):
             power.q_kvar == scaled(self.values("kvar_per_kw")[self.device_of_port], power.p_kw),
         ]
         wear = cp.sum(scaled(wear_per_kw2(self), cp.square(power.total_kw)))
-        return DeviceModel(constraints, wear)
+
+        def holdable(hours: float) -> Holdable:
+            filling_h, draining_h = loss_lines(self, hours)
+            room, spare = most_start - given["max_kwh"], least_start - given["min_kwh"]
+            return Holdable(
+                [-given["charge_kw"] @ self.port_sum, scaled(1 / filling_h, room)],
+                [given["discharge_kw"] @ self.port_sum, scaled(1 / draining_h, spare)],
+            )
+
+        # Energy beyond what is due drives away with the vehicle, and so has no value.
+        wanted_kwh = cp.minimum(least[-1], given["wanted_kwh"])
+        return DeviceModel(
+            constraints,
+            wear,
+            state=cp.minimum(least, most),
+            stored_kwh=cp.multiply(1 / self.values("charge_efficiency"), wanted_kwh),
+            holdable=holdable,
+        )
 
     def apply(self, state: State, p_kw: Floats, q_kvar: Floats, now: Outlook) -> Outcome:
         """The charger overrides any set-point that would put the energy due out of reach."""
@@ -198,8 +219,11 @@ class Vehicles(DeviceKind[EvSpec]):
         )
 
     def passive_kw(self, state: State, now: Outlook) -> Floats:
-        due_kwh = self.values("due_kwh")
-        return least_draw_kw(self, state, now, lambda end: due_kwh - end["energy_kwh"])
+        """It charges at once, until it holds the energy due."""
+        arrives = self._presence(now.first_step, 1).arrives[0]
+        start_kwh = np.where(arrives, self.values("arrival_kwh"), state["energy_kwh"])
+        share = np.clip((self.values("due_kwh") - start_kwh) / self._kwh_per_step, 0, 1)
+        return np.asarray(-share[self.device_of_port] * self.per_port("kw"))
 
     @property
     def _needed_kwh(self) -> Floats:

@@ -42,6 +42,11 @@ class Fleet:
         """The devices of one kind as they really are."""
         return self._group(kind, [device.spec.in_plant() for device in self.by_kind[kind]])
 
+    def uncontrolled(self, kind: str) -> DeviceKind[Any]:
+        """The devices of one kind as they really are, without what only a controller heeds."""
+        specs = [device.spec.in_plant() for device in self.by_kind[kind]]
+        return self._group(kind, [spec.uncontrolled() for spec in specs])
+
     def _group(self, kind: str, specs: list[Any]) -> DeviceKind[Any]:
         port_counts = [len(device.ports) for device in self.by_kind[kind]]
         return self.kinds[kind](specs, port_counts, self.timeline)

@@ -13,6 +13,7 @@ from cosim.devices.base import (
     MAX_RATING,
     DeviceKind,
     DeviceModel,
+    Holdable,
     Outcome,
     Outlook,
     State,
@@ -21,7 +22,7 @@ from cosim.devices.base import (
     previous,
     scaled,
 )
-from cosim.devices.load import LoadSpec, least_draw_kw, load_constraints, load_injection
+from cosim.devices.load import LoadSpec, load_constraints, load_injection
 from cosim.section import key_error
 
 Celsius = Annotated[float, Field(ge=-100, le=200)]
@@ -117,6 +118,19 @@ class Buildings(DeviceKind[HvacSpec]):
         mean_square = cp.square(start + scaled(end_weight, end - start)) + scaled(
             spread, cp.square(end - start)
         )
+
+        def holdable(hours_held: float) -> Holdable:
+            held = step_response(self.values("time_constant_h"), hours_held)
+            drifted = start + scaled(held.alpha, given["outdoor_kwh"] - start)
+            sign = self.values("heating_sign")
+            low, high = (self._heat_kwh(self.values(key)) for key in ("min_c", "max_c"))
+            at_least, at_most = (
+                scaled(sign / held.hours, drifted - each_step(limit_kwh, end))
+                for limit_kwh in (np.where(sign > 0, high, low), np.where(sign > 0, low, high))
+            )
+            rating_kw = each_step(self.values("kw"), end)
+            return Holdable([-rating_kw, at_least], [0 * rating_kw, at_most])
+
         return DeviceModel(
             constraints=[
                 *load_constraints(power, *self._range()),
@@ -127,6 +141,10 @@ class Buildings(DeviceKind[HvacSpec]):
             ],
             cost=cp.sum(scaled(self._cost_per_kwh2, mean_square)),
             shortfall_kwh=shortfall_kwh,
+            state=scaled(1 / self.values("capacity_kwh_per_c"), end)
+            + each_step(self.values("preferred_c"), end),
+            stored_kwh=cp.multiply(self.values("heating_sign"), end[-1]),
+            holdable=holdable,
         )
 
     def apply(self, state: State, p_kw: Floats, q_kvar: Floats, now: Outlook) -> Outcome:
@@ -148,8 +166,12 @@ class Buildings(DeviceKind[HvacSpec]):
         )
 
     def passive_kw(self, state: State, now: Outlook) -> Floats:
-        sign, preferred_c = self.values("heating_sign"), self.values("preferred_c")
-        return least_draw_kw(self, state, now, lambda end: sign * (preferred_c - end["indoor_c"]))
+        """A thermostat that ends each step at `comfort_c`, as far as its rating lets it."""
+        alpha, hours, *_ = self._response
+        start = self._heat_kwh(state["indoor_c"])
+        drifted = start + alpha * (self._heat_kwh(now.outdoor_c[:1]) - start)
+        share = np.clip(-self.values("heating_sign") * drifted / hours / self.values("kw"), 0, 1)
+        return np.asarray(-share[self.device_of_port] * self.per_port("kw"))
 
     def _heat_kwh(self, temperature_c: Floats) -> Floats:
         return (temperature_c - self.values("preferred_c")) * self.values("capacity_kwh_per_c")

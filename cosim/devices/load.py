@@ -1,17 +1,13 @@
 """What flexible loads and HVAC share: a range of power at a fixed power factor."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from pydantic import Field
 
 from cosim.arrays import Floats
-from cosim.devices.base import DeviceKind, DeviceSpec, Outlook, State, Trajectory, each_step, scaled
-
-_BISECTIONS = 30
+from cosim.devices.base import DeviceSpec, Trajectory, each_step, scaled
 
 
 class LoadSpec(DeviceSpec):
@@ -40,16 +36,3 @@ def load_injection(
 ) -> tuple[Floats, Floats]:
     p_kw = np.clip(p_kw, -max_kw, -min_kw)
     return p_kw, kvar_per_kw * p_kw
-
-
-def least_draw_kw(
-    kind: DeviceKind[Any], state: State, now: Outlook, short_of: Callable[[State], Floats]
-) -> Floats:
-    """The least draw, up to `kw`, that leaves each device no longer short of its target."""
-    full_kw, low, high = -kind.per_port("kw"), *np.outer([0, 1], np.ones(len(kind.specs)))
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        after = kind.apply(state, middle[kind.device_of_port] * full_kw, 0 * full_kw, now)
-        short = short_of(after.state) > 0
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
-    return np.asarray(high[kind.device_of_port] * full_kw)

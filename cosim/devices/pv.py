@@ -55,7 +55,8 @@ class Arrays(DeviceKind[PvSpec]):
         p_kw, q_kvar = within_circle(np.clip(p_kw, 0, available_kw), q_kvar, self.port_kva)
         per_kw, per_kw2 = self._cost_factors()
         cost = per_kw @ self.totals(p_kw) + per_kw2 @ self.totals(available_kw - p_kw) ** 2
-        return Outcome(p_kw, q_kvar, float(cost))
+        unused_kw = np.maximum(np.minimum(available_kw, self.port_kva) - p_kw, 0)
+        return Outcome(p_kw, q_kvar, float(cost), curtailed_kw=float(unused_kw.sum()))
 
     def passive_kw(self, state: State, now: Outlook) -> Floats:
         return self.per_port("kw")

@@ -1,6 +1,7 @@
 """Batteries: equation (5), with charge and discharge losses."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -9,10 +10,11 @@ import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import exprel
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, Indices
 from cosim.devices.base import (
     DeviceKind,
     DeviceModel,
+    Holdable,
     Outcome,
     Outlook,
     State,
@@ -23,30 +25,37 @@ from cosim.devices.base import (
 )
 from cosim.devices.energy import EnergySpec, loss_lines, released_kwh, wear_per_kw2
 from cosim.devices.inverter import InverterSpec, capacity_circle, within_circle
+from cosim.errors import InputError
 from cosim.section import key_error
+from cosim.timeline import Timeline
+
+_ROUNDING = 1e-9
 
 
 class StorageSpec(EnergySpec, InverterSpec):
     initial_soc: float = Field(0.5, ge=0, le=1)
-    """The share of `kwh` held at the start."""
+    """The share of `kwh` held at the start. Below `min_soc`, it cannot discharge further."""
+    final_soc: float | None = Field(None, ge=0, le=1)
+    """The least share of `kwh` to hold when the run ends, whatever is commanded."""
     self_discharge_per_hour: float = Field(0.0, ge=0, lt=1)
     """The share of its energy lost in an idle hour."""
 
     @model_validator(mode="after")
     def _check_energy_limits(self) -> Self:
-        if not self.min_soc <= self.initial_soc <= self.max_soc:
-            limits = f"min_soc ({self.min_soc:g}) and max_soc ({self.max_soc:g})"
-            raise key_error(
-                "initial_soc", f"is {self.initial_soc:g}; it must lie between {limits}."
-            )
+        for key in ("initial_soc", "final_soc"):
+            if (soc := getattr(self, key) or 0) > self.max_soc:
+                raise key_error(key, f"is {soc:g}, which is above max_soc ({self.max_soc:g}).")
         leak_kw = -np.log1p(-self.self_discharge_per_hour) * self.min_soc * self.kwh
         if leak_kw > self.charge_efficiency * min(self.kw, self.capacity_kva):
             problem = f"loses {leak_kw:.3g} kW at min_soc, more than it can charge. Lower it."
             raise key_error("self_discharge_per_hour", problem)
         return self
 
+    def uncontrolled(self) -> Self:
+        return self.model_copy(update={"final_soc": None})
 
-def decay_and_hours(loss_per_hour: Floats, step_h: float) -> tuple[Floats, Floats]:
+
+def decay_and_hours(loss_per_hour: Floats, step_h: Floats | float) -> tuple[Floats, Floats]:
     """Exact for constant power over a step: energy = decay * energy - hours * power."""
     exponent = np.log1p(-loss_per_hour) * step_h
     return np.exp(exponent), step_h * exprel(exponent)
@@ -56,6 +65,22 @@ class Batteries(DeviceKind[StorageSpec]):
     spec = StorageSpec
     free_reactive_power = True
     has_memory = True
+
+    def __init__(
+        self, specs: Sequence[StorageSpec], port_counts: Sequence[int], timeline: Timeline
+    ) -> None:
+        super().__init__(specs, port_counts, timeline)
+        self._most_kw = np.minimum(self.values("kw"), self.values("capacity_kva"))
+        self._final_kwh = np.nan_to_num(self.values("final_soc")) * self.values("kwh")
+        initial_kwh = self.values("initial_soc") * self.values("kwh")
+        reach_kwh = self._at_full_charge_kwh(initial_kwh, np.array([timeline.steps]))[0]
+        for short in np.flatnonzero(self._final_kwh > reach_kwh * (1 + _ROUNDING))[:1]:
+            reach = math.floor(1e4 * reach_kwh[short] / specs[short].kwh + _ROUNDING) / 1e4
+            raise InputError(
+                f"final_soc: {specs[short].final_soc:g} is out of reach: charging at "
+                f"{self._most_kw[short]:g} kW through the whole run reaches {reach:g}. Lower it, "
+                "or raise kw or initial_soc."
+            )
 
     @property
     def port_kva(self) -> Floats:
@@ -68,9 +93,13 @@ class Batteries(DeviceKind[StorageSpec]):
         soc, kwh = state["soc"], self.values("kwh")
         # A battery found outside its limits may stay there, but go no further.
         rows = np.ones((outlook.steps, 1))
+        floor_kwh = np.minimum(  # a plant unlike its model must not make plans infeasible
+            self._floor_kwh(outlook.first_step, outlook.steps),
+            self._at_full_charge_kwh(soc * kwh, np.arange(1, outlook.steps + 1)),
+        )
         return {
             "initial_kwh": soc * kwh,
-            "min_kwh": rows * np.minimum(self.values("min_soc"), soc) * kwh,
+            "min_kwh": np.maximum(floor_kwh, np.minimum(self.values("min_soc"), soc) * kwh),
             "max_kwh": rows * np.maximum(self.values("max_soc"), soc) * kwh,
         }
 
@@ -97,8 +126,25 @@ class Batteries(DeviceKind[StorageSpec]):
         if (self.per_port("kw") < self.port_kva).any():
             limit_kw = each_step(self.per_port("kw"), power.p_kw)
             constraints += [power.p_kw <= limit_kw, power.p_kw >= -limit_kw]
+
+        def holdable(hours: float) -> Holdable:
+            kept, hours_held = decay_and_hours(self.values("self_discharge_per_hour"), hours)
+            filling_h, draining_h = loss_lines(self, hours_held)
+            spare, room = (
+                scaled(kept, previous(given["initial_kwh"], energy_kwh)) - given[limit]
+                for energy_kwh, limit in ((least_kwh, "min_kwh"), (most_kwh, "max_kwh"))
+            )
+            most_kw = each_step(self._most_kw, spare)
+            return Holdable(
+                [-most_kw, scaled(1 / filling_h, room)], [most_kw, scaled(1 / draining_h, spare)]
+            )
+
         return DeviceModel(
-            constraints, cp.sum(scaled(wear_per_kw2(self), cp.square(power.total_kw)))
+            constraints,
+            cp.sum(scaled(wear_per_kw2(self), cp.square(power.total_kw))),
+            state=most_kwh if least_kwh is most_kwh else cp.minimum(least_kwh, most_kwh),
+            stored_kwh=least_kwh[-1],
+            holdable=holdable,
         )
 
     def apply(self, state: State, p_kw: Floats, q_kvar: Floats, now: Outlook) -> Outcome:
@@ -123,7 +169,25 @@ class Batteries(DeviceKind[StorageSpec]):
             cost=float(wear_per_kw2(self) @ total_kw**2),
             state={"soc": energy_kwh / kwh},
             recorded={"energy_kwh": energy_kwh},
+            discomfort=np.maximum(self._final_kwh - energy_kwh, 0)
+            * (now.first_step == self.timeline.steps - 1),
         )
+
+    def _at_full_charge_kwh(self, start_kwh: Floats, steps: Indices) -> Floats:
+        """The energy after each number of steps at full power, whatever `max_soc` is."""
+        hours = self.step_h * steps[:, None]
+        kept, charging_h = decay_and_hours(self.values("self_discharge_per_hour"), hours)
+        return kept * start_kwh + charging_h * self.values("charge_efficiency") * self._most_kw
+
+    def _floor_kwh(self, first_step: int, steps: int) -> Floats:
+        """The least energy at each step's end from which `final_soc` can still be reached."""
+        left = self.timeline.steps - 1 - np.arange(first_step, first_step + steps)
+        gain_kwh = self._at_full_charge_kwh(0 * self._final_kwh, np.maximum(left, 0))
+        hours = self.step_h * np.maximum(left, 0)[:, None]
+        kept, _ = decay_and_hours(self.values("self_discharge_per_hour"), hours)
+        floor_kwh = np.maximum(self._final_kwh - gain_kwh, 0) / np.maximum(kept, _ROUNDING)
+        most_kwh = self.values("max_soc") * self.values("kwh")
+        return np.asarray(np.minimum(floor_kwh, most_kwh) * (left >= 0)[:, None])
 
     @cached_property
     def _dynamics(self) -> tuple[Floats, Floats, Floats]:

@@ -10,9 +10,12 @@ from cosim.scenario.resolved import Scenario
 from cosim.stopwatch import timed
 
 COMFORT_TOLERANCE = 0.01  # in the unit of the state: degrees, for a building
+CUT_DECIMALS = 3  # less than a watt is a solver's rounding
 
 
 class DevicePlant:
+    """Set-points for a step may come again; the last ones count."""
+
     def __init__(self, scenario: Scenario, kind: str, memory: dict[str, Any] | None = None) -> None:
         self._scenario, self._kind = scenario, kind
         self._devices = scenario.fleet.by_kind[kind]
@@ -20,8 +23,11 @@ class DevicePlant:
         self._state = self._physics.initial_state()
         if memory:
             self._state = {name: np.array(values) for name, values in memory.items()}
+        self._end_state = self._state
 
     def measure(self, step: int) -> DeviceMeasurement:
+        """Begin a step."""
+        self._state = self._end_state
         sees_sun = "pv" in self._physics.weather
         pv = float(self._scenario.outlook(step, 1).pv[0]) if sees_sun else None
         return DeviceMeasurement({self._kind: self._state}, pv)
@@ -31,7 +37,10 @@ class DevicePlant:
         """Follow the set-points for one step, within the devices' physical limits."""
         now = self._scenario.outlook(step, 1)
         outcome = self._physics.apply(self._state, setpoints.p_kw, setpoints.q_kvar, now)
-        self._state = outcome.state
+        self._end_state = outcome.state
+        cut_kw = setpoints.p_kw - outcome.p_kw
+        # Where reactive power follows from active power, its set-point means nothing.
+        cut_kvar = (setpoints.q_kvar - outcome.q_kvar) * self._physics.free_reactive_power
         ports = [(device.name, str(port)) for device in self._devices for port in device.ports]
         tables: dict[str, dict[str, list[Any]]] = {
             "setpoints": {
@@ -40,6 +49,8 @@ class DevicePlant:
                 "port": [port for _, port in ports],
                 "p_kw": outcome.p_kw.tolist(),
                 "q_kvar": outcome.q_kvar.tolist(),
+                "cut_kw": (cut_kw.round(CUT_DECIMALS) + 0.0).tolist(),
+                "cut_kvar": (cut_kvar.round(CUT_DECIMALS) + 0.0).tolist(),
             }
         }
         if outcome.recorded:
@@ -47,9 +58,14 @@ class DevicePlant:
             tables["states"] = {"device": [device.name for device in self._devices], **columns}
         violations = int((outcome.discomfort > COMFORT_TOLERANCE).sum())
         report = Report(
-            figures={"device_cost": outcome.cost, "comfort_violations": violations},
+            figures={
+                "device_cost": outcome.cost,
+                "comfort_violations": violations,
+                "curtailed_kw": outcome.curtailed_kw,
+                "cut_kw": float(np.abs(cut_kw).round(CUT_DECIMALS).sum()),
+            },
             flags=(status.COMFORT_BROKEN,) if violations else (),
             tables=tables,
-            memory={name: values.tolist() for name, values in self._state.items()},
+            memory={name: values.tolist() for name, values in outcome.state.items()},
         )
         return Injections(outcome.p_kw, outcome.q_kvar), report

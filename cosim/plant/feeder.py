@@ -1,68 +1,108 @@
 """The real feeder: its load, its regulators and capacitors, and its nonlinear power flow."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cosim.grid.limits import CURRENT_WEIGHT
+from cosim.arrays import Complexes
+from cosim.grid.limits import PROMISE_PU, Limits
 from cosim.grid.linear import OperatingPoint
 from cosim.grid.network import Loading
+from cosim.grid.opendss.controls import Settings
 from cosim.messages import FeederMeasurement, Injections, Report
+from cosim.plant.meters import excess_figures, extremes, loading_figures, tap_changes
 from cosim.scenario.resolved import Scenario
 from cosim.stopwatch import timed
 
 
 class FeederPlant:
+    """A step may be measured and solved again, as when the source's voltage has moved."""
+
     def __init__(self, scenario: Scenario, memory: dict[str, Any] | None = None) -> None:
         self._scenario, self._stated = scenario, scenario.settings.feeder
         self._feeder = scenario.open_feeder()
         self._limits = scenario.stated_limits(self._feeder)
-        self._loading = Loading()
+        self._step, self._loading = -1, Loading()
         if memory:
             self._feeder.hold(tuple((element, setting) for element, setting in memory["settings"]))
+        self._last_step_left: Settings = self._feeder.settings
+        self._measured: Settings = self._feeder.settings
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        return {"settings": self._feeder.settings}
 
     @timed("plant")
     def measure(self, step: int, loading: Loading | None = None) -> FeederMeasurement:
         """Begin a step. `loading` replaces the scenario's."""
-        self._loading = loading or self._scenario.loading(step)
-        before_plan = self._scenario.commitment_at(step) > 0
-        if step == 0 or (before_plan and self._stated.controls != "frozen"):
-            self._feeder.settle(self._loading)
-        return FeederMeasurement(step, self._feeder.settings, self._loading)
+        self._loading, feeder = loading or self._scenario.loading(step), self._feeder
+        if step != self._step:
+            self._step, left = step, feeder.settings
+            before_plan = self._scenario.commitment_at(step) > 0
+            if step == 0 or (before_plan and self._stated.controls != "frozen"):
+                feeder.settle(self._loading)
+            self._measured = feeder.settings
+            self._last_step_left = left if step else self._measured
+        return FeederMeasurement(step, self._measured, self._loading)
 
     @timed("plant")
     def solve(self, injections: Injections) -> Report:
         """The power flow of the step last measured."""
-        feeder, kva = self._feeder, injections.p_kw + 1j * injections.q_kvar
+        kva = self._let_controls_act(injections)
+        idle = self._feeder.solve(self._loading)
+        return self._report(idle, self._feeder.solve(self._loading, kva, idle.volts))
+
+    @timed("plant")
+    def meter(self, injections: Injections) -> tuple[complex, bool]:
+        """Only the import in kW + j kvar, and whether a limit is broken."""
+        kva = self._let_controls_act(injections)
+        reading = self._feeder.solve(self._loading, kva).reading
+        broken = self._in_step(self._limits).excess_pu(reading).max() > PROMISE_PU
+        if broken and self._stated.limits == "no_worse":
+            limits = self._enforced(self._feeder.solve(self._loading))
+            broken = limits.excess_pu(reading).max() > PROMISE_PU
+        return complex(reading.import_kw, reading.import_kvar), bool(broken)
+
+    def _let_controls_act(self, injections: Injections) -> Complexes:
+        kva = injections.p_kw + 1j * injections.q_kvar
         if self._stated.controls == "live":
-            feeder.settle(self._loading, kva)
-        idle = feeder.solve(self._loading)
-        return self._report(idle, feeder.solve(self._loading, kva, idle.volts))
+            self._feeder.hold(self._measured)
+            self._feeder.settle(self._loading, kva)
+        return kva
+
+    def _in_step(self, limits: Limits) -> Limits:
+        return replace(limits, import_range_kw=self._scenario.import_range_kw(self._step))
+
+    def _enforced(self, idle: OperatingPoint) -> Limits:
+        no_worse = self._stated.limits == "no_worse"
+        return self._in_step(self._limits.admitting(idle.reading) if no_worse else self._limits)
 
     def _report(self, idle: OperatingPoint, point: OperatingPoint) -> Report:
-        no_worse = self._stated.limits == "no_worse"
-        limits = self._limits.admitting(idle.reading) if no_worse else self._limits
-        reading, settings = point.reading, self._feeder.settings
-        voltage_pu, current_pu = np.split(limits.excess_pu(reading), [2 * len(reading.voltage_pu)])
+        reading, settings, watch = point.reading, self._feeder.settings, self._feeder.watch
         figures = {
             "load_scale": self._loading.scale,
             "actual_kw": reading.import_kw,
+            "actual_kvar": reading.import_kvar,
             "idle_kw": idle.reading.import_kw,
-            "v_min_pu": reading.voltage_pu.min(),
-            "v_max_pu": reading.voltage_pu.max(),
-            "voltage_excess_pu": voltage_pu.max(initial=0),
-            "current_excess": current_pu.max(initial=0) / CURRENT_WEIGHT,
-        }
-        widened = int((self._limits.excess_pu(idle.reading) > 0).sum()) if no_worse else 0
-        tables: dict[str, dict[str, list[Any]]] = {
-            "nodes": {"voltage_pu": reading.voltage_pu.tolist()},
-            "lines": {"current_a": np.abs(reading.phasors[self._feeder.watch.lines]).tolist()},
-            "controls": {"element": [e for e, _ in settings], "setting": [s for _, s in settings]},
+            "losses_kw": self._feeder.losses_kw(point),
+            **loading_figures(watch, reading),
+            **excess_figures(watch, self._enforced(idle), reading),
         }
         if self._loading.source_pu is not None:
             figures["source_pu"] = self._loading.source_pu
-        return Report(
-            {name: float(value) for name, value in figures.items()} | {"widened_limits": widened},
-            tables=tables,
-            memory={"settings": settings},
-        )
+        broken_when_idle = int((self._limits.excess_pu(idle.reading) > 0).sum())
+        counts = {
+            "widened_limits": broken_when_idle if self._stated.limits == "no_worse" else 0,
+            "tap_changes": tap_changes(self._last_step_left, settings),
+        }
+        amps = np.abs(reading.phasors)
+        tables: dict[str, dict[str, list[Any]]] = {
+            "nodes": {"voltage_pu": reading.voltage_pu.tolist()},
+            "lines": {"current_a": amps[watch.lines].tolist()},
+            "transformers": {"current_a": amps[watch.windings].tolist()},
+            "extremes": extremes(watch, self._stated, idle.reading, reading),
+            "controls": {"element": [e for e, _ in settings], "setting": [s for _, s in settings]},
+        }
+        plain = {name: float(value) for name, value in figures.items()}
+        return Report(plain | counts, tables=tables, memory=self.memory)

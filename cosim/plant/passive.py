@@ -6,52 +6,64 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.devices.base import DeviceKind, State
-from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
+from cosim.devices.base import DeviceKind, Outcome, State
 from cosim.grid.network import Loading
 from cosim.messages import Injections, Report
 from cosim.plant.devices import COMFORT_TOLERANCE
 from cosim.plant.feeder import FeederPlant
 from cosim.scenario.resolved import Scenario
+from cosim.stopwatch import timed
 
 
 class PassiveFeeder:
+    """Like the plant's, a step may be run again under another loading."""
+
     def __init__(self, scenario: Scenario, memory: Mapping[str, Any] | None = None) -> None:
-        self._scenario = scenario
+        self._scenario, fleet = scenario, scenario.fleet
         self._feeder = FeederPlant(scenario, memory["feeder"] if memory else None)
-        self._kinds = {name: scenario.fleet.as_built(name) for name in scenario.fleet.by_kind}
+        self._kinds = {name: fleet.uncontrolled(name) for name in fleet.by_kind}
         self._states = {name: kind.initial_state() for name, kind in self._kinds.items()}
         for name, state in memory["states"].items() if memory else ():
             self._states[name] = {key: np.array(values) for key, values in state.items()}
+        self._step = -1
+        self._outcomes: dict[str, Outcome] = {}
 
-    def step(self, step: int, loading: Loading, real: Mapping[str, Report]) -> Report:
-        """`real` holds the real devices' reports of this step, by kind."""
-        now, applied = self._scenario.outlook(step, 1), []
-        cost, missing_kwh, comfortable = 0.0, 0.0, True
-        for name, kind in self._kinds.items():
-            p_kw = np.asarray(kind.passive_kw(self._states[name], now), float)
-            outcome = kind.apply(self._states[name], p_kw, np.zeros_like(p_kw), now)
-            self._states[name] = outcome.state
-            applied.append(Injections(outcome.p_kw, outcome.q_kvar))
-            cost += outcome.cost
-            comfortable &= not (outcome.discomfort > COMFORT_TOLERANCE).any()
-            missing_kwh += _missing_kwh(kind, outcome.recorded, real[name].tables.get("states", {}))
+    @timed("plant")
+    def step(self, step: int, loading: Loading) -> Report:
+        if step != self._step:
+            self._step, now = step, self._scenario.outlook(step, 1)
+            for name, kind in self._kinds.items():
+                p_kw = np.asarray(kind.passive_kw(self._states[name], now), float)
+                self._outcomes[name] = kind.apply(self._states[name], p_kw, 0 * p_kw, now)
+                self._states[name] = self._outcomes[name].state
+        outcomes = self._outcomes.values()
         self._feeder.measure(step, loading)
-        flow = self._feeder.solve(Injections.joined(applied))
-        excess_pu = max(
-            flow.figures["voltage_excess_pu"], CURRENT_WEIGHT * flow.figures["current_excess"]
+        import_kva, broken = self._feeder.meter(
+            Injections.joined([Injections(one.p_kw, one.q_kvar) for one in outcomes])
         )
+        broken |= any((one.discomfort > COMFORT_TOLERANCE).any() for one in outcomes)
         figures = {
-            "passive_kw": flow.figures["actual_kw"],
-            "passive_device_cost": float(cost),
-            "passive_breaks_limits": int(excess_pu > PROMISE_PU or not comfortable),
-            "missing_kwh": missing_kwh,
+            "passive_kw": import_kva.real,
+            "passive_kvar": import_kva.imag,
+            "passive_device_cost": float(sum(one.cost for one in outcomes)),
+            "passive_breaks_limits": int(broken),
         }
         states = {
             name: {key: values.tolist() for key, values in state.items()}
             for name, state in self._states.items()
         }
-        return Report(figures, memory={"feeder": flow.memory, "states": states})
+        return Report(figures, memory={"feeder": self._feeder.memory, "states": states})
+
+    def missing_kwh(self, real: Mapping[str, Report]) -> float:
+        """At the end of the last step. `real` holds the real devices' reports of it, by kind."""
+        return float(
+            sum(
+                _missing_kwh(
+                    kind, self._outcomes[name].recorded, real[name].tables.get("states", {})
+                )
+                for name, kind in self._kinds.items()
+            )
+        )
 
 
 def _missing_kwh(kind: DeviceKind[Any], passive: State, real: Mapping[str, Any]) -> float:
@@ -60,6 +72,8 @@ def _missing_kwh(kind: DeviceKind[Any], passive: State, real: Mapping[str, Any])
     def each(key: str) -> Floats:
         return np.array([getattr(spec, key, 1.0) for spec in kind.specs])
 
+    if "stored_kwh" in passive:
+        return float((passive["stored_kwh"] - real["stored_kwh"]).sum())
     if "energy_kwh" in passive:
         # What a vehicle has driven away is no longer the feeder's to lack or to give.
         gap_kwh = (passive["energy_kwh"] - real["energy_kwh"]) * (

@@ -17,6 +17,11 @@ from cosim.arrays import Floats, Indices, Sparse, sums_by
 from cosim.errors import InputError
 from cosim.stopwatch import timed
 
+_UNSUITED = (
+    "a model must be convex by cvxpy's rules, with continuous variables, and may use only linear, "
+    "quadratic and second-order terms."
+)
+
 
 class Rows(NamedTuple):
     """The rows of `bound - matrix @ x`, with the matrix as triplets."""
@@ -33,7 +38,7 @@ class Statement:
 
     cost: cp.Expression | float
     constraints: list[cp.Constraint]
-    outputs: Mapping[str, cp.Variable]
+    outputs: Mapping[str, cp.Expression]
     inputs: Mapping[str, cp.Variable] = field(default_factory=dict)
     priced: Mapping[str, cp.Expression] = field(default_factory=dict)
     """Affine expressions that add to the cost at prices given with each solve."""
@@ -45,15 +50,19 @@ class Compiled:
     @timed("compiling")
     def __init__(self, statement: Statement) -> None:
         priced = {name: cp.Variable(term.shape) for name, term in statement.priced.items()}
-        named = [*statement.outputs.values(), *statement.inputs.values()]
+        ties = [priced[k] == term for k, term in statement.priced.items()]
+        outputs = {k: _plain(term, ties) for k, term in statement.outputs.items()}
+        named = [*outputs.values(), *statement.inputs.values()]
         problem = cp.Problem(
             cp.Minimize(statement.cost + 0 * sum(cp.sum(variable) for variable in named)),
-            [*statement.constraints, *(priced[k] == term for k, term in statement.priced.items())],
+            [*statement.constraints, *ties],
         )
+        if not problem.is_dcp() or problem.is_mixed_integer():
+            raise InputError(_UNSUITED)
         data, _, inverse = problem.get_problem_data(cp.CLARABEL, canon_backend="SCIPY")
         matrix, cones = sp.csc_array(data["A"]), data["dims"]
         if cones.zero + cones.nonneg + sum(cones.soc) != matrix.shape[0]:
-            raise InputError("a device's model may use only linear and second-order constraints.")
+            raise InputError(_UNSUITED)
         first_column = data[cp.settings.PARAM_PROB].var_id_to_col
 
         def columns(variable: cp.Variable) -> Indices:
@@ -66,7 +75,7 @@ class Compiled:
         )
         free = np.setdiff1d(np.arange(matrix.shape[1]), given)
         self.size = len(free)
-        self.outputs = {k: np.searchsorted(free, columns(v)) for k, v in statement.outputs.items()}
+        self.outputs = {k: np.searchsorted(free, columns(v)) for k, v in outputs.items()}
         self.priced = {k: np.searchsorted(free, columns(v)) for k, v in priced.items()}
         self.cone_sizes: list[int] = list(cones.soc)
         curvature = sp.csr_array(data["P"] if "P" in data else (matrix.shape[1],) * 2)
@@ -92,6 +101,15 @@ class Compiled:
             for block, span in zip(self.blocks, self._spans, strict=True)
         ]
         return rows, (self._slope + pull)[self._free], float(constant)
+
+
+def _plain(term: cp.Expression, ties: list[cp.Constraint]) -> cp.Variable:
+    """A variable that keeps its columns. cvxpy replaces one that is declared `nonneg` or so."""
+    if isinstance(term, cp.Variable) and not any(term.attributes.values()):
+        return term
+    twin = cp.Variable(term.shape)
+    ties.append(twin == term if term.is_affine() else twin <= term)
+    return twin
 
 
 class Matrices(NamedTuple):

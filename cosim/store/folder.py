@@ -22,6 +22,8 @@ FORMAT = 2
 SUMMARY = "summary.json"
 _MANIFEST = ".written"
 _LOCK = ".running"
+_REPLACED = ".replaced"
+_DISCARDED = ".discarded"
 _PACKAGES = (
     "td-cosim",
     "clarabel",
@@ -66,7 +68,7 @@ class ResultFolder:
                 (folder.path / _MANIFEST).write_text(f"{SUMMARY}\n", encoding="utf-8")
         except OSError as error:
             raise InputError(
-                f"{out}: cannot write here: {error.strerror}. Choose another."
+                f"{out}: cannot write here: {error.strerror}. Or choose another folder."
             ) from None
         return folder
 
@@ -108,19 +110,58 @@ class ResultFolder:
         versions = {"python": python_version()} | {name: version(name) for name in _PACKAGES}
         summary = {"format": FORMAT, "study": study, **figures, "versions": versions}
         write_json(self.claim(SUMMARY), summary, indent=2)
+        if summary.get("complete"):
+            shutil.rmtree(self.replaced, ignore_errors=True)
 
     def _claimed(self) -> list[str]:
         manifest = self.path / _MANIFEST
         return manifest.read_text(encoding="utf-8").splitlines() if manifest.is_file() else []
 
+    @property
+    def replaced(self) -> Path:
+        """Where an overwritten result waits, whole, until the new one is complete."""
+        return self.path / _REPLACED
+
+    def restore_replaced(self) -> bool:
+        """Drop what was written since, and put the overwritten result back, if there is one."""
+        if not self.replaced.is_dir():
+            return False
+        with suppress(OSError):
+            self._move_claimed(self.path / _DISCARDED)
+            for path in sorted(self.replaced.iterdir(), key=lambda path: path.name == SUMMARY):
+                path.replace(self.path / path.name)
+            self.replaced.rmdir()
+        shutil.rmtree(self.path / _DISCARDED, ignore_errors=True)
+        return not self.replaced.is_dir()
+
     def _clear(self) -> None:
-        claimed = set(self._claimed())
+        """Set the present result aside. One that waits there already is worth more than it."""
+        worth_keeping = (self.path / SUMMARY).is_file() and not self.replaced.is_dir()
+        self._move_claimed(self.replaced if worth_keeping else self.path / _DISCARDED)
+        shutil.rmtree(self.path / _DISCARDED, ignore_errors=True)
+
+    def _move_claimed(self, aside: Path) -> None:
+        """Move all of the result's files or none: on Windows, one that is open cannot move."""
+        claimed, moved = set(self._claimed()), []
         # The summary goes first: what is left after a kill must not pass for a result.
-        for path in sorted(self.path.iterdir(), key=lambda path: path.name != SUMMARY):
-            if path.name in claimed and path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            elif path.name in claimed:
-                path.unlink()
+        paths = sorted(self.path.iterdir(), key=lambda path: path.name != SUMMARY)
+        shutil.rmtree(aside, ignore_errors=True)
+        aside.mkdir(exist_ok=True)
+        try:
+            for path in (path for path in paths if path.name in claimed):
+                moved.append(path.rename(aside / path.name))
+        except OSError as error:
+            for path in reversed(moved):
+                path.rename(self.path / path.name)
+            aside.rmdir()
+            raise OSError(error.errno, _in_use(error)) from error
+        if claimed:
+            shutil.copy(self.path / _MANIFEST, aside)
+
+
+def _in_use(error: OSError) -> str:
+    name = Path(error.filename).name if error.filename else "a file"
+    return f"{name} cannot be replaced, so nothing was. If another program has it open, close it"
 
 
 def write_json(path: Path, content: Any, indent: int | None = None) -> None:

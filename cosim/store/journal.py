@@ -26,7 +26,7 @@ from cosim.store.folder import ResultFolder, replacing, write_json
 Columns: TypeAlias = Mapping[str, Any]
 
 JOURNAL = "journal"
-PARQUET_TABLES = frozenset({"nodes", "lines", "plans", "convergence"})
+PARQUET_TABLES = frozenset({"nodes", "lines", "transformers", "plans", "convergence"})
 ROW_GROUP_ROWS = 200_000
 _CHUNK_BYTES = 1 << 20
 
@@ -68,9 +68,17 @@ def read_batches(path: Path, size: int) -> Iterator[Any]:
 
 class Journal:
     def __init__(
-        self, folder: ResultFolder, start: Checkpoint, headers: Mapping[str, list[str]]
+        self,
+        folder: ResultFolder,
+        start: Checkpoint,
+        headers: Mapping[str, list[str]],
+        older: bool = False,
     ) -> None:
-        """`headers` are the tables that always exist, with the columns that come first."""
+        """`headers` are the tables that always exist, with the columns that come first.
+
+        A run that an `older` release began goes on with the tables and columns that it has.
+        """
+        self._older = older
         self._folder, self._resumable, self._leading = folder, start, headers
         self._files: dict[str, BinaryIO] = {}
         self._headers: dict[str, Any] = {}
@@ -92,6 +100,8 @@ class Journal:
         """Add one step. `memory` is None while a promise is open, which no run can resume in."""
         for table in sorted(tables.keys() | self._leading.keys(), key=lambda name: name == "steps"):
             name, parts = table_file(table), tables.get(table, [])
+            if self._older and name not in self._files:
+                continue
             encode = self._arrow if table in PARQUET_TABLES else self._csv
             content = encode(name, table, parts)
             if name not in self._files:
@@ -137,7 +147,7 @@ class Journal:
             self._headers[name] = list(dict.fromkeys([*self._leading.get(table, ()), *given]))
             writer.writerow(self._headers[name])
         for part in parts:
-            if unknown := part.keys() - self._headers[name]:
+            if not self._older and (unknown := part.keys() - self._headers[name]):
                 raise ValueError(f"{name} began without the column {unknown.pop()}")
             blank = [""] * len(part["step"])
             columns = (map(escaped, part.get(column, blank)) for column in self._headers[name])

@@ -7,7 +7,11 @@ import pandas as pd
 from cosim.scenario.resolved import Scenario
 from cosim.store.folder import ResultFolder
 
-_LIMIT_KEYS = {"v_min_pu", "v_max_pu", "line_limits", "limits", "controls"}
+_LIMIT_KEYS = {
+    "v_min_pu", "v_max_pu", "line_limits", "transformer_limits", "max_unbalance", "limits",
+    "controls",
+}  # fmt: skip
+_DEVICE_KEYS = ("feeder", "device", "kind", "bus", "ports")
 
 
 def write_layout(folder: ResultFolder, feeders: Iterable[Scenario]) -> None:
@@ -34,4 +38,4 @@ def write_layout(folder: ResultFolder, feeders: Iterable[Scenario]) -> None:
     folder.write_table("buses.csv", pd.DataFrame(buses, columns=bus_columns))
     branch_columns = ["feeder", "element", "from_bus", "to_bus"]
     folder.write_table("branches.csv", pd.DataFrame(branches, columns=branch_columns))
-    folder.write_table("devices.csv", pd.DataFrame(devices))
+    folder.write_table("devices.csv", pd.DataFrame(devices or dict.fromkeys(_DEVICE_KEYS, ())))

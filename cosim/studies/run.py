@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -53,7 +54,10 @@ def run(
     resuming = resume and (Path(str(out)).expanduser() / SUMMARY).is_file()
     if resuming:
         folder = _reopen(Path(str(out)).expanduser().resolve(), scenario)
-    else:
+        summary = read_summary(folder.path)
+        # With no step to keep, there is no reason to keep an older format either.
+        resuming = summary["complete"] or read_checkpoints(folder.path)[1].steps > 0
+    if not resuming:
         folder = ResultFolder.create(out, overwrite or resume, resumable=True)
     with folder.locked(), _keeping_finished_steps(folder, kept=out is not None):
         if not resuming:
@@ -121,9 +125,19 @@ def _begin(folder: ResultFolder, scenario: Scenario | System) -> None:
         "method": "+".join(sorted(methods)),
         "feeders": len(system.feeders),
         "policy": stated.operator.policy,
+        "reserve_minutes": stated.market and stated.market.reserve_minutes,
+        "baseline": stated.market and stated.market.baseline,
+        "missing_energy_price": _missing_energy_price(system.farthest),
         "inputs_digest": scenario.digest,
     }
     folder.write_summary("run", facts)
+
+
+def _missing_energy_price(scenario: Scenario) -> float:
+    """Per MWh that the devices hold less than their passive twins when the run ends."""
+    stated = scenario.settings.operator.refill_cost_per_mwh
+    prices = scenario.values("market.energy_price", 0, scenario.timeline.steps)
+    return float(np.median(prices)) if stated is None else stated
 
 
 def _run_steps(folder: ResultFolder, system: System, progress: bool) -> None:
@@ -132,12 +146,12 @@ def _run_steps(folder: ResultFolder, system: System, progress: bool) -> None:
     rows: dict[str, Any] = {
         name: earlier[earlier["feeder"] == name].to_dict("records") for name in system.feeders
     }
-    steps = system.timeline.steps
+    steps, older = system.timeline.steps, read_summary(folder.path)["format"] < FORMAT
     with (
         tqdm(
             total=steps, initial=start.steps, unit="step", disable=not progress, leave=False
         ) as bar,
-        closing(Journal(folder, start, HEADERS)) as journal,
+        closing(Journal(folder, start, HEADERS, older)) as journal,
         threadpool_limits(1),
         deferred_interrupts() as stop_if_interrupted,
     ):
@@ -167,6 +181,10 @@ def _keeping_finished_steps(folder: ResultFolder, kept: bool) -> Iterator[None]:
     """Leave a current summary when a run stops early, and say where its steps are."""
     try:
         yield
+    except InputError:
+        if not read_checkpoints(folder.path)[0].steps:
+            folder.restore_replaced()
+        raise
     except (RunError, OSError, KeyboardInterrupt) as error:
         summary: dict[str, Any] = {"steps": 0}
         with suppress(OSError, InputError):
@@ -174,6 +192,10 @@ def _keeping_finished_steps(folder: ResultFolder, kept: bool) -> Iterator[None]:
             folder.write_summary("run", summary)
         rest = f" {summary['steps']} finished steps are in {folder.path}; --resume goes on."
         rest = rest if kept and summary["steps"] else ""
+        if not summary["steps"] and folder.restore_replaced():
+            rest = f" The earlier result in {folder.path} is unchanged."
+        elif folder.replaced.is_dir():
+            rest += f" Until then, the earlier result is in {folder.replaced}."
         if isinstance(error, KeyboardInterrupt):
             raise KeyboardInterrupt(f"interrupted.{rest}") from None
         cause = f"cannot write the results: {error}." if isinstance(error, OSError) else error

@@ -137,11 +137,11 @@ def _wire_feeder(
     for entity in (feeder, *devices.values()):
         world.set_initial_event(entity.sid, start.steps)
     reporters = {"feeder": feeder, **control, "operator": operator, **devices}
+    reporters["passive"] = passive = started("Passive", "passive")
+    world.connect(feeder, passive, "feeder_measurement")
+    for group in devices.values():
+        world.connect(group, passive, ("report", "device_report"))
     if scenario.settings.operator.policy == "dispatch":
-        reporters["passive"] = passive = started("Passive", "passive")
-        world.connect(feeder, passive, "feeder_measurement")
-        for group in devices.values():
-            world.connect(group, passive, ("report", "device_report"))
         world.connect(feeder, operator, ("report", "meter"), weak=True)
         world.connect(passive, operator, ("report", "passive_meter"), weak=True)
     return reporters

@@ -1,10 +1,11 @@
 """The `[controller]` table of a scenario file."""
 
-from typing import Literal, Self
+from typing import Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from cosim.section import Section, key_error
+from cosim.readers.series import Series
+from cosim.section import Section
 
 MAX_HORIZON_STEPS = 2_016
 
@@ -14,6 +15,13 @@ class ControllerSection(Section):
     """`ac` checks every promise against the nonlinear power flow; `linear` is the paper's."""
     horizon_steps: int = Field(12, ge=1, le=MAX_HORIZON_STEPS)
     """How far each plan looks: the paper's Tp."""
+    horizon_hours: float | None = Field(None, gt=0)
+    """The same in hours, rounded up to whole steps. It takes the place of `horizon_steps`."""
+    end_energy: Literal["valued", "free"] = "free"
+    """Whether the energy that devices hold at the horizon's end has a price, or none."""
+    end_energy_price: Series | None = None
+    """That price, per MWh, read at the horizon's last step. Default: the median energy price
+    within the horizon."""
     commit_steps: int = Field(1, ge=1)
     """How many steps each plan promises: the paper's Td."""
     confidence: float = Field(0.95, ge=0.5, lt=1)
@@ -39,11 +47,3 @@ class ControllerSection(Section):
     """The cost of full reactive power, as a share of the price that the same active power earns."""
     evenness_tie_break: float = Field(0.01, ge=0, le=10)
     """The cost of full active power, as a share of the reserve price. It spreads stored energy."""
-
-    @model_validator(mode="after")
-    def _check_commitment(self) -> Self:
-        if self.commit_steps > self.horizon_steps:
-            raise key_error(
-                "commit_steps", f"must not exceed horizon_steps ({self.horizon_steps})."
-            )
-        return self

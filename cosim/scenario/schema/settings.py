@@ -1,21 +1,24 @@
 """The top level of a scenario file, and its small tables."""
 
+import math
+import warnings
 import zoneinfo
 from datetime import date, datetime
-from typing import Any
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
-from cosim.errors import did_you_mean
+from cosim.errors import CosimWarning, did_you_mean
 from cosim.readers.series import Series
-from cosim.scenario.schema.controller import ControllerSection
+from cosim.scenario.schema.controller import MAX_HORIZON_STEPS, ControllerSection
 from cosim.scenario.schema.feeder import FeederSection, LoadsSection
 from cosim.scenario.schema.fleet import FleetSection
 from cosim.scenario.schema.operator import OperatorSection
 from cosim.scenario.schema.simulators import SimulatorSection
-from cosim.section import Section
+from cosim.section import Section, key_error
 
 MAX_STEPS = 2_000_000
+_STEP_DECIMALS = 6
 
 
 class TimeSection(Section):
@@ -61,6 +64,10 @@ class MarketSection(Section):
     """Per MW and hour of `base - lower`."""
     reg_down_price: Series
     """Per MW and hour of `upper - base`."""
+    reserve_minutes: float | None = Field(default=None, gt=0, le=1440)
+    """Each bound can be held this long. Default: through the horizon, as in the paper."""
+    baseline: Literal["declared", "passive"] = "declared"
+    """Reserve is paid from the feeder's own base, or from the import of its passive twin."""
 
 
 class ForecastSection(Section):
@@ -100,3 +107,33 @@ class Settings(Section):
     """Device kinds of your own, as `heater = "heater.py:Heaters"`; `[[heater]]` then works."""
     simulators: list[SimulatorSection] = Field(default_factory=list)
     """Other people's mosaik simulators."""
+
+    @property
+    def held_steps(self) -> float | None:
+        """For how many steps each bound must hold; a fraction counts. None means the horizon."""
+        if self.market is None or self.market.reserve_minutes is None:
+            return None
+        steps = round(self.market.reserve_minutes / self.time.step_minutes, _STEP_DECIMALS)
+        return max(steps, self.controller.commit_steps)
+
+    @model_validator(mode="after")
+    def _settle_horizon(self) -> Self:
+        """Later code reads `horizon_steps` alone. It covers the time for which a bound holds."""
+        stated, key = self.controller, "controller.horizon_steps"
+        steps = stated.horizon_steps
+        if stated.horizon_hours is not None:
+            in_steps = 60 * stated.horizon_hours / self.time.step_minutes
+            steps, key = math.ceil(round(in_steps, _STEP_DECIMALS)) or 1, "controller.horizon_hours"
+            if "horizon_steps" in stated.model_fields_set and steps != stated.horizon_steps:
+                message = "controller.horizon_steps has no effect, because horizon_hours is set."
+                warnings.warn(message, CosimWarning, stacklevel=1)
+        if stated.commit_steps > steps:
+            raise key_error("controller.commit_steps", f"must not exceed horizon_steps ({steps}).")
+        if math.ceil(self.held_steps or 0) > steps:
+            steps, key = math.ceil(self.held_steps or 0), "market.reserve_minutes"
+        if steps > MAX_HORIZON_STEPS:
+            problem = f"is {steps:,} steps; the limit is {MAX_HORIZON_STEPS:,}. Shorten it."
+            raise key_error(key, problem)
+        settled = {"horizon_steps": steps, "horizon_hours": None}
+        vars(self)["controller"] = stated.model_copy(update=settled)
+        return self

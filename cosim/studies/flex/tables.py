@@ -76,7 +76,7 @@ class FlexTables:
         return pd.DataFrame(rows, columns=_BINDING)
 
     def controls(self) -> pd.DataFrame:
-        positions = enumerate(self._period.positions)
+        positions = enumerate([grid.settings for grid in self._period.grids])
         rows = [(step, *pair) for step, settings in positions for pair in settings]
         return pd.DataFrame(rows, columns=["step", "element", "setting"])
 

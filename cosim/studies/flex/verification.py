@@ -33,7 +33,12 @@ def verify_envelope(
     scenario: Scenario, period: PeriodModel, solver: Coordinator, envelope: Envelope, count: int
 ) -> Verification:
     test = MonteCarlo(
-        scenario, period.positions, envelope.kva, envelope.import_kw, envelope.phase, count
+        scenario,
+        [grid.settings for grid in period.grids],
+        envelope.kva,
+        envelope.import_kw,
+        envelope.phase,
+        count,
     )
     faults: list[list[str]] = [[] for _ in range(count)]
     rows = []

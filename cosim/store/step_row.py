@@ -1,0 +1,66 @@
+"""One feeder's row of `steps.csv`: the participants' figures, their money and their status."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim import status
+from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
+from cosim.messages import Report
+from cosim.scenario.resolved import Scenario
+
+
+def step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str, Any]:
+    row: dict[str, Any] = {"time": str(scenario.timeline.time_of(step))}
+    row |= dict.fromkeys(("device_cost", "curtailed_kw", "cut_kw"), 0.0) | {"comfort_violations": 0}
+    for report in reports:
+        row |= {name: row.get(name, 0) + value for name, value in report.figures.items()}
+    pv_kw = sum(
+        pv.spec.plant.get("kw", vars(pv.spec)["kw"]) for pv in scenario.fleet.by_kind.get("pv", ())
+    )
+    row["pv_available_kw"] = float(np.clip(scenario.outlook(step, 1).pv[0], 0, 1) * pv_kw)
+    tolerance_kw = status.delivery_tolerance_kw(row["upper_kw"] - row["lower_kw"])
+    row["delivered"] = all(
+        abs(row[f"actual_{unit}"] - row[f"command_{unit}"]) <= tolerance_kw
+        for unit in ("kw", "kvar")
+        if f"command_{unit}" in row
+    )
+    current_excess = max(row["current_excess"], row["transformer_excess"])
+    excess_pu = max(
+        row["voltage_excess_pu"], row["unbalance_excess"], CURRENT_WEIGHT * current_excess
+    )
+    row["within_limits"] = excess_pu <= PROMISE_PU and row["import_excess_kw"] <= tolerance_kw
+    row |= _money(scenario, row)
+    flags = {flag for report in reports for flag in report.flags}
+    if scenario.settings.controller.method != "linear":  # which promises nothing about the plant
+        if not row["delivered"]:
+            flags.add(status.UNDELIVERED)
+        if not row["within_limits"] and status.NETWORK_RELAXED not in flags:
+            flags.add(status.LIMIT_BROKEN)
+    return row | {"status": status.join(flags)}
+
+
+def _money(scenario: Scenario, row: dict[str, Any]) -> dict[str, float]:
+    lower_kw, upper_kw, mwh_per_kw = (
+        row["lower_kw"],
+        row["upper_kw"],
+        scenario.timeline.step_h / 1e3,
+    )
+    reactive = row.get("reactive_price", 0) * (row.get("upper_kvar", 0) - row.get("lower_kvar", 0))
+
+    def income(from_kw: float) -> float:
+        up, down = row["reg_up_price"], row["reg_down_price"]
+        return float(
+            mwh_per_kw * (up * (from_kw - lower_kw) + down * (upper_kw - from_kw) + reactive)
+        )
+
+    # What lies between the twin's import and an interval that misses it is forced, not reserve.
+    passive_kw = min(max(row["passive_kw"], lower_kw), upper_kw)
+    market = scenario.settings.market
+    baseline_kw = passive_kw if market and market.baseline == "passive" else row["base_kw"]
+    return {
+        "baseline_kw": baseline_kw,
+        "energy_cost": row["energy_price"] * row["actual_kw"] * mwh_per_kw,
+        "reserve_income": income(baseline_kw),
+        "firm_reserve_income": income(passive_kw) if row["delivered"] else 0.0,
+    }
