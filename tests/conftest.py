@@ -1,10 +1,15 @@
 import os
+import subprocess
+import sys
+import tempfile
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 
-import cosim.grid.opendss  # noqa: F401  (must come before any test imports opendssdirect)
+import cosim.grid.opendss
 from cosim.studies.export import export
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -62,3 +67,23 @@ def assert_exports(plain_opendss):
                 assert across_v / base_v == pytest.approx(expected, abs=2e-6), port
 
     return check
+
+
+@pytest.fixture
+def replay(shared, tmp_path):
+    """Runs a public scenario as `edit` changes it, and holds the run to replay.py --promise."""
+
+    def run_and_replay(name, edit):
+        text = (shared / "scenarios" / f"{name}.toml").read_text(encoding="utf-8")
+        document = tomllib.loads(text.replace("../data", (shared / "data").as_posix()))
+        document |= {"format": 2, "operator": {}, "controller": {}}
+        edit(document)
+        folder = Path(tempfile.mkdtemp(dir=tmp_path))
+        (path := folder / "case.toml").write_text(tomli_w.dumps(document), encoding="utf-8")
+        results = cosim.run(path, folder / "out", report=False, progress=False)
+        command = [sys.executable, shared / "tools/replay.py", path, results.folder, "--promise"]
+        done = subprocess.run(command, capture_output=True, encoding="utf-8")
+        assert done.returncode == 0, done.stdout + done.stderr
+        return results
+
+    return run_and_replay

@@ -37,7 +37,10 @@ class Commitment:
 
     prices: Prices
     plan: Plan
+    held: Promise
+    """Of every step for which the bounds hold."""
     promise: Promise
+    """Of the promised steps, which are the first of those."""
     grids: list[StepGrid]
     """Of the promised steps, as forecast."""
     offer: Offer
@@ -122,16 +125,16 @@ class Controller:
             lower_kw[crossed] = upper_kw[crossed] = np.clip(middle_kw, *ends_kw[:, crossed])
         offer = Offer(step, lower_kw, np.clip(promise.import_kw[1], lower_kw, upper_kw), upper_kw)
         withheld_kw = (ends_kw[1] - ends_kw[0]) - (upper_kw - lower_kw)
-        self.commitment = Commitment(prices, plan, promise, grids, offer, withheld_kw)
+        self.commitment = Commitment(prices, plan, held, promise, grids, offer, withheld_kw)
         return offer
 
     @timed("control logic")
     def disaggregate(self, command: Command) -> Injections:
         """The set-points of the step last observed, which must be one of the offer's."""
-        held, measured = self.commitment, self._measured
-        if held is None or measured is None or command.step != held.offer.step:
+        made, measured = self.commitment, self._measured
+        if made is None or measured is None or command.step != made.offer.step:
             raise InputError(f"no offer was made at step {command.step}. Call aggregate first.")
-        offset, promised = measured.step - command.step, len(held.grids)
+        offset, promised = measured.step - command.step, len(made.grids)
         if len(command.import_kw) != promised or not 0 <= offset < promised:
             raise InputError(
                 f"the offer covers {promised} steps from step {command.step}: give one import "
@@ -140,15 +143,15 @@ class Controller:
         if not np.isfinite(command.import_kw).all():
             raise InputError(f"the command must be finite numbers of kW, not {command.import_kw}.")
         order = Order(
-            held.prices.during(offset, promised),
+            made.prices.during(offset, promised),
             np.asarray(command.import_kw, dtype=float)[offset:],
-            float(held.offer.upper_kw[offset] - held.offer.lower_kw[offset]),
-            held.promise,
+            float(made.offer.upper_kw[offset] - made.offer.lower_kw[offset]),
+            made.promise,
             offset,
             surprised=self._forecasts.may_err,
-            end_price=held.plan.task.end_price,
+            end_price=made.plan.task.end_price,
         )
-        self.dispatch = self._disaggregator.dispatch(order, self._remaining(held, offset, measured))
+        self.dispatch = self._disaggregator.dispatch(order, self._remaining(made, offset, measured))
         return Injections(self.dispatch.kva.real.copy(), self.dispatch.kva.imag.copy())
 
     def _end_price(self, prices: Prices) -> float | None:
@@ -184,13 +187,13 @@ class Controller:
         return promise
 
     def _remaining(
-        self, held: Commitment, offset: int, measured: FeederMeasurement
+        self, made: Commitment, offset: int, measured: FeederMeasurement
     ) -> list[StepGrid]:
         """The promised steps that remain, the present one as measured."""
-        grids = held.grids[offset:]
+        grids = made.grids[offset:]
         loadings = [measured.loading, *(grid.model.point.loading for grid in grids[1:])]
         remaining = self.grid_model.steps(measured.step, loadings)
-        for ahead, promised in enumerate(held.promise.grids[offset:]):
+        for ahead, promised in enumerate(made.promise.grids[offset:]):
             if promised.given_way_pu is not None:
                 remaining[ahead] = remaining[ahead].giving_way(promised.given_way_pu)
         return remaining

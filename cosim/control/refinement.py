@@ -30,6 +30,7 @@ from cosim.control.segment import (
 from cosim.control.task import Coordinator, Squares, Task
 
 SOFT_ROUNDS = 2
+TAP_CAUTION_PU = 1e-3  # each round; or mending one tap's peak would only uncover the next one's
 REACTIVE_EASE = 0.25  # mend a limit with reactive power before giving up active power
 
 
@@ -113,7 +114,10 @@ class Refiner:
             gave_up = rounds >= self._max_rounds or soft_rounds >= SOFT_ROUNDS
             if opening is None and (held or gave_up):
                 break
-            sites = self._sites(kva, looks, chosen)
+            caution_pu = (
+                TAP_CAUTION_PU * (rounds + 1) * (len({k.settings for k in looks.values()}) > 1)
+            )
+            sites = self._sites(kva, looks, chosen, caution_pu * self._grid_model.is_live)
             problem = opening or (projection(task, kva), ordering(task))
             found = solve_on_network(self._coordinator, *problem, sites, chosen, soft)
             kva, gave_way, opening = found.solution.kva, found.gave_way, None
@@ -129,6 +133,8 @@ class Refiner:
                 self._narrow(grids[step], kva[:, step], stretch)
         if any(status.NARROWED in step_flags for step_flags in flags):
             looks = self._look(grids, kva, {})
+            if self._grid_model.is_live:  # between the verified points, PD finds another dispatch
+                looks = {site: look for site, look in looks.items() if 1.0 in site.mix}
         return self._promise(grids, kva, looks, flags, chosen)
 
     def _look(self, grids: Sequence[StepGrid], kva: Complexes, chosen: Chosen) -> dict[Site, Look]:
@@ -172,9 +178,12 @@ class Refiner:
         return worst
 
     def _sites(
-        self, kva: Complexes, looks: dict[Site, Look], chosen: Chosen
+        self, kva: Complexes, looks: dict[Site, Look], chosen: Chosen, caution_pu: float
     ) -> dict[Site, SiteModel]:
-        """The models for the next solve. Adds the limits violated now to `chosen`."""
+        """The models for the next solve. Adds the limits violated now to `chosen`.
+
+        A voltage that is broken inside the segment is mended by `caution_pu` more than it needs.
+        """
         sites = {}
         for site, (model, reading, limits, *_) in looks.items():
             picking, inside = limits, 1.0 not in site.mix
@@ -189,6 +198,10 @@ class Refiner:
                     PICKS_PER_ROUND,
                 )
             )  # fmt: skip
+            if inside and caution_pu:
+                broken = limits.excess_pu(reading) > VERIFIED_PU
+                broken[limits.phasors.start :] = False
+                limits = limits.widened(-caution_pu * broken)
             if known or not inside:
                 sites[site] = SiteModel(model, limits)
         return sites

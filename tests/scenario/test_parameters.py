@@ -28,6 +28,9 @@ ELSEWHERE = {
     "control/test_modes.py": "feeder.controls",
     "control/test_utility_limits.py": """feeder.transformer_limits feeder.max_unbalance
         feeder.max_import_kw feeder.max_export_kw""",
+    "control/test_reserves.py": """market.reserve_minutes market.baseline final_soc
+        controller.horizon_hours controller.end_energy controller.end_energy_price""",
+    "store/test_money.py": "preferred_kw deviation_cost_per_mwh daily_kwh",
     "devices/test_ev.py": "ev",
     "solver/test_structured.py": "controller.structured",
     "devices/test_user_kind.py": "kinds",
