@@ -16,7 +16,7 @@ from cosim.stopwatch import timed
 class Coupling:
     market: Market
     import_gradient: Complexes
-    """Shaped (trajectories, steps, imports, ports): one import a step, or one for each phase."""
+    """Shaped (trajectories, steps, imports, ports): kW, or kW and kvar, or kW on each phase."""
     import_offset_kw: Floats
     rows: Mapping[Site, LimitRows]
     least_pu_per_kw: float

@@ -115,14 +115,25 @@ def solve_on_network(
 def _import_rows(
     task: Task, market: Market, sites: Mapping[Site, SiteModel]
 ) -> tuple[Complexes, Floats]:
-    """Equation (2c) at each step of each trajectory: per phase if the market's import is."""
-    per_phase = market.compiled.outputs["import_kw"].ndim == 3
+    """Equation (2c) at each step of each trajectory.
+
+    The market's `import_kw` may have a third axis: of kW and kvar, or of the three phases.
+    """
+    parts = market.compiled.outputs["import_kw"].shape[2:]
     count = len(task.trajectories)
     gradients, offsets_kw = [], []
     for trajectory, step in np.ndindex(count, task.steps):
         model = sites[Site.on(trajectory, count, step)].model
-        gradient = model.phase_import_gradients() if per_phase else model.import_gradient[None]
-        import_kw = model.phase_import_kw() if per_phase else model.point.reading.import_kw
+        if parts == (3,):
+            gradient, import_kw = model.phase_import_gradients(), model.phase_import_kw()
+        elif parts == (2,):
+            gradient = np.array([model.import_gradient, model.reactive_import_gradient])
+            import_kw = np.array([model.point.reading.import_kw, model.point.reading.import_kvar])
+        else:
+            gradient, import_kw = (
+                model.import_gradient[None],
+                np.array(model.point.reading.import_kw),
+            )
         gradients.append(gradient)
         offsets_kw.append(import_kw - along(gradient, model.point.kva))
     shape = (count, task.steps, len(gradients[0]))

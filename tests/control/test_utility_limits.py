@@ -45,6 +45,15 @@ def test_a_transformer_limits_the_offer_to_its_normal_rating(tmp_path, controlle
     assert set(results.table("binding").limit) == {"transformer"}
 
 
+def test_transformer_limits_work_in_either_format(tmp_path):
+    for version, limited, room_kw in ((1, True, 110), (2, False, 400)):
+        results = run_case(
+            tmp_path / str(version), TRANSFORMER, format=version, storage=[battery(bus="c", **BIG)],
+            feeder={"transformer_limits": limited}, **ONE_STEP,
+        )  # fmt: skip
+        assert results.steps.upper_kw[0] == approx(LOAD_KW + room_kw, abs=0.3)
+
+
 def test_one_leg_of_a_centre_tap_carries_half(tmp_path):
     storage = [battery(bus="c.1", **BIG)]
     step = run_case(tmp_path, CENTRE_TAP, format=2, storage=storage, **ONE_STEP).steps.iloc[0]

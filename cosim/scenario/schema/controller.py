@@ -45,5 +45,7 @@ class ControllerSection(Section):
     """The paper's rho, per MW² and hour off the command. Default: the command is binding."""
     reactive_tie_break: float = Field(0.1, ge=0, le=10)
     """The cost of full reactive power, as a share of the price that the same active power earns."""
+    reactive_losses: Literal["counted", "ignored"] = "counted"
+    """Whether `flex` may widen its envelope by using reactive power only to cause losses."""
     evenness_tie_break: float = Field(0.01, ge=0, le=10)
     """The cost of full active power, as a share of the reserve price. It spreads stored energy."""

@@ -7,7 +7,7 @@ EVERY_DEVICE = "device"
 DEFAULTS_OF_FORMAT_2: dict[str, dict[str, Any]] = {
     EVERY_DEVICE: {"balanced": True},
     "feeder": {"transformer_limits": True, "max_unbalance": 0.02},
-    "controller": {"end_energy": "valued"},
+    "controller": {"end_energy": "valued", "reactive_losses": "ignored"},
 }
 
 
