@@ -16,7 +16,7 @@ def cell_text(cell: object) -> str:
     if isinstance(cell, str):
         return cell
     if isinstance(cell, float):
-        return repr(cell).removesuffix(".0")
+        return repr(float(cell)).removesuffix(".0")
     if isinstance(cell, time):
         cell = datetime.combine(date.min, cell) - datetime.min
     elif isinstance(cell, date):

@@ -4,8 +4,11 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +16,7 @@ from numpy.typing import NDArray
 
 from cosim.arrays import Indices
 from cosim.errors import InputError, did_you_mean
-from cosim.readers.table_files import Sheet, load_sheets
+from cosim.readers.table_files import Sheet, filled_cells, rows_of
 from cosim.readers.table_numbers import (
     depends_on_mark,
     is_number,
@@ -23,7 +26,8 @@ from cosim.readers.table_numbers import (
 )
 
 _HEADER_SEARCH_ROWS = 200
-_TOTAL_WORDS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "mean")
+_MOST_WORDY_ROWS = 10_000
+TOTAL_WORDS = ("total", "totals", "grandtotal", "sum", "summe", "gesamt", "average", "mean")
 _DATE_OR_CLOCK = r"(?:\w+,? )?\d+(?:[-/.]\w+[-/.]\d|:\d\d).*"
 
 
@@ -52,6 +56,7 @@ class Table:
     stored_as_number: pd.DataFrame
     separator: str | None
     title: str
+    """The cells above the header, one a line."""
 
     def __len__(self) -> int:
         return len(self.text)
@@ -68,8 +73,29 @@ class Table:
     def error(self, position: int, problem: str) -> InputError:
         return InputError(f"{self.path}, {self.row_name(position)}: {problem}")
 
-    def rows(self, keep: NDArray[np.bool_]) -> "Table":
-        return replace(self, text=self.text[keep], stored_as_number=self.stored_as_number[keep])
+    def rows(self, keep: NDArray[np.bool_] | NDArray[np.int64]) -> "Table":
+        """The rows that a mask or positions pick."""
+        stored = self.stored_as_number.iloc[keep]
+        return replace(self, text=self.text.iloc[keep], stored_as_number=stored)
+
+    def where(self, name: str, wanted: str) -> "Table":
+        """The rows that have `wanted` in a column: as text, else as a number or a pattern."""
+        header = self.header(name, "where")
+        cells = self.text[header]
+        distinct = cells.drop_duplicates()
+        number = parse_numbers(pd.Series([wanted], dtype=cells.dtype), ".")[0]
+        found = [cell for cell in distinct.tolist() if fold(cell) == fold(wanted)]
+        found = found or distinct[parse_numbers(distinct, ".") == number].tolist()
+        if not found and "*" in wanted:
+            pattern = wanted.casefold().replace("[", "[[]")
+            found = [cell for cell in distinct.tolist() if fnmatchcase(cell.casefold(), pattern)]
+        if not found:
+            raise InputError(
+                f'{self.path}: no row has "{wanted}" under "{header}".'
+                f"{did_you_mean(wanted, distinct.head(5000))} "
+                f"Set `where` from {listing(distinct.tolist())}."
+            )
+        return self.rows(cells.isin(found).to_numpy(dtype=bool))
 
     def candidates(self, name: str) -> list[str]:
         """The headers that `name` may mean: exactly, else loosely, else without their unit."""
@@ -145,30 +171,73 @@ def find_table(path: Path, sheet: Sheet, weight: Callable[[str], int]) -> Table:
 
     A column without a header is named "column N", counting from 1.
     """
-    return _table_under(path, sheet, _header_position(sheet, weight))
+    return table_under(path, sheet, _header_position(sheet, weight))
+
+
+def find_tables(path: Path, sheet: Sheet, weight: Callable[[str], int]) -> list[Table]:
+    """As `find_table`, but another header further down ends a table and begins the next."""
+    first = _header_position(sheet, weight)
+    if first is None or sheet.header_first:
+        return [table_under(path, sheet, first)]
+    starts, header = [first], list(sheet.text.iloc[first])
+    wordy = _wordy_rows(sheet)
+    wordy = wordy[wordy > first][:_MOST_WORDY_ROWS]
+    lines, cells = sheet.text.index, sheet.text.iloc[wordy].to_numpy(dtype=object)
+    for count, (position, row) in enumerate(zip(wordy.tolist(), cells, strict=True)):
+        words = set(row) - {""}
+        after_data = position - starts[-1] > 1 + count - np.searchsorted(wordy, starts[-1], "right")
+        if not after_data or len(words) < 2 or list(row) == header or not any(map(weight, words)):
+            continue
+        # A blank row stands above it or above its title, or it shares a word with the header.
+        above = max(position - 3, starts[-1])
+        if lines[position] - lines[above] > position - above or words & set(header):
+            starts.append(position)
+            header = list(row)
+    return [table_under(path, sheet, *rows, first) for rows in pairwise([*starts, None])]
+
+
+@lru_cache(maxsize=16)
+def _wordy_rows(sheet: Sheet) -> Indices:
+    """The positions of the rows without any number or stamp."""
+    text, positions = sheet.text, np.arange(len(sheet.text))
+    for column in range(text.shape[1]):
+        cells = (
+            text.iloc[:, column] if len(positions) == len(text) else text.iloc[positions, column]
+        )
+        positions = positions[~cells.str.contains(r"^\W*\d|\d:\d\d").to_numpy(dtype=bool)]
+        if not len(positions):
+            break
+    return positions
 
 
 @lru_cache(maxsize=16)  # a table of meters is asked for each of its hundreds of columns
-def _table_under(path: Path, sheet: Sheet, position: int | None) -> Table:
+def table_under(
+    path: Path, sheet: Sheet, position: int | None, end: int | None = None, title_rows: int = 0
+) -> Table:
+    """The rows from a header's position up to `end`. The title is above it, or `title_rows`."""
     header = [""] * sheet.text.shape[1] if position is None else list(sheet.text.iloc[position])
     first = 0 if position is None else position + 1
-    text = sheet.text.iloc[first:]
-    comment = matches(text.iloc[:, 0], r"(?s)#(?: .*|#.*)?|//.*|```\w*")
-    repeated_header = text.eq(header).all(axis=1).to_numpy(dtype=bool)
-    keep = ~comment & ~repeated_header
-    text, stored = text[keep], sheet.stored_as_number.iloc[first:][keep]
+    text = sheet.text.iloc[first:end]
+    keep = ~matches(text.iloc[:, 0], r"(?s)#(?: .*|#.*)?|//.*|```\w*") | sheet.header_first
+    alike = np.flatnonzero((text.iloc[:, 0] == header[0]).to_numpy(dtype=bool))
+    keep[alike[text.iloc[alike].eq(header).all(axis=1).to_numpy(dtype=bool)]] = False
+    text, stored = rows_of(text, keep), rows_of(sheet.stored_as_number.iloc[first:end], keep)
 
     names: list[str] = []
     for number, cell in enumerate(header, 1):
         name = cell.removeprefix("# ") or f"column {number}"
         names.append(f"{name} (column {number})" if name in names else name)
-    index = pd.MultiIndex.from_product([[sheet.name or ""], text.index])
-    filled = text.ne("").to_numpy(dtype=bool)
+    lines = text.index.to_numpy()
+    levels: Any = [[sheet.name or ""], pd.RangeIndex(lines.max(initial=0) + 1)]
+    codes: Any = [np.zeros(len(lines), dtype=np.int8), lines]
+    index = pd.MultiIndex(levels, codes, verify_integrity=False)
+    filled = filled_cells(text)
     used = filled.any(axis=0) | np.array([bool(cell) for cell in header])
     text, stored = (
         frame.set_axis(names, axis=1).set_axis(index).loc[:, used] for frame in (text, stored)
     )
-    title = " ".join(sheet.text.iloc[: position or 0].to_numpy().ravel())
+    above = sheet.text.iloc[: title_rows or position or 0].head(_HEADER_SEARCH_ROWS)
+    title = "\n".join(filter(None, above.to_numpy().ravel()))
     table = Table(path, text, stored, sheet.separator, title)
     if sheet.separator and position is not None:
         width = max(number for number, cell in enumerate(header, 1) if cell)
@@ -194,6 +263,8 @@ def _top_rows(sheet: Sheet) -> tuple[NDArray[np.object_], Indices, Indices, Indi
 
 
 def _header_position(sheet: Sheet, weight: Callable[[str], int]) -> int | None:
+    if sheet.header_first and sheet.text.index[0] == 0:
+        return 0
     cells, numbers, stamps, filled = _top_rows(sheet)
     best, best_rank = None, (0, 0)
     for position, row in enumerate(cells):
@@ -204,64 +275,7 @@ def _header_position(sheet: Sheet, weight: Callable[[str], int]) -> int | None:
         data_above = (numbers + stamps)[:position].astype(bool).sum()
         if not rank[0] and (numbers[position] or data_above > (len(cells) - 1) / 2):
             continue
-        if rank > best_rank:
+        heads_a_table = best is not None and stamps[best:position].astype(bool).sum() > 3
+        if rank > best_rank and not (heads_a_table and 0 < rank[0] <= best_rank[0]):
             best, best_rank = position, rank
     return best
-
-
-def read_records(
-    path: Path,
-    known_columns: Collection[str],
-    sheet: str | None = None,
-    *,
-    text_columns: Collection[str] = (),
-) -> list[tuple[int, dict[str, object]]]:
-    """Each row's number, as the user sees it, and its cells that are not blank.
-
-    Headers take the spelling of `known_columns`; others stay as written, for the caller to
-    refuse. Cells become numbers where they are numbers, except in `text_columns`.
-    """
-    known = {fold(name): name for name in (*known_columns, *text_columns)}
-    table = _records_table(path, sheet, known)
-    keys = {name: known.get(fold(name.partition(" (column ")[0]), name) for name in table.names}
-    if len(set(keys.values())) < len(keys):
-        raise InputError(f"{path}: two of {listing(table.names)} mean the same. Remove one.")
-    exact = [name for name, key in keys.items() if key in text_columns]
-    remedy = "Write it without a thousands mark, or with more or fewer than three decimals."
-    records: list[dict[str, object]] = [{} for _ in range(len(table))]
-    for name, key in keys.items():
-        values = np.full(len(table), np.nan)
-        if name not in exact:
-            values = table.numbers(name, remedy, not_numbers=exact)
-        for record, cell, value in zip(records, table.text[name], values.tolist(), strict=True):
-            if not np.isnan(value):
-                record[key] = int(value) if value.is_integer() and abs(value) < 2**53 else value
-            elif cell:
-                text = re.sub(r'^="(.*)"$', r"\1", cell)  # How Excel is told to keep 007.
-                record[key] = unicodedata.normalize("NFC", text)
-    first_cell = next(iter(records[-1].values()))
-    if len(records) > 1 and fold(str(first_cell)).rstrip(":") in _TOTAL_WORDS:
-        raise table.error(
-            len(records) - 1, f'"{first_cell}" looks like a row of totals. Remove it.'
-        )
-    return [(int(row), record) for (_, row), record in zip(table.text.index, records, strict=True)]
-
-
-def _records_table(path: Path, sheet: str | None, known: dict[str, str]) -> Table:
-    tables = {
-        each.name or "": find_table(path, each, lambda cell: fold(cell) in known)
-        for each in choose_sheets(path, load_sheets(path), sheet)
-    }
-    fitting = {
-        name: table
-        for name, table in tables.items()
-        if any(fold(header) in known for header in table.names)
-    }
-    if not fitting:
-        raise InputError(f"{path}: no row has headers such as {listing(known.values())}.")
-    if len(fitting) > 1:
-        raise InputError(f"{path}: set `sheet` to one of {listing(fitting)}.")
-    (table,) = fitting.values()
-    if not len(table):
-        raise InputError(f"{path}: there are no rows under the header.")
-    return table

@@ -22,12 +22,13 @@ _SAMPLE_BYTES = 65_536
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 
 
-def read_bytes(path: Path) -> bytes:
-    """The file's content, unless it is missing, unreadable or over `MAX_FILE_BYTES`."""
+def read_bytes(path: Path, most: int = -1) -> bytes:
+    """The file's first `most` bytes, or all, unless it is missing, unreadable or too large."""
     try:
         size = path.stat().st_size
         if size <= MAX_FILE_BYTES:
-            return path.read_bytes()
+            with path.open("rb") as file:
+                return file.read(most)
     except FileNotFoundError:
         hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*")))
         raise InputError(f"{path}: no such file.{hint}") from None
@@ -76,6 +77,8 @@ def decode_text(data: bytes, encoding: str | None = None) -> str:
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise InputError(f"line {line} has a zero byte, which is not text. Save it as UTF-8 text.")
+    if "\r" not in text:
+        return text
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator, Mapping
+from datetime import datetime, time
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args, get_origin
 
@@ -10,8 +11,8 @@ from pydantic import ValidationError
 from cosim.devices import KINDS
 from cosim.devices.base import DeviceKind, DeviceSpec
 from cosim.errors import InputError, did_you_mean
-from cosim.readers.series.resolve import locate
-from cosim.readers.tables import fold, read_records
+from cosim.readers.records import read_records
+from cosim.readers.tables import fold
 from cosim.scenario.placement import Entry
 from cosim.scenario.schema.fleet import FleetSection
 from cosim.scenario.schema.settings import Settings
@@ -75,8 +76,8 @@ def make_entry(key: str, kind: str, table: Any, kinds: Kinds) -> Entry:
 
 
 def fleet_entries(fleet: FleetSection, kinds: Kinds, folder: Path) -> Iterator[Entry]:
-    """One entry for each row of a CSV or Excel table."""
-    path = locate(fleet.file, folder)
+    """One entry for each row of a table."""
+    path = fleet.path(folder)
     keys = dict.fromkeys(key for kind in kinds.values() for key in kind.spec.model_fields)
     del keys["plant"]
     columns = ["kind", *keys, *(f"plant.{key}" for key in keys)]
@@ -84,7 +85,17 @@ def fleet_entries(fleet: FleetSection, kinds: Kinds, folder: Path) -> Iterator[E
         raise InputError(f"defaults.{min(unknown)}: unknown key.{did_you_mean(min(unknown), keys)}")
     ignored = {fold(header) for header in fleet.ignore}
     text_columns = (*_TEXT_COLUMNS, *fleet.ignore)
-    for row, record in read_records(path, columns, fleet.sheet, text_columns=text_columns):
+    time_columns = [
+        header
+        for kind in kinds.values()
+        for key, field in kind.spec.model_fields.items()
+        if {datetime, time} & set(_leaves(field.annotation))
+        for header in (key, f"plant.{key}")
+    ]
+    records = read_records(
+        path, fleet, columns, text_columns=text_columns, time_columns=time_columns
+    )
+    for row, record in records:
         place = f"{path.name}, row {row}"
         cells = {header: cell for header, cell in record.items() if fold(header) not in ignored}
         for header in (header for header in cells if header not in columns):

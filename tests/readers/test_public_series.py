@@ -132,10 +132,7 @@ def test_nyiso_real_time_has_uneven_intervals_stamped_at_their_end(read, folder)
     rows = pd.read_csv(folder / file).query("PTID == 61757")
     ends = (pd.to_datetime(rows["Time Stamp"]) - pd.Timestamp("2024-04-13")).dt.total_seconds()
     each_second = np.repeat(rows[column].to_numpy(), np.diff(ends, prepend=0).astype(int))
-    with pytest.warns(CosimWarning, match="end of its interval"):
-        values = read(
-            "2024-04-13", NEW_YORK, 15, 96, file=file, column=column, where={"PTID": 61757}
-        )
+    values = read("2024-04-13", NEW_YORK, 15, 96, file=file, column=column, where={"PTID": 61757})
     assert values == pytest.approx(each_second.reshape(96, -1).mean(axis=1), rel=1e-13)
 
 
@@ -144,7 +141,10 @@ def test_golden_from_another_year_with_its_nightly_gap(read, raw):
         return raw(GOLDEN, "Dry-bulb (C)", lambda row: row["Date (MM/DD/YYYY)"] == date, skip=1)
 
     keys = {"file": GOLDEN, "column": "dry-bulb", "start": "2020-07-17 01:00"}
-    with pytest.warns(CosimWarning, match="filled a gap of 1 h from 2020-07-18 00:00"):
+    with (
+        pytest.warns(CosimWarning, match="skip this time"),
+        pytest.warns(CosimWarning, match="filled a gap of 1 h from 2020-07-18 00:00"),
+    ):
         values = read("2023-07-17 01:00", CHICAGO, 15, 188, **keys)
     before, after = day("7/17/2020"), day("7/18/2020")
     line = np.linspace(before[-1], after[0], 6)[1:-1]

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 
 from cosim.errors import InputError
-from cosim.readers.tables import read_records
+from cosim.readers.records import read_records
+from cosim.readers.sources import TableSource
 
 FLEET = [
     {"name": "007", "bus": "671.1", "kw": 1200.5, "initial_soc": 0.5},
@@ -16,7 +17,9 @@ def records(path, content=None, sheet=None):
     if content is not None:
         path.write_text(content, encoding="utf-8")
     known = ["name", "bus", "kw", "initial_soc"]
-    return read_records(path, known, sheet, text_columns=["name", "bus"])
+    return read_records(
+        path, TableSource(file=path, sheet=sheet), known, text_columns=["name", "bus"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from pydantic import TypeAdapter, ValidationError
 
 from cosim.errors import CosimWarning, InputError
-from cosim.readers import table_files
+from cosim.readers import table_files, table_text
 from cosim.readers.series import FileSeries, Series, resolve_series
 from cosim.timeline import Timeline
 
@@ -119,6 +119,6 @@ def test_oversized_and_damaged_files(play, monkeypatch):
         play(b"PK\x03\x04 cut short", file="a.xlsx")
     with pytest.raises(InputError, match="cannot be read as Parquet"):
         play(b"PAR1 cut short", file="a.parquet")
-    monkeypatch.setattr(table_files, "MAX_CELLS", 4)
+    monkeypatch.setattr(table_text, "MAX_CELLS", 4)
     with pytest.raises(InputError, match="the limit is 4"):
         play(hourly(1, 2, 3))

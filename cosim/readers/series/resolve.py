@@ -1,7 +1,6 @@
 """From a series as stated to one value a step."""
 
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -45,46 +44,25 @@ def resolve_series(
 def _resolve_file(
     spec: FileSeries, timeline: Timeline, lookahead_steps: int, folder: Path
 ) -> ResolvedSeries:
-    path = locate(spec.file, folder)
-    if year := load_weather(path, spec.encoding):
+    path = spec.path(folder)
+    if spec.is_file and (year := load_weather(path, spec.encoding)):
         samples = weather_samples(path, year, spec, timeline, lookahead_steps)
     else:
-        samples = table_samples(path, spec, timeline)
+        samples, spec = table_samples(path, spec, timeline, lookahead_steps)
     means, coverage = step_means(samples, spec, timeline, lookahead_steps)
     with np.errstate(over="ignore"):
         values = means * spec.scale + spec.offset
     if not np.isfinite(values).all():
         raise InputError(f"{path}: the scaled values overflow. Lower `scale`.")
-    if samples.position != "start":
-        coverage += f", stamped at the {samples.position}"
+    reading = f"read as {samples.reading}"
+    if "stamped" not in reading:
+        reading += f", stamped at the {samples.position}"
     played = f"played from {samples.time_name(samples.origin)}"
-    description = f"{path.name}, {samples.source}: {coverage}; {played}; {_range(values)}"
-    return ResolvedSeries(values, description, (path.resolve(),))
+    description = (
+        f"{path.name}, {samples.source}: {coverage}; {reading}; {played}; {_range(values)}"
+    )
+    return ResolvedSeries(values, description, (path.resolve(),) if spec.is_file else ())
 
 
 def _range(values: NDArray[np.float64]) -> str:
     return f"range {values.min():g} to {values.max():g}"
-
-
-def locate(file: str, folder: Path) -> Path:
-    if file.startswith("pvlib:"):
-        pvlib = find_spec("pvlib")  # Importing it takes a second.
-        if pvlib is None or pvlib.origin is None:
-            raise InputError(f"{file}: pvlib is not installed. Install it, or give a path.")
-        folder, file = Path(pvlib.origin).parent / "data", file.removeprefix("pvlib:")
-    path = folder
-    for part in Path(file.replace("\\", "/")).parts:
-        path = _child(path, part)
-    return path
-
-
-def _child(folder: Path, name: str) -> Path:
-    """Letter case counts only where it must, so that a scenario from Windows works anywhere."""
-    try:
-        if not (folder / name).exists():
-            alike = [path for path in folder.iterdir() if path.name.casefold() == name.casefold()]
-            if len(alike) == 1:
-                return alike[0]
-    except OSError:
-        pass  # Reading the file will say what is wrong.
-    return folder / name

@@ -44,6 +44,10 @@ class Samples:
     position: str = "start"
     faults: tuple[Fault, ...] = ()
     span: str | None = None
+    reading: str = "a plain table"
+    """The layout and the zone that were assumed, in words."""
+    lengths: Times | None = None
+    """How long each row holds, where the file says so; else 0."""
 
     def about(self, row: int, problem: str) -> str:
         return f"{self.path}, {self.row_name(row)}: {problem}"
@@ -117,12 +121,17 @@ def _intervals(samples: Samples, spec: FileSeries, edges: Times) -> tuple[_Inter
     order = np.lexsort((np.isnan(samples.values), samples.times))
     times, firsts, group = np.unique(samples.times[order], return_index=True, return_inverse=True)
     step = round(spec.step_minutes * MINUTE) if spec.step_minutes else typical_step(times)
+    lengths = np.zeros_like(times) if samples.lengths is None else samples.lengths[order][firsts]
+    step = step or int(lengths.max())
     if not step:
         raise InputError(
             samples.about(0, "the file has only this one time, so its step cannot be told. ")
             + "Check `time` and `where`, or set `step_minutes`."
         )
     starts, ends = _bounds(times, step, samples.position, fixed=spec.step_minutes is not None)
+    if samples.position == "start" and lengths.any():
+        stated_ends = np.minimum(starts + lengths, np.append(starts[1:], np.iinfo(np.int64).max))
+        ends = np.where(lengths > 0, stated_ends, ends)
     used = ((ends > edges[0]) & (starts < edges[-1]))[group]
     sorted_values = samples.values[order]
     values = sorted_values[firsts]

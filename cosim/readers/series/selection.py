@@ -1,38 +1,130 @@
 """The rows and the column of a file that a series means."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
 
-from cosim.errors import InputError, did_you_mean
+from cosim.errors import InputError
+from cosim.readers.series.hour_columns import VALUES, find_hour_columns, stacked
+from cosim.readers.series.providers import Layout, recognize
+from cosim.readers.series.samples import warn
 from cosim.readers.series.spec import FileSeries
 from cosim.readers.series.time_columns import TimeColumns, looks_like_time
-from cosim.readers.table_files import load_sheets
-from cosim.readers.table_numbers import is_number, parse_numbers
-from cosim.readers.tables import Table, choose_sheets, find_table, fold, listing, without_unit
+from cosim.readers.table_files import Sheet
+from cosim.readers.table_numbers import is_number
+from cosim.readers.tables import (
+    Table,
+    choose_sheets,
+    find_tables,
+    fold,
+    listing,
+    table_under,
+    without_unit,
+)
 
 
-def select_rows(path: Path, spec: FileSeries) -> Table:
+@dataclass(frozen=True)
+class Selection:
+    table: Table
+    layout: Layout
+    spec: FileSeries
+    """With the keys that the layout settles, where the user did not."""
+
+
+def select_rows(path: Path, spec: FileSeries) -> Selection:
     """The rows that `where` picks, from all sheets that have the series."""
+    found = [recognize(sheet) for sheet in choose_sheets(path, spec.sheets(path), spec.sheet)]
+    layout = next((layout for layout, _ in found if layout != Layout()), Layout())
+    sheets = [sheet for _, sheet in found]
+    unset = {k: v for k, v in layout.provider.keys.items() if k not in spec.model_fields_set}
+    spec = spec.model_copy(update=unset)
+    if by_hour := _hour_columns(path, sheets, spec):
+        return Selection(by_hour[0], layout, by_hour[1])
+    table = _table(path, sheets, spec)
+    if spec.column and layout.provider.pvlib and not table.candidates(spec.column):
+        names = import_module(f"pvlib.iotools.{layout.provider.pvlib}").VARIABLE_MAP
+        meant = (h for h in table.names if names.get(h) == spec.column)
+        spec = spec.model_copy(update={"column": next(meant, spec.column)})
+    if not len(table):
+        raise InputError(f"{path}: there are no rows under the header.")
+    if time := [name for name in layout.provider.time if table.candidates(name)]:
+        spec = spec.model_copy(update={"time": spec.time or time[:1]})
+    return Selection(_picked(table, spec), layout, spec)
+
+
+def _picked(table: Table, spec: FileSeries) -> Table:
+    for name, wanted in spec.where.items():
+        table = table.where(name, wanted)
+    return table
+
+
+def _table(path: Path, sheets: list[Sheet], spec: FileSeries) -> Table:
     named = {fold(name) for name in (spec.column or "", *spec.where, *(spec.time or ())) if name}
 
     def weight(cell: str) -> int:
         return 2 * bool({fold(cell), fold(without_unit(cell))} & named) + looks_like_time(cell)
 
-    sheets = choose_sheets(path, load_sheets(path, spec.encoding, spec.separator), spec.sheet)
-    tables = [find_table(path, sheet, weight) for sheet in sheets]
-    fitting = [
-        table
-        for table in tables
-        if (table.candidates(spec.column) if spec.column else any(map(weight, table.names)))
-    ]
-    table = _joined(fitting or [max(tables, key=len)])
-    if not len(table):
-        raise InputError(f"{path}: there are no rows under the header.")
-    for name, wanted in spec.where.items():
-        table = _where(table, table.header(name, "where"), wanted)
-    return table
+    def fits(table: Table) -> bool:
+        return bool(table.candidates(spec.column)) if spec.column else any(map(weight, table.names))
+
+    tables = [find_tables(path, sheet, weight) for sheet in sheets]
+    fitting = [_of_one_series([t for t in found if fits(t) and len(t)]) for found in tables]
+    longest = max((table for found in tables for table in found), key=len)
+    return _joined([table for found in fitting for table in found] or [longest])
+
+
+def _of_one_series(tables: list[Table]) -> list[Table]:
+    """Of the tables on one sheet, the longest and those that go on with the same headers."""
+    if len(tables) < 2:
+        return tables
+    longest = max(tables, key=len)
+
+    def continues(table: Table) -> bool:
+        own, wanted = ({fold(name) for name in each.names} for each in (table, longest))
+        return own <= wanted or wanted <= own
+
+    if left_out := [table for table in tables if not continues(table)]:
+        warn(
+            f"{longest.path}: several tables fit. The longest, from {longest.row_name(0)}, was "
+            f"read, and the one from {left_out[0].row_name(0)} was not. Set `column` to a header "
+            "that only one has, or give each table a file."
+        )
+    return list(filter(continues, tables))
+
+
+def _hour_columns(
+    path: Path, sheets: list[Sheet], spec: FileSeries
+) -> tuple[Table, FileSeries] | None:
+    """A table with a column for each hour as one with a row for each, and the keys to read it."""
+    found = [(sheet, hours) for sheet in sheets if (hours := find_hour_columns(sheet))]
+    if not found:
+        return None
+    tables = [table_under(path, sheet, hours.position) for sheet, hours in found]
+    if not any(map(len, tables)) or (spec.column and tables[0].candidates(spec.column)):
+        return None  # Numbers that head columns may be buses or meters.
+    if spec.column and len(found) < len(sheets):
+        return None
+    table = _joined([stacked(each, hours) for each, (_, hours) in zip(tables, found, strict=True)])
+    table, time_header = _picked(table, spec), found[0][1].time_header
+    if spec.column:  # Such tables name their quantities in rows.
+        wanted = fold(spec.column)
+        labelled = (
+            (name, cell)
+            for name in table.names
+            if name not in (VALUES, time_header)
+            for cell in table.text[name].unique()
+            if wanted in (fold(cell), fold(without_unit(cell)))
+        )
+        if (label := next(labelled, None)) is None:
+            raise InputError(
+                f'{path}: the table has a column for each hour, and no row "{spec.column}". '
+                "Remove `column`, and pick rows with `where` if there are several a day."
+            )
+        table = table.where(*label)
+    time = spec.time and [*spec.time, time_header]
+    return table, spec.model_copy(update={"column": VALUES, "time": time})
 
 
 def _joined(tables: list[Table]) -> Table:
@@ -54,28 +146,14 @@ def _joined(tables: list[Table]) -> Table:
     return replace(tables[0], text=text, stored_as_number=stored)
 
 
-def _where(table: Table, header: str, wanted: str) -> Table:
-    cells = table.text[header]
-    distinct = cells.drop_duplicates()
-    number = parse_numbers(pd.Series([wanted], dtype=cells.dtype), ".")[0]
-    found = [cell for cell in distinct.tolist() if fold(cell) == fold(wanted)]
-    if not found:
-        found = distinct[parse_numbers(distinct, ".") == number].tolist()
-    if not found:
-        raise InputError(
-            f'{table.path}: no row has "{wanted}" under "{header}".'
-            f"{did_you_mean(wanted, distinct.head(5000))} "
-            f"Set `where` from {listing(distinct.tolist())}."
-        )
-    return table.rows(cells.isin(found).to_numpy(dtype=bool))
+def _has_numbers(cells: "pd.Series[str]") -> bool:
+    return bool(is_number(cells.head(1000)).any() or is_number(cells.drop_duplicates()).any())
 
 
 def only_value_column(table: Table, spec: FileSeries, time: TimeColumns) -> str:
     """The one column of numbers that neither tells the time nor picks rows."""
     taken = time.all_headers | {table.header(name, "where") for name in spec.where}
-    found = [
-        name for name in table.names if name not in taken and is_number(table.text[name]).any()
-    ]
+    found = [name for name in table.names if name not in taken and _has_numbers(table.text[name])]
     if len(found) != 1:
         raise InputError(f"{table.path}: set `column` to one of {listing(found or table.names)}.")
     return found[0]

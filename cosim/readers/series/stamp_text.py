@@ -18,6 +18,10 @@ MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 UNREADABLE = np.iinfo(np.int64).min
+NO_YEAR = 1804
+"""The year of dates that give none: a leap year in which nobody took data."""
+BLOCK = r"(?:[a-z]+_)?(\d\d)_(\d\d)"
+"""A block of hours as reserve markets name it, such as POS_08_12."""
 
 # English, then what German, French, Spanish, Italian, Portuguese and Dutch add.
 _MONTHS = (
@@ -39,17 +43,24 @@ _DATE = (
     r"(?:19|20)\d\d[01]\d[0-3]\d|\d\d?[a-z]{3}\d{2,4}|\d{4}年\d\d?月\d\d?日"
     rf"|{_PART}[-/., ]+{_PART}[-/., ]+\d{{1,4}}"
 )
-_DATE_THEN_CLOCK = (
-    r"(?s)^'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
-    rf"(?:(?P<date>{_DATE})\.?(?: at |[ t,_:-]*))?(?P<clock>.*)$"
+_WEEKDAY = r"^'?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+_MONTH = rf"(?:{'|'.join(_MONTHS)})[a-zäéûç]*"
+_DAY = r"\d\d?(?:st|nd|rd|th)?"
+_NAMED_DAY = rf"{_DAY}[-/. ]+{_MONTH}|{_MONTH}[-/. ]+{_DAY}"
+_WITHOUT_YEAR = (
+    rf"{_WEEKDAY}(\d\d?[-/.]\d\d?|{_NAMED_DAY})\.?(?:,? +|t)(\d\d?(?::\d\d.*| ?[ap]m))$",
+    rf"{_WEEKDAY}(\d\d?/\d\d?|\d\d?\.\d\d?\.|{_NAMED_DAY})()$",
 )
+_ISO_INTERVAL_END = r"^(\d{4}-?\d\d-?\d\d[^/]*)/(?:\d{4}-?\d\d.*|p[t\d].*|\d\d:\d\d.*)$"
+_DATE_THEN_CLOCK = rf"(?s){_WEEKDAY}(?:(?P<date>{_DATE})\.?(?: at |[ t,_:-]*))?(?P<clock>.*)$"
 _CLOCK = re.compile(
     r"(?:he? ?)?(?P<hour>\d\d?)"
     r"(?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?)?"
     r"(?: ?(?:h|uhr)\b|[x*])? ?(?:(?P<half>[ap])\.? ?m\b\.?)?"
-    r"(?P<range>(?: +(?:[-\u2013]|to) +\d.*?|\u2013.*?))?"
     r" ?\(?(?P<zone>z|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{2,5}(?:/[a-z_]+)?)?\)?"
 )
+_RANGE = re.compile(r" +(?:-|to) +(?=\d)| *\u2013 *")
+_ZONE_AT_END = re.compile(r"(?:[ (]|(?<=\d))(z|utc[-+:\d]*|[a-z]{3,5}(?:/[a-z_]+)?)\)?$")
 _TIGHT_RANGE = re.compile(r"^(\d\d?(?::\d\d)?)-(\d\d?(?::\d\d)?)$")
 
 
@@ -57,6 +68,7 @@ class _Clock(NamedTuple):
     time: int
     zone: str = ""
     is_range: bool = False
+    length: int = 0
 
 
 @dataclass(frozen=True)
@@ -66,13 +78,17 @@ class Clocks:
     time: NDArray[np.int64]
     zone: NDArray[np.object_]
     are_ranges: bool
+    length: NDArray[np.int64]
+    """Of a range between two times of day; else 0."""
 
 
 def split_stamps(text: "pd.Series[str]") -> tuple["pd.Series[str]", "pd.Series[str]"]:
     """The date and the rest of each cell, in lower case; "" for a part that is absent."""
     cells = pc.utf8_lower(pa.array(text, pa.large_string()))
-    if not pc.all(pc.string_is_ascii(cells)).as_py():
-        cells = pc.replace_substring_regex(cells, "[\u00a0\u202f]", " ")
+    if not pc.all(pc.match_substring_regex(cells, r"^\d{4}-[^/]*$")).as_py():
+        cells = pc.replace_substring_regex(cells, _ISO_INTERVAL_END, "\\1\u2013")
+        for pattern in _WITHOUT_YEAR:
+            cells = pc.replace_substring_regex(cells, pattern, rf"\1 {NO_YEAR} \2")
     parts = pc.extract_regex(cells, _DATE_THEN_CLOCK)
     dates, clocks = (pc.struct_field(parts, [field]).to_pandas() for field in range(2))
     return dates, clocks
@@ -81,17 +97,38 @@ def split_stamps(text: "pd.Series[str]") -> tuple["pd.Series[str]", "pd.Series[s
 def parse_clocks(text: "pd.Series[str]", alone: bool) -> Clocks:
     """Times of day. After a date, as opposed to `alone` in a cell, a blank means midnight."""
     codes, distinct = pd.factorize(text)
-    cells = distinct.tolist()
+    cells = [re.sub(f"^{BLOCK}$", r"\1 - \2", cell) for cell in distinct.tolist()]
     # In 00:00-01:00 the second part is a UTC offset, unless it keeps changing.
-    if len({match[2] for match in map(_TIGHT_RANGE.match, cells) if match}) > 2:
+    if len({match[2] for match in map(_TIGHT_RANGE.match, cells) if match}) > 2 - alone:
         cells = [_TIGHT_RANGE.sub(r"\1 - \2", cell) for cell in cells]
     blank = _Clock(UNREADABLE if alone else 0)
-    clocks = [_clock(cell) if cell else blank for cell in cells]
+    clocks = [_clock_or_range(cell) if cell else blank for cell in cells]
     return Clocks(
         np.array([clock.time for clock in clocks], dtype=np.int64)[codes],
         np.array([clock.zone for clock in clocks], dtype=object)[codes],
         any(clock.is_range for clock in clocks),
+        np.array([clock.length for clock in clocks], dtype=np.int64)[codes],
     )
+
+
+def _clock_or_range(text: str) -> _Clock:
+    first, *last = _RANGE.split(text, maxsplit=1)
+    if not last:
+        return _clock(text)
+    start, end = _clock(first or "0"), _clock(last[0])
+    if start.time == UNREADABLE:
+        return start
+    if end.time == UNREADABLE or len(last[0]) > 16:  # It has a date of its own.
+        label = _ZONE_AT_END.search(last[0]) or re.search(r"(?<=:\d\d) ?([+-]\d\d:?\d\d)$", last[0])
+        return _Clock(start.time, start.zone or (label[1].upper() if label else ""), True)
+    if re.search(r"[ap]\.? ?m\b", last[0]) and not re.search("[ap]", first):  # 1 - 2 pm
+        start = start._replace(time=end.time - (end.time - start.time - 1) % (12 * HOUR) - 1)
+        start = start._replace(time=start.time % DAY)
+    length = (end.time - start.time) % DAY
+    # A range such as 08:00 - 08:59 includes its last minute or second.
+    length += next((unit for unit in (SECOND, MINUTE) if length % (60 * unit) == 59 * unit), 0)
+    length += MINUTE * (length > 5 * MINUTE and length % (5 * MINUTE) == 4 * MINUTE)
+    return _Clock(start.time, start.zone or end.zone, True, length)
 
 
 def _clock(text: str) -> _Clock:
@@ -105,7 +142,7 @@ def _clock(text: str) -> _Clock:
         hour = hour % 12 + (12 if match["half"] == "p" else 0)
     seconds = float((match["second"] or "0").replace(",", "."))
     time = hour * HOUR + int(match["minute"] or 0) * MINUTE + round(seconds * SECOND)
-    return _Clock(time, (match["zone"] or "").upper(), bool(match["range"]))
+    return _Clock(time, (match["zone"] or "").upper())
 
 
 def parse_dates(text: "pd.Series[str]", table: Table, day_first: bool | None) -> NDArray[np.int64]:
@@ -134,6 +171,11 @@ def parse_dates(text: "pd.Series[str]", table: Table, day_first: bool | None) ->
             f"{other_way:%d %B}. Set `day_first` to true or false.",
         )
     return by_day if only_by_day.any() else by_month
+
+
+def stated_day_first(text: "pd.Series[str]") -> bool:
+    """Whether any date can be read only with its day first."""
+    return any(_date(cell, False) == UNREADABLE != _date(cell, True) for cell in text.unique())
 
 
 def _date(text: str, day_first: bool) -> int:

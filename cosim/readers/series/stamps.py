@@ -12,6 +12,7 @@ from cosim.readers.series.stamp_text import (
     DAY,
     HOUR,
     MINUTE,
+    NO_YEAR,
     UNREADABLE,
     Clocks,
     parse_clocks,
@@ -41,12 +42,19 @@ class Stamps:
     def wall(self) -> NDArray[np.int64]:
         return self.midnight + self.clocks.time
 
-    def rows(self, keep: NDArray[np.bool_]) -> "Stamps":
-        clocks = replace(self.clocks, time=self.clocks.time[keep], zone=self.clocks.zone[keep])
+    def rows(self, keep: NDArray[np.bool_] | NDArray[np.int64]) -> "Stamps":
+        old = self.clocks
+        clocks = Clocks(old.time[keep], old.zone[keep], old.are_ranges, old.length[keep])
         return replace(self, midnight=self.midnight[keep], clocks=clocks)
 
 
-def read_stamps(table: Table, columns: dict[str, str], spec: FileSeries, today: int) -> Stamps:
+def read_stamps(
+    table: Table,
+    columns: dict[str, str],
+    spec: FileSeries,
+    today: int,
+    period_minutes: int | None = None,
+) -> Stamps:
     """The stamps in `columns`, by role. Times of day without a date fall on `today`."""
     dates, rest = _date_cells(table, columns)
     time_of_day = columns.get("clock") or columns.get("hour") or columns.get("period")
@@ -58,7 +66,7 @@ def read_stamps(table: Table, columns: dict[str, str], spec: FileSeries, today: 
         midnight = parse_dates(dates, table, spec.day_first)
 
     if time_of_day and "clock" not in columns:
-        stamps = _numbered(table, columns, spec, midnight)
+        stamps = _numbered(table, columns, spec, midnight, period_minutes)
     else:
         text = table.text[time_of_day].str.lower() if time_of_day else rest
         clocks = parse_clocks(text, alone=bool(time_of_day))
@@ -81,8 +89,8 @@ def _date_cells(
     parts = [table.text[columns[role]] for role in ("year", "month", "day") if role in columns]
     if not parts:
         return None, blank
-    year, month, day = (part.str.lower().str.removesuffix(".0") for part in parts)
-    return year.str.zfill(4) + "-" + month + "-" + day, blank
+    *year, month, day = (part.str.lower().str.removesuffix(".0") for part in parts)
+    return (year[0].str.zfill(4) if year else str(NO_YEAR)) + "-" + month + "-" + day, blank
 
 
 def _closing_midnights(
@@ -120,7 +128,11 @@ def _positioned(
 
 
 def _numbered(
-    table: Table, columns: dict[str, str], spec: FileSeries, midnight: NDArray[np.int64]
+    table: Table,
+    columns: dict[str, str],
+    spec: FileSeries,
+    midnight: NDArray[np.int64],
+    period_minutes: int | None,
 ) -> Stamps:
     """Stamps from numbered hours, with minutes or numbered periods, or from periods alone."""
     counts: dict[str, NDArray[np.float64]] = {
@@ -138,7 +150,8 @@ def _numbered(
         period = counts.get("period", np.zeros(1))
         periods = int(period.max() + (period.min() == 0))
         if "hour" not in counts or (periods > 12 and "minute" not in counts):
-            found = (period - (period.min() > 0)) * _period_length(table, periods, DAY)
+            length = (period_minutes or 0) * MINUTE or _period_length(table, periods, DAY)
+            found = (period - (period.min() > 0)) * length
             elapsed = True
         else:
             found, position = _hour_times(table, columns["hour"], counts, spec)
@@ -147,11 +160,11 @@ def _numbered(
                 found, position = found - HOUR * (position == "end"), "start"
         times[readable] = np.round(found)
     labels = np.full(len(table), "", dtype=object)
-    return Stamps(midnight, Clocks(times, labels, False), position, elapsed)
+    return Stamps(midnight, Clocks(times, labels, False, np.zeros_like(times)), position, elapsed)
 
 
 def _counts(text: "pd.Series[str]") -> NDArray[np.float64]:
-    bare = text.str.replace(r"^[Hh][Ee]? ?|[Xx*]$", "", regex=True)
+    bare = text.str.replace(r"^[Hh][Ee]? ?|^(?:POS|NEG)_|[ABXabx*]$", "", regex=True)
     return np.where(matches(bare, r"\d{1,4}(?:[.,]\d*)?"), plain_numbers(bare), np.nan)
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cosim.errors import InputError
-from cosim.readers.series.stamp_text import split_stamps
-from cosim.readers.table_files import TEXT
+from cosim.readers.series.stamp_text import BLOCK, split_stamps
 from cosim.readers.table_numbers import matches, parse_numbers, shown_mark
+from cosim.readers.table_text import TEXT
 from cosim.readers.tables import Table, fold, listing, without_unit
 
 _HOUR = r"hour|hr|stunde|heure|hora|ora|uur"
@@ -24,13 +24,13 @@ _ROLES = {
     r"|t(?:ime)?(?:h|hrs?|hours)",
     "minute": r"(?:t|time|elapsed)?(?:min|minute)s?",
     "second": r"(?:t|time|elapsed)?(?:sec|second)s?|t(?:ime)?s",
-    "period": r"(?:delivery|settlement|trading|opr)?(?:interval|period)(?:id|number)?",
+    "period": r"(?:delivery|settlement|trading|opr)?(?:interval|periodo?)(?:id|number)?",
     "zone": r"timezone|tz|tzcd|utcoffset",
     "repeat": r"repeat.*|dst(?:flag)?",
 }
 _TIME_WORD = re.compile(r"time|date|stamp|epoch|unix|zeit|datum|fecha|^(?:t|ts|dt|day|column1)$")
 _ASIDE = re.compile(r"publi|creat|updat|modif|issue|export|download|version|^run|asof")
-_START = re.compile(r"start|begin|from|von$|début|^hb$")
+_START = re.compile(r"start|begin|from|anfang|von$|début|^hb$")
 _END = re.compile(r"(?<!cal)(?<!week)(?<!tr)end|^(?:he|to)$|(?:time|date|valid)to$|bis$")
 _SAMPLE_ROWS = 60
 
@@ -41,6 +41,8 @@ class TimeColumns:
 
     by_role: dict[str, str]
     all_headers: frozenset[str]
+    ending: tuple[str, ...] = ()
+    """Other columns of stamps or hours, whose headers say that they end an interval."""
 
 
 def looks_like_time(header: str) -> bool:
@@ -113,10 +115,19 @@ def find_time_columns(
         found["date"] = stamps
     elif not chosen:
         _drop_lookalikes(table, found)
+    if "block" in found:
+        found["clock"] = found.pop("block")
     if "clock" in found:
         found = {role: found[role] for role in found if role not in ("hour", "minute", "period")}
     by_role = {role: _best(table, headers, prefer_utc) for role, headers in found.items()}
-    return TimeColumns(by_role, all_headers | frozenset(chosen))
+    ending = tuple(
+        header
+        for header in table.names
+        if stamps and header not in (*by_role.values(), not_time)
+        if stated_position(header) == "end"
+        if _known_role(header, tuple(sample[header]), False) in ("stamp", "hour", "clock")
+    )
+    return TimeColumns(by_role, all_headers | frozenset(chosen), ending)
 
 
 @lru_cache(maxsize=8192)  # a wide table is searched again for each of its columns
@@ -145,6 +156,10 @@ def _role(header: str, sample: "pd.Series[str]", stated: bool) -> str | None:
         return None
     if named in ("zone", "repeat"):
         return named
+    if matches(sample.str.lower(), BLOCK).all() and _are_blocks(sample):
+        return "block"
+    if matches(sample, r"(?:POS|NEG)_\d{3}").all():
+        return "period"
     time_word = stated or bool(_TIME_WORD.search(fold(header)))
     if time_word and named not in ("hour", "minute", "second"):
         sample = stamp_cells(sample)
@@ -153,11 +168,17 @@ def _role(header: str, sample: "pd.Series[str]", stated: bool) -> str | None:
     dates, clocks = split_stamps(sample)
     dated = dates.str.contains(r"\d\D+\d|\d{8}").to_numpy(dtype=bool)
     if dated.mean() >= 0.5 and not matches(sample, r"\d{1,3}([., ])\d{3}[., ]\d.*").any():
-        midnight = matches(clocks[dated], r"|0?0:00(?::00(?:\.0*)?)?|12:00(?::00)? ?am")
+        midnight = matches(clocks[dated], "|\u2013|" r"0?0:00(?::00(?:\.0*)?)?|12:00(?::00)? ?am")
         return "date" if midnight.all() else "stamp"
     if matches(clocks, r"\d\d?(?:[:h]\d\d.*| ?[ap]\.?m\.?| ?- ?\d\d?)").mean() >= 0.5:
         return "clock" if time_word or named or clocks.str.contains(":").any() else None
     return named
+
+
+def _are_blocks(sample: "pd.Series[str]") -> bool:
+    """Whether names such as POS_08_12 are hours, one block beginning where another ends."""
+    first, last = (set(sample.str[part].astype(int)) for part in (slice(-5, -3), slice(-2, None)))
+    return bool(first & last) and max(first | last) <= 24
 
 
 def _is_aside(header: str, sample: "pd.Series[str]") -> bool:
@@ -169,7 +190,8 @@ def _best(table: Table, headers: list[str], prefer_utc: bool) -> str:
     def rank(header: str) -> tuple[bool, ...]:
         name, position = fold(header), stated_position(header)
         in_utc = "utc" in name or "gmt" in name
-        return not _ASIDE.search(name), position != "end", position == "start", in_utc == prefer_utc
+        usable = not _ASIDE.search(name), prefer_utc or not in_utc
+        return *usable, position != "end", position == "start", in_utc == prefer_utc
 
     first, *others = (name for name in headers if rank(name) == max(map(rank, headers)))
     if not all(table.text[other].equals(table.text[first]) for other in others):

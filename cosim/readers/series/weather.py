@@ -1,4 +1,4 @@
-"""TMY3 and EPW weather: a typical year that plays in any year."""
+"""TMY2, TMY3 and EPW weather: a typical year that plays in any year."""
 
 import io
 import re
@@ -12,8 +12,9 @@ import pandas as pd
 from cosim.errors import InputError, did_you_mean
 from cosim.readers.series import zones
 from cosim.readers.series.samples import Samples, Times, instant_namer, step_edges, warn
-from cosim.readers.series.spec import FileSeries, zone_named
+from cosim.readers.series.spec import FileSeries
 from cosim.readers.series.stamp_text import HOUR
+from cosim.readers.sources import zone_named
 from cosim.readers.table_files import file_version
 from cosim.readers.tables import fold, without_unit
 from cosim.readers.text import read_bytes, read_text
@@ -27,6 +28,14 @@ _EPW_MISSING = {
     **dict.fromkeys(("total_sky_cover", "opaque_sky_cover"), 99),
     "atmospheric_pressure": 999_999,
 }
+# TMY2 keeps some quantities in tenths.
+_TMY2_COLUMNS = {
+    **{name: (name.upper(), 1) for name in ("ghi", "dni", "dhi")},
+    "relative_humidity": ("RHum", 1),
+    "temp_air": ("DryBulb", 10),
+    "temp_dew": ("DewPoint", 10),
+    "wind_speed": ("Wspd", 10),
+}
 _TABLE_KEYS = ("where", "sheet", "time", "day_first", "stamps", "step_minutes", "elapsed_hours")
 
 
@@ -39,16 +48,21 @@ class WeatherYear:
     utc_offset_h: float
     first_line: int
     names: dict[str, str]
+    layout: str
+    in_utc: bool = False
+    """The rows are in UTC, and `utc_offset_h` only describes the site."""
 
 
 def load_weather(path: Path, encoding: str | None) -> WeatherYear | None:
-    """The file's year, or None if it is neither TMY3 nor EPW."""
+    """The file's year, or None if it is not TMY2, TMY3 or EPW."""
     return _load_weather(path, file_version(path), encoding)
 
 
 @lru_cache(maxsize=16)
 def _load_weather(path: Path, _version: object, encoding: str | None) -> WeatherYear | None:
-    head = read_bytes(path)[:4000].replace(b"\0", b"")
+    head = read_bytes(path, most=4000).replace(b"\0", b"")
+    if re.match(rb" \d{5} .{26}[ \d-]{3} [NS] .*[\r\n]+ \d{8}", head):
+        return _read_tmy2(path)
     is_epw = path.suffix.lower() == ".epw" or re.match(rb"(?s)\W*LOCATION,.*DESIGN COND", head)
     if not is_epw and not re.match(rb".*[\r\n]+Date \(MM/DD/YYYY\),Time \(HH:MM\),", head):
         return None
@@ -75,7 +89,23 @@ def _read_epw(text: str) -> WeatherYear:
     data = data.apply(pd.to_numeric, errors="coerce")
     for name, code in _EPW_MISSING.items():
         data[name] = data[name].mask(data[name] >= code)
-    return WeatherYear(data, hours.to_numpy(), site["TZ"], 9, {fold(name): name for name in data})
+    names = {fold(name): name for name in data}
+    if "Irradiance Time Offset" in text[:4000]:
+        return WeatherYear(data, hours.to_numpy(), site["TZ"], 9, names, "PVGIS EPW", in_utc=True)
+    return WeatherYear(data, hours.to_numpy(), site["TZ"], 9, names, "EPW")
+
+
+def _read_tmy2(path: Path) -> WeatherYear:
+    from pvlib.iotools import read_tmy2
+
+    try:
+        data, site = read_tmy2(path)
+    except (ValueError, IndexError) as error:
+        raise InputError(f"{path}: cannot be read as TMY2 ({error}).") from None
+    hours = (data["month"] * 10_000 + data["day"] * 100 + data["hour"] - 1).astype(np.int64)
+    columns = {name: data[old] / divisor for name, (old, divisor) in _TMY2_COLUMNS.items()}
+    names = {fold(key): name for name, (old, _) in _TMY2_COLUMNS.items() for key in (name, old)}
+    return WeatherYear(pd.DataFrame(columns), hours.to_numpy(), site["TZ"], 2, names, "TMY2")
 
 
 def _read_tmy3(text: str) -> WeatherYear:
@@ -92,7 +122,7 @@ def _read_tmy3(text: str) -> WeatherYear:
     hours = _hour_numbers(pd.DatetimeIndex(ends) - pd.Timedelta(hours=1))
     hours = np.where(hours // 100 == 229, hours - 100, hours)
     data = data.apply(pd.to_numeric, errors="coerce")
-    return WeatherYear(data.mask(data == _TMY3_MISSING), hours, site["TZ"], 3, names)
+    return WeatherYear(data.mask(data == _TMY3_MISSING), hours, site["TZ"], 3, names, "TMY3")
 
 
 def _hour_numbers(starts: pd.DatetimeIndex) -> Times:
@@ -112,7 +142,9 @@ def weather_samples(
         raise InputError(
             f'{path}: set `column` to a weather column, such as "ghi" or "temp_air".{hint}'
         )
-    origin = zones.origin(path, spec, timeline.start, bool(spec.zone or timeline.start.tz))
+    origin = zones.origin(
+        path, spec, timeline.start, bool(spec.zone or timeline.start.tz or year.in_utc)
+    )
     offset = _utc_offset(path, year, spec, origin)
     edges = step_edges(zones.microseconds(origin), timeline, timeline.steps + lookahead_steps)
     margin = 2 + int(spec.max_gap_minutes // 60)
@@ -126,6 +158,7 @@ def weather_samples(
     values[np.isin(values, spec.missing)] = np.nan
     if np.isnan(values).all():
         raise InputError(f'{path}: "{name}" has no values at {origin:%d %B %H:%M}. Check `start`.')
+    clock = f"in UTC{offset / HOUR:+g}" if origin.tz else "in the site's standard time"
     return Samples(
         path=path,
         source=f'column "{name}"',
@@ -134,13 +167,23 @@ def weather_samples(
         origin=int(edges[0]),
         time_name=instant_namer(origin),
         row_name=lambda row: f"line {rows[row] + year.first_line}",
-        span=f"a typical year in standard time, UTC{year.utc_offset_h:+g}",
+        span="a typical year",
+        reading=f"{year.layout}, {clock}, stamped at the end",
     )
 
 
 def _utc_offset(path: Path, year: WeatherYear, spec: FileSeries, origin: pd.Timestamp) -> int:
     if spec.zone:
-        return zones.standard_offset(zone_named(spec.zone), origin.year)
+        offset = zones.standard_offset(zone_named(spec.zone), origin.year)
+        if year.in_utc and offset:
+            warn(f"{path}: PVGIS writes its rows in UTC, but `zone` says otherwise. Remove it.")
+        return offset
+    if year.in_utc:
+        warn(
+            f"{path}: PVGIS writes its rows in UTC, although the header says "
+            f'UTC{year.utc_offset_h:+g}. They were read in UTC; set `zone = "UTC"` to confirm.'
+        )
+        return 0
     if origin.tz is None:
         return 0
     offset = round(year.utc_offset_h * HOUR)

@@ -1,7 +1,7 @@
 """From the clock on the wall to instants, in microseconds since 1970 UTC."""
 
 import re
-from datetime import datetime, timedelta, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from cosim.errors import InputError
 from cosim.readers.series.samples import typical_step, warn
-from cosim.readers.series.spec import FileSeries, zone_named
-from cosim.readers.series.stamp_text import HOUR, UNREADABLE
+from cosim.readers.series.spec import FileSeries
+from cosim.readers.series.stamp_text import DAY, HOUR, UNREADABLE
 from cosim.readers.series.stamps import Stamps
+from cosim.readers.sources import zone_named
 from cosim.readers.tables import Table
 
 _OFFSET_HOURS = {
@@ -25,6 +26,10 @@ _PREVAILING = {
     "CPT": "America/Chicago",
     "MPT": "America/Denver",
     "PPT": "America/Los_Angeles",
+    "CET/CEST": "Europe/Berlin",
+    "MEZ/MESZ": "Europe/Berlin",
+    "EET/EEST": "Europe/Athens",
+    "WET/WEST": "Europe/Lisbon",
 }
 _UTC_LABEL = r"(?:UTC|GMT)(?:[+-][01]?\d(?::?[0-5]\d)?)?"
 
@@ -47,16 +52,46 @@ def standard_offset(zone: tzinfo, year: int) -> int:
     return min(_own_offsets(zone, year).values())
 
 
+def standard_time(zone: tzinfo, year: int) -> tzinfo:
+    return timezone(timedelta(microseconds=standard_offset(zone, year)))
+
+
+def same_clock(one: tzinfo, other: tzinfo, year: int) -> bool:
+    return set(_own_offsets(one, year).values()) == set(_own_offsets(other, year).values())
+
+
+def offsets_at(instants: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
+    index = pd.DatetimeIndex(instants.astype("datetime64[us]"), tz="UTC").tz_convert(zone)
+    return np.asarray(index.tz_localize(None).as_unit("us").to_numpy().astype(np.int64) - instants)
+
+
+def clock_change_days(midnights: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
+    """Those of the days on which the clocks change."""
+    begins = midnights - offsets_at(midnights, zone)
+    return midnights[offsets_at(begins - HOUR, zone) != offsets_at(begins + DAY - HOUR, zone)]
+
+
+def _header_text(headers: list[str]) -> str:
+    return re.sub(r" *([+-]) *", r"\1", " ".join(headers).upper().replace("\u2212", "-"))
+
+
+def utc_in_header(headers: list[str]) -> tzinfo | None:
+    """UTC, or the offset from it, if the time columns' headers name one."""
+    pattern = rf"{_UTC_LABEL}(?![A-Z]{{2}})|(?<![A-Z]){_UTC_LABEL}"
+    utc = re.search(pattern, _header_text(headers))
+    return zone_named(utc[0]) if utc else None
+
+
 def header_zone(path: Path, headers: list[str], start: pd.Timestamp) -> tzinfo | None:
-    """The zone that the time columns' headers name, unless it is the scenario's own."""
-    text = re.sub(r" *([+-]) *", r"\1", " ".join(headers).upper().replace("\u2212", "-"))
-    if utc := re.search(rf"{_UTC_LABEL}(?![A-Z]{{2}})|(?<![A-Z]){_UTC_LABEL}", text):
-        return zone_named(utc[0])
+    """The local zone that the time columns' headers name, unless it is the scenario's own."""
     if start.tz is None:
         return None
+    text = _header_text(headers)
     words = set(re.findall("[A-Z]+", text))
-    if prevailing := words & _PREVAILING.keys():
+    if prevailing := (words | set(re.findall("[A-Z]+/[A-Z]+", text))) & _PREVAILING.keys():
         return zone_named(_PREVAILING[prevailing.pop()])
+    if "LST" in words or "STANDARD" in words:
+        return standard_time(start.tz, start.year)
     labels, own = sorted(words & _OFFSET_HOURS.keys()), _own_offsets(start.tz, start.year)
     if labels and {_OFFSET_HOURS[label] * HOUR for label in labels} - set(own.values()):
         raise InputError(
@@ -71,22 +106,28 @@ def header_zone(path: Path, headers: list[str], start: pd.Timestamp) -> tzinfo |
     return None
 
 
+def label_offset(label: str, zone: tzinfo | None, year: int) -> int | None:
+    """The UTC offset that a label such as Z, -05:00 or EDT gives. `zone` knows its own best."""
+    if re.fullmatch(rf"Z|{_UTC_LABEL}|[+-][01]?\d(?::?[0-5]\d)?", label):
+        return standard_offset(zone_named(label), year)
+    if zone is not None and label in (own := _own_offsets(zone, year)):
+        return own[label]
+    return _OFFSET_HOURS[label] * HOUR if label in _OFFSET_HOURS else None
+
+
 def label_offsets(
-    table: Table, stamps: Stamps, spec: FileSeries, start: pd.Timestamp
+    table: Table, stamps: Stamps, zone: tzinfo | None, stated: bool, year: int
 ) -> NDArray[np.int64]:
-    """The UTC offset that each stamp's label gives; UNREADABLE for a local stamp."""
-    zone = zone_named(spec.zone) if spec.zone else start.tz
-    own = _own_offsets(zone, start.year) if zone else {}
+    """The UTC offset of each stamp's label; UNREADABLE for a local stamp, which is in `zone`."""
     codes, labels = pd.factorize(stamps.clocks.zone)
     offsets = np.full(len(labels), UNREADABLE)
     for code, label in enumerate(map(str.upper, labels)):
-        if re.fullmatch(rf"Z|{_UTC_LABEL}|[+-][01]?\d(?::?[0-5]\d)?", label):
-            offsets[code] = standard_offset(zone_named(label), start.year)
-        elif zone is None or label in ("", str(zone).upper()):
+        offset = label_offset(label, zone, year) if label else None
+        if offset is not None and (zone is not None or label not in _OFFSET_HOURS):
+            offsets[code] = offset
+        elif zone is None or stated or label in ("", "DST", str(zone).upper()):
             continue
-        elif label in own or label in _OFFSET_HOURS:
-            offsets[code] = own[label] if label in own else _OFFSET_HOURS[label] * HOUR
-        elif spec.zone is None and _PREVAILING.get(label) != str(zone):
+        elif label not in _PREVAILING or not same_clock(zone_named(_PREVAILING[label]), zone, year):
             raise table.error(
                 int((codes == code).argmax()),
                 f'the zone "{labels[code]}" is not understood. Give the file\'s zone as `zone`.',

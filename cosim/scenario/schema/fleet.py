@@ -4,14 +4,13 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
-from cosim.section import Section, as_list
+from cosim.readers.sources import TableSource
+from cosim.section import as_list
 
 
-class FleetSection(Section):
-    file: str = Field(min_length=1)
-    """A CSV or Excel table with a row for each device, and its keys as headers."""
-    sheet: str | None = None
-    """The workbook's sheet. Needed only if several hold devices."""
+class FleetSection(TableSource):
+    """A table with a row for each device, and its keys as headers."""
+
     kind: str | None = None
     """The kind of the rows that have no `kind` cell."""
     defaults: dict[str, Any] = Field(default_factory=dict)
