@@ -1,6 +1,7 @@
 """The `cosim` command. It imports no numerical library until a command runs."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -33,6 +34,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Without `argv`, the work is done in a child process, so that an engine crash is explained."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")  # for names outside its code page
     if argv is None and is_supervised():
         die_with_parent()
     arguments = build_parser().parse_args(argv)

@@ -19,7 +19,8 @@ def add_scenario(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="override a key, as in controller.method=linear or storage.0.kwh=400",
+        help="override a key, as in controller.method=linear or storage.0.kwh=400; "
+        "paths start from the working directory",
     )
 
 

@@ -1,16 +1,25 @@
 """A scenario file as plain tables: finding it, parsing it, and overriding its keys."""
 
+import os
 import tomllib
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from cosim.errors import CosimWarning, InputError, did_you_mean
+from cosim.readers.series.spec import is_timed
 from cosim.readers.text import read_text
+from cosim.scenario.schema.formats import FORMAT
 
 _CLOCK_KEYS = ("time.start", "time.step_minutes")
+_HELD: ContextVar[dict[str, Mapping[str, Any]]] = ContextVar("scenarios given as dicts")
 
 
 def bundled_scenarios() -> dict[str, Path]:
@@ -20,7 +29,7 @@ def bundled_scenarios() -> dict[str, Path]:
 
 def find_scenario(source: str | Path) -> Path:
     path, bundled = Path(source).expanduser(), bundled_scenarios()
-    if path.is_file():
+    if path.name in _HELD.get({}) or path.is_file():
         return path
     if str(source) in bundled:
         return bundled[str(source)]
@@ -33,7 +42,38 @@ def find_scenario(source: str | Path) -> Path:
     )
 
 
+def document_of(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """A scenario that was given as a dict. The copy is free to be changed."""
+    document: dict[str, Any] = {"format": FORMAT} | plain_copy(tables)
+    for key in document:
+        if not isinstance(key, str) or "." in key:
+            raise InputError(
+                f'{key}: a scenario has nested tables, as in {{"time": {{"steps": 4}}}}. Dotted '
+                "keys belong in the overrides."
+            )
+    _complete(document)
+    return document
+
+
+@contextmanager
+def holding_dicts() -> Iterator[Callable[[Mapping[str, Any]], str]]:
+    """Gives a function that names a dict, so that it can stand where a scenario's path does."""
+    held: dict[str, Mapping[str, Any]] = {}
+
+    def hold(tables: Mapping[str, Any]) -> str:
+        held[name := f"dict {len(held)}"] = tables
+        return name
+
+    token = _HELD.set(held)
+    try:
+        yield hold
+    finally:
+        _HELD.reset(token)
+
+
 def read_document(path: Path) -> dict[str, Any]:
+    if path.name in (held := _HELD.get({})):
+        return document_of(held[path.name])
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path.name}: this is a feeder. Make a scenario with: cosim init {path}")
     try:
@@ -73,7 +113,25 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> N
         parts = key.replace("[", ".").replace("]", "").split(".")
         if key in _CLOCK_KEYS:
             _warn_of_lists(document, key, value, overrides)
-        _assign(document, parts, _plain(value), key)
+        _assign(document, parts, value, key)
+        _complete(document)
+
+
+def _complete(document: dict[str, Any]) -> None:
+    """Spell out what Python values imply: a DataFrame's fleet table, and a start's zone."""
+    fleet = document.get("fleet")
+    if isinstance(fleet, pd.DataFrame) or (isinstance(fleet, dict) and _holds_frame(fleet)):
+        fleet = [fleet]
+    if isinstance(fleet, list):
+        document["fleet"] = [{"file": t} if isinstance(t, pd.DataFrame) else t for t in fleet]
+    if isinstance(time := document.get("time"), dict):
+        zone = getattr(time.get("start"), "tzinfo", None)
+        if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+            time.setdefault("zone", name)
+
+
+def _holds_frame(table: dict[str, Any]) -> bool:
+    return isinstance(table.get("file"), pd.DataFrame)
 
 
 def _warn_of_lists(document: dict[str, Any], key: str, value: Any, given: Collection[str]) -> None:
@@ -95,13 +153,24 @@ def _warn_of_lists(document: dict[str, Any], key: str, value: Any, given: Collec
         )
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Path):
-        return str(value)
+def plain_copy(value: Any) -> Any:
+    """New tables and lists, with Python's own numbers. Code and pandas data are shared."""
+    if callable(value) or isinstance(value, pd.DataFrame):
+        return value
+    if isinstance(value, pd.Series) and is_timed(value):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        # Under `file`, a Series is a column whatever its index.
+        return {
+            key: item if key == "file" and isinstance(item, pd.Series) else plain_copy(item)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple | range):
+        return [plain_copy(item) for item in value]
+    if isinstance(value, np.datetime64):
+        return pd.Timestamp(value)
     return value.tolist() if hasattr(value, "tolist") else value
 
 
@@ -123,7 +192,7 @@ def _assign(container: Any, parts: list[str], value: Any, key: str) -> None:
         raise InputError(f'{key}: the scenario has a single value where "{part}" needs a table.')
     for place in places:
         if not rest:
-            container[place] = value
+            container[place] = plain_copy(value)
         elif isinstance(container, dict):
             listed = rest[0].isdigit() or rest[0] == "*"
             _assign(container.setdefault(place, [] if listed else {}), rest, value, key)

@@ -1,35 +1,81 @@
 """`load_scenario`: read everything, check everything, run nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from os import PathLike
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
+from cosim.errors import InputError
 from cosim.scenario.checks import check_scenario
-from cosim.scenario.document import apply_overrides, find_scenario, read_document
+from cosim.scenario.document import (
+    apply_overrides,
+    document_of,
+    find_scenario,
+    holding_dicts,
+    plain_copy,
+    read_document,
+)
+from cosim.scenario.override_paths import anchored_overrides, from_working_directory
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
 from cosim.scenario.system import System
 from cosim.scenario.system_files import MEMBERS, resolve_system
 from cosim.scenario.validation import blaming
 
+UNNAMED = "scenario"
+"""In place of the file's name, for a dict."""
+
+ORIGINS: WeakKeyDictionary[Scenario | System, tuple[dict[str, Any], dict[str, Any]]]
+ORIGINS = WeakKeyDictionary()
+"""The dict and the overrides behind each scenario that has no file, for a sweep to vary."""
+
 
 def load_scenario(
-    source: str | Path, overrides: Mapping[str, Any] | None = None
+    source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> Scenario | System:
-    """Read a scenario file, or a bundled scenario by name, and the files that it names.
+    """Read a scenario file, a bundled scenario by name, or a dict, and the files that it names.
 
     `overrides` replaces dotted keys, as `--set` does: `{"storage.0.kwh": 400}`. A file with
     `[[feeders]]` gives a `System`, whose `feeders` are scenarios. Python code that a scenario
     names is run.
+
+    A dict has the tables of a file, in the newest format unless it says otherwise. In it and in
+    `overrides`, a series may be a pandas Series and a fleet a DataFrame, and relative paths start
+    from the working directory.
     """
-    path = find_scenario(source)
-    document = read_document(path)
+    if isinstance(source, Mapping):
+        path, document = Path.cwd() / UNNAMED, document_of(source)
+    elif isinstance(source, str | PathLike):
+        path = find_scenario(source)
+        document = read_document(path)
+    else:
+        raise InputError(f"a scenario is a path, a bundled name or a dict, not {source!r:.60}.")
+    if not isinstance(overrides, Mapping | None) or {*map(type, overrides or ())} - {str}:
+        raise InputError('overrides: must be a dict of dotted keys, as in {"time.steps": 4}.')
+    changes = anchored_overrides(plain_copy(overrides or {}), path.resolve().parent)
     scenario: Scenario | System
-    with blaming(path.name):
+    with blaming(path.name), holding_dicts() as hold:
         if MEMBERS in document:
-            scenario = resolve_system(document, path.resolve(), overrides or {})
+            document = _with_members_named(document, hold)
+            scenario = resolve_system(document, path.resolve(), _with_members_named(changes, hold))
         else:
-            apply_overrides(document, overrides or {})
+            apply_overrides(document, changes)
             scenario = resolve_document(document, path.resolve())
         check_scenario(scenario)
+    if isinstance(source, Mapping):
+        ORIGINS[scenario] = plain_copy(source), changes
     return scenario
+
+
+def _with_members_named(value: Any, hold: Callable[[Mapping[str, Any]], str], key: str = "") -> Any:
+    """A system's tables or overrides, with a name in place of each member's dict."""
+    if isinstance(value, dict) and key.startswith(f".{MEMBERS}") and key.endswith(".scenario"):
+        return hold(from_working_directory(value, Path.cwd()))
+    if key and not key.startswith(f".{MEMBERS}"):
+        return value
+    if isinstance(value, dict):
+        return {k: _with_members_named(item, hold, f"{key}.{k}") for k, item in value.items()}
+    if isinstance(value, list):
+        return [_with_members_named(item, hold, key) for item in value]
+    return value

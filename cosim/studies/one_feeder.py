@@ -16,7 +16,7 @@ from cosim.store.folder import SUMMARY, ResultFolder
 
 
 def one_feeder(source: object, study: str) -> Scenario:
-    loaded = load_scenario(source) if isinstance(source, str | Path) else source
+    loaded = load_scenario(source) if isinstance(source, str | Path | Mapping) else source
     return require_one_feeder(loaded, study)
 
 

@@ -24,6 +24,7 @@ from cosim.world.processes import LOOPBACK, ONE_THREAD
 
 DEATHS_TO_BLAME = 2
 WORKER_WAIT_S = 600.0
+PAUSE_WAIT_S = 60.0
 _WORKER_NOTICE_S = 15.0
 _FETCH_S = 600.0
 _POLL_S = 0.2
@@ -42,6 +43,7 @@ class Cluster(ExitStack):
         self._processes: list[subprocess.Popen[bytes]] = []
         self._started, self._joined = 0, set[str]()
         self._last_seen = time.monotonic()
+        self._paused_since: dict[str, float] = {}
         self._noticed, self._case_ended = False, threading.Event()
 
     def __enter__(self) -> Self:
@@ -65,7 +67,13 @@ class Cluster(ExitStack):
         running: dict[str, tuple[int, Any]] = {}
         while waiting or running:
             alive, ended = self._workers(), []
+            stuck = {w for w, at in self._paused_since.items() if _since(at) > PAUSE_WAIT_S}
             for worker, (case, future) in list(running.items()):
+                # A paused worker finishes the case that it has begun, but begins none.
+                if worker in stuck and not self._is_begun(future):
+                    running.pop(worker)[1].cancel()
+                    waiting.appendleft(case)
+                    continue
                 if worker in alive and not future.done():
                     continue
                 outcome = _fetch(future) if worker in alive else None
@@ -77,7 +85,14 @@ class Cluster(ExitStack):
                 else:
                     ended.append((case, outcome or _KILLED))
             yield from ended
-            for worker in sorted(alive - running.keys())[: len(waiting)]:
+            if waiting and not running and alive and stuck >= alive:
+                raise RunError(
+                    f"every worker has paused for lack of memory, for {PAUSE_WAIT_S:g} s. Start "
+                    "them again with a higher --memory-limit, or with --memory-limit 0."
+                )
+            for worker in sorted(alive - running.keys() - self._paused_since.keys())[
+                : len(waiting)
+            ]:
                 case = waiting.popleft()
                 if isinstance(packed := pack(case), CaseOutcome):
                     yield case, packed
@@ -85,6 +100,9 @@ class Cluster(ExitStack):
                     running[worker] = case, self._submit(packed, worker)
             self._case_ended.wait(_POLL_S)
             self._case_ended.clear()
+
+    def _is_begun(self, future: Any) -> bool:
+        return bool(self._client.call_stack(keys=[future.key]) or future.done())
 
     def _submit(self, scenario: bytes, worker: str) -> Any:
         with warnings.catch_warnings():
@@ -127,8 +145,15 @@ class Cluster(ExitStack):
             if self._client.status != "running":
                 raise ConnectionError
             alive = set(self._client.nthreads())
+            # Our own workers have no memory limit.
+            about = self._client.scheduler_info(n_workers=-1)["workers"] if self._address else {}
         except OSError:
             raise RunError(f"{self._address}: the scheduler is gone.") from None
+        self._paused_since = {
+            worker: self._paused_since.get(worker, time.monotonic())
+            for worker, facts in about.items()
+            if facts.get("status") == "paused" and worker in alive
+        }
         self._joined |= alive
         self._replace_dead_workers()
         if alive:
@@ -163,6 +188,10 @@ class Cluster(ExitStack):
         for process in self._processes:
             process.kill()
             process.wait()
+
+
+def _since(moment: float) -> float:
+    return time.monotonic() - moment
 
 
 def _fetch(future: Any) -> CaseOutcome | None:

@@ -5,14 +5,19 @@ import json
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cosim.errors import InputError
+from cosim.readers.series.spec import is_timed
+from cosim.readers.table_pandas import PandasData
 from cosim.scenario.document import parse_assignments
-from cosim.scenario.loading import load_scenario
+from cosim.scenario.loading import UNNAMED, load_scenario
 
 MAX_CASES = 100_000
 
@@ -21,9 +26,14 @@ MAX_CASES = 100_000
 class Grid:
     """Holds no scenario: a large grid of them would not fit in memory."""
 
-    source: Path
+    source: Path | Mapping[str, Any]
     fixed: Mapping[str, Any]
     varied: Mapping[str, list[Any]]
+
+    @property
+    def name(self) -> str:
+        source = self.source
+        return source.stem if isinstance(source, Path) else str(source.get("name") or UNNAMED)
 
     def __len__(self) -> int:
         return math.prod(map(len, self.varied.values()))
@@ -32,6 +42,16 @@ class Grid:
         """The last key changes fastest."""
         for values in product(*self.varied.values()):
             yield dict(zip(self.varied, values, strict=True))
+
+    @cached_property
+    def labels(self) -> dict[str, list[Any]]:
+        """The varied values as the result folder shows them."""
+        return {key: _told_apart(values) for key, values in self.varied.items()}
+
+    def labelled_cases(self) -> list[dict[str, Any]]:
+        return [
+            dict(zip(self.varied, case, strict=True)) for case in product(*self.labels.values())
+        ]
 
     def load(self, case: Mapping[str, Any]) -> Any:
         fixed = {key: value for key, value in self.fixed.items() if key not in case}
@@ -44,10 +64,29 @@ def folder_name(scenario: Any) -> str:
 
 
 def plain(value: Any) -> Any:
-    """A value as JSON holds it."""
-    return json.loads(
-        json.dumps(value, default=lambda v: v.tolist() if hasattr(v, "tolist") else str(v))
-    )
+    """A value as JSON holds it. Code and pandas data are held by a name."""
+    return json.loads(json.dumps(value, default=_stand_in))
+
+
+def _stand_in(value: Any) -> Any:
+    if _is_data(value):
+        return str(PandasData(value))
+    if callable(value):
+        return getattr(value, "__name__", None) or repr(value)
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _is_data(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame) or (isinstance(value, pd.Series) and is_timed(value))
+
+
+def _told_apart(values: list[Any]) -> list[Any]:
+    """As `plain`, but functions that share a name, as lambdas do, get a number."""
+    names = [plain(value) for value in values]
+    return [
+        f"{name} {number}" if callable(value) and names.count(name) > 1 else name
+        for number, (value, name) in enumerate(zip(values, names, strict=True))
+    ]
 
 
 def checked_values(
@@ -62,12 +101,14 @@ def checked_values(
         raise InputError("nothing to vary. Give a key, as in --vary storage.0.kwh=200,400.")
     varied = {}
     for key, values in given.items():
+        if _is_data(values):
+            raise InputError(f"{key}: give a list of values, as in [one_series, another].")
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
             raise InputError(f"{key}: give a list of values, not {values!r:.60}.")
         varied[key] = list(values)
         if not varied[key]:
             raise InputError(f"{key}: has no values. Give at least one.")
-        if len({repr(plain(value)) for value in varied[key]}) < len(varied[key]):
+        if len({id(v) if callable(v) else repr(plain(v)) for v in varied[key]}) < len(varied[key]):
             raise InputError(f"{key}: has the same value twice. Remove one.")
     if math.prod(map(len, varied.values())) > MAX_CASES:
         raise InputError(f"the grid has over {MAX_CASES:,} cases. Vary fewer keys or values.")

@@ -18,7 +18,8 @@ from tqdm import tqdm
 from cosim.errors import CosimError, CosimWarning, InputError, RunError
 from cosim.report.writing import write_report
 from cosim.results.sweep import SweepResults
-from cosim.scenario.document import find_scenario
+from cosim.scenario.document import find_scenario, plain_copy
+from cosim.scenario.loading import ORIGINS
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
 from cosim.store.base import read_summary
@@ -32,7 +33,7 @@ _WRITE_EVERY_S = 2.0
 
 
 def sweep(
-    scenario: Scenario | System | str | Path,
+    scenario: Scenario | System | str | Path | Mapping[str, Any],
     vary: Mapping[str, Iterable[Any]] | None = None,
     out: str | Path | None = None,
     *,
@@ -73,10 +74,19 @@ def sweep(
 
 
 def _grid_of(
-    scenario: Scenario | System | str | Path, fixed: Mapping[str, Any], varied: dict[str, list[Any]]
+    scenario: Scenario | System | str | Path | Mapping[str, Any],
+    fixed: Mapping[str, Any],
+    varied: dict[str, list[Any]],
 ) -> Grid:
     if isinstance(scenario, str | Path):
         return Grid(find_scenario(scenario), fixed, varied)
+    if isinstance(scenario, Mapping):
+        return Grid(plain_copy(scenario), fixed, varied)
+    if scenario in ORIGINS:
+        tables, overrides = ORIGINS[scenario]
+        if scenario.digest != Grid(tables, overrides, varied).load({}).digest:
+            raise InputError("the scenario's data changed since it was loaded. Load it again.")
+        return Grid(tables, overrides | dict(fixed), varied)
     # Cases are made from the file, so whatever else the scenario was loaded with would be lost.
     grid = Grid(scenario.path, fixed, varied)
     if scenario.digest != grid.load({}).digest:
@@ -102,6 +112,7 @@ class _Cases:
     def __init__(self, grid: Grid, progress: bool) -> None:
         """Read every case's inputs. A key or a file that no case can use refuses the sweep."""
         self._grid, self.values = grid, list(grid)
+        self._labels = grid.labelled_cases()
         self._names: dict[int, str] = {}
         self._refusals: dict[int, str] = {}
         self._reasons: dict[str, str] = {}
@@ -118,7 +129,7 @@ class _Cases:
         for case, refusal in list(self._refusals.items())[:1]:
             warnings.warn(
                 f"{len(self._refusals)} of {len(grid)} cases cannot run. The first has "
-                f"{label_of(plain(self.values[case]))}: {refusal}",
+                f"{label_of(self._labels[case])}: {refusal}",
                 CosimWarning,
                 stacklevel=3,
             )
@@ -163,12 +174,12 @@ class _Cases:
         finished = sum(row["complete"] for row in rows)
         summary = {
             "complete": finished == len(rows),
-            "scenario": self._grid.source.stem,
+            "scenario": self._grid.name,
             "cases": len(rows),
             "finished": finished,
             "failed": sum(row["reason"] not in ("", _NOT_RUN) for row in rows),
             "runs": self._runs,
-            "varied": plain(self._grid.varied),
+            "varied": self._grid.labels,
             "overrides": plain(dict(self._grid.fixed)),
         }
         folder.write_summary("sweep", summary)
@@ -183,7 +194,7 @@ class _Cases:
         elif name not in self._figures:
             reason = self._reasons.get(name, _NOT_RUN)
         kept = name in self._figures or (name and (folder.path / CASES / name).is_dir())
-        row = {"case": case, **plain(self.values[case]), "complete": name in self._figures}
+        row = {"case": case, **self._labels[case], "complete": name in self._figures}
         figures = {k: v for k, v in self._figures.get(name, {}).items() if k not in row}
         return row | {"reason": reason, "folder": f"{CASES}/{name}" if kept else ""} | figures
 
