@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.arrays import Complexes, Sparse
 from cosim.grid.linear import Circuit, LinearModel, OperatingPoint
-from cosim.grid.network import Loading, Network, Port, Primitive, volts_across
+from cosim.grid.network import Convergence, Loading, Network, Port, Primitive, volts_across
 from cosim.grid.opendss.controls import Settings
 from cosim.grid.opendss.engine import Engine, PowerFlowError
 from cosim.grid.opendss.model import FeederModel
@@ -25,14 +25,23 @@ MAX_KEPT_NODES = 200_000  # over all the positions whose matrices are kept
 class _AtPositions:
     """The matrices of a feeder, at one set of positions of its regulators and capacitors."""
 
-    def __init__(self, unplaced: Circuit, controlled: list[Primitive]) -> None:
-        self._controlled = controlled
+    def __init__(self, unplaced: Circuit, controlled: list[Primitive], banks: set[str]) -> None:
+        self._controlled, self._banks = controlled, banks
         self.circuit = unplaced.watched_by(unplaced.watch.with_regulators(controlled))
 
     @cached_property
     def admittance(self) -> Sparse:
         network = self.circuit.network
         return network.fixed_admittance + sum_primitives(self._controlled, len(network.node_names))
+
+    @cached_property
+    def lossy_admittance(self) -> Sparse:
+        network = self.circuit.network
+        banks = [
+            primitive for primitive in self._controlled if primitive.element.lower() in self._banks
+        ]
+        shunts = network.shunt_admittance + sum_primitives(banks, len(network.node_names))
+        return self.admittance - network.source_admittance - shunts
 
     @cached_property
     def responses(self) -> ResponseBuilder:
@@ -78,7 +87,8 @@ class Feeder:
 
     def settle(self, loading: Loading, kva: Complexes | None = None) -> None:
         """Let regulators and capacitors act, by default with every device at zero."""
-        self._engine.settle(loading, self.no_injection if kva is None else kva)
+        if self.network.controls_act:
+            self._engine.settle(loading, self.no_injection if kva is None else kva)
 
     def solve(
         self, loading: Loading, kva: Complexes | None = None, start_volts: Complexes | None = None
@@ -87,6 +97,10 @@ class Feeder:
         kva = self.no_injection if kva is None else kva
         volts, import_kva = self._engine.solve(loading, kva, start_volts)
         return OperatingPoint(loading, kva, volts, self.watch.read(volts, import_kva))
+
+    def learn_convergence(self) -> Convergence:
+        """What this model's power flow can reach, for `Network.convergence`."""
+        return self._engine.learn_convergence()
 
     def other_solutions(self, point: OperatingPoint) -> Iterator[OperatingPoint]:
         """A load whose power jumps at `vminpu` or `vmaxpu` can hold itself on either side."""
@@ -99,8 +113,8 @@ class Feeder:
                     yield other
 
     def losses_kw(self, point: OperatingPoint) -> float:
-        """In lines, transformers and the other passive elements, at the present settings."""
-        amps = self.admittance @ point.volts - self.network.source_admittance @ point.volts
+        """In lines, transformers and the other series elements, as OpenDSS counts them."""
+        amps = self._present.lossy_admittance @ point.volts
         return float((point.volts @ amps.conj()).real / 1e3)
 
     def fixed_point_model(self, point: OperatingPoint) -> LinearModel:
@@ -119,5 +133,6 @@ class Feeder:
         if self.settings not in kept:
             if len(kept) >= min(MAX_KEPT_NODES // len(self.network.node_names), 64) and kept:
                 del kept[next(iter(kept))]
-            kept[self.settings] = _AtPositions(self._unplaced, self._engine.controlled_primitives())
+            controlled = self._engine.controlled_primitives()
+            kept[self.settings] = _AtPositions(self._unplaced, controlled, self._engine.shunts)
         return kept[self.settings]

@@ -36,6 +36,8 @@ class Bus:
     """False behind a delta winding, where voltages to ground float."""
     base_v: float
     xy: tuple[float, float] | None
+    high_leg: int = 0
+    """On a four-wire delta, the node opposite the grounded centre tap. `base_v` is a half's."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,9 @@ class Load:
     kvar: float
     ports: tuple[Port, ...]
     multiplier: float = 1.0
-    """The model's own LoadMult, if it applies to this load."""
+    """The model's own growth, times its LoadMult if that applies to this load."""
+    has_fixed_kvar: bool = False
+    """True for models 6 and 7, whose kvar follows no shape."""
 
 
 @dataclass(frozen=True)
@@ -65,9 +69,35 @@ class Loading:
     load_factors: tuple[float, ...] = ()
     """A further factor on each of `Network.loads`; empty where all are 1."""
     source_pu: float | None = None
-    """The source's voltage; None keeps the model's."""
+    """The first source's voltage; the others move in proportion. None keeps the model's."""
     kvar_factors: tuple[float, ...] = ()
     """Takes the place of `load_factors` for the loads' kvar; empty where the two agree."""
+    shaped: tuple[float, ...] = ()
+    """The value of each of `Network.shaped`; empty keeps the model's."""
+    clock_h: float | None = None
+    """OpenDSS's hour, for the capacitors that switch by the clock."""
+
+
+class Property(NamedTuple):
+    """A number of the model that follows a shape, other than a load's power."""
+
+    element: str
+    key: str
+    stated: float
+
+
+class Source(NamedTuple):
+    element: str
+    pu: float
+    norton_amps: Complexes
+
+
+class Convergence(NamedTuple):
+    """How far a model's power flow is iterated."""
+
+    tolerance_pu: float = 1e-7
+    further_iterations: int = 0
+    """Made once the tolerance is met, where rounding noise would hide a tighter one."""
 
 
 class Winding(NamedTuple):
@@ -101,9 +131,9 @@ class Network:
     fixed_admittance: Sparse
     """Siemens, of the source and every passive element that no control moves."""
     source_admittance: Sparse
-    source_amps: Complexes
-    """The Norton current of the source at `source_pu`."""
-    source_pu: float
+    sources: tuple[Source, ...]
+    shunt_admittance: Sparse
+    """The part of `fixed_admittance` that OpenDSS does not count among its losses."""
     conductor_names: tuple[str, ...]
     conductor_admittance: Sparse
     """Node volts to amps in each phase conductor of each rated line, at its first terminal."""
@@ -115,6 +145,25 @@ class Network:
     notes: tuple[str, ...]
     resources: dict[str, int]
     """How many Generator, PVSystem and Storage elements are part of the background."""
+    warnings: tuple[str, ...] = ()
+    """What the model holds that a run does not reproduce."""
+    default_ratings: tuple[str, ...] = ()
+    """The lines and transformers to which the model gives no rating."""
+    controls_act: bool = True
+    """False keeps regulators and capacitors as the script left them."""
+    has_clock: bool = False
+    """Whether some capacitor switches by the time."""
+    shaped: tuple[Property, ...] = ()
+    convergence: Convergence = Convergence()  # noqa: RUF009  (a tuple)
+
+    @property
+    def source_amps(self) -> Complexes:
+        """The Norton current of the sources, at the model's voltages."""
+        return self.norton_amps(Loading())
+
+    @property
+    def source_pu(self) -> float:
+        return self.sources[0].pu
 
     @cached_property
     def node_index(self) -> dict[str, int]:
@@ -144,10 +193,20 @@ class Network:
         shape = (len(port_nodes), len(self.node_names))
         return sp.csr_array((1.0 - 2 * ends, (ports, port_nodes[ports, ends])), shape=shape)
 
+    def settings_of(self, loading: Loading) -> dict[tuple[str, str], float]:
+        """Each source's voltage and each shaped property, by element and key."""
+        values = {(source.element, "pu"): source.pu for source in self.sources}
+        shaped = loading.shaped or [stated for _, _, stated in self.shaped]
+        values |= {(one.element, one.key): v for one, v in zip(self.shaped, shaped, strict=True)}
+        if loading.source_pu is not None:
+            for element, pu, _ in self.sources:
+                values[element, "pu"] = loading.source_pu * (pu / self.source_pu)
+        return values
+
     def norton_amps(self, loading: Loading) -> Complexes:
-        if loading.source_pu is None:
-            return self.source_amps
-        return self.source_amps * (loading.source_pu / self.source_pu)
+        values = self.settings_of(loading)
+        parts = [amps * (values[element, "pu"] / pu) for element, pu, amps in self.sources if pu]
+        return np.asarray(sum(parts))
 
 
 def volts_across(port_nodes: Indices, volts: Complexes) -> Complexes:

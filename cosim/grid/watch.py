@@ -89,6 +89,9 @@ def _sequences(network: Network, live: list[Bus]) -> tuple[list[str], Sparse, Sp
 
 def _watched(bus: Bus, across: Across, mostly_grounded: bool) -> Iterator[tuple[Port, float]]:
     pairs = [(a, a % 3 + 1) for a in bus.phases if a <= 3 and a % 3 + 1 in bus.phases]
+    if bus.high_leg:
+        yield from _across_four_wire_delta(bus, across, pairs)
+        return
     floating = across == "auto" and not bus.grounded and not bus.neutral and bool(pairs)
     if across == "phases" or floating:
         yield from ((Port(bus.name, a, b), bus.base_v * 3**0.5) for a, b in pairs)
@@ -96,3 +99,19 @@ def _watched(bus: Bus, across: Across, mostly_grounded: bool) -> Iterator[tuple[
     if across != "phases" and (mostly_grounded or not floating):
         return_node = 0 if across == "ground" else bus.neutral
         yield from ((Port(bus.name, node, return_node), bus.base_v) for node in bus.phases)
+
+
+def _across_four_wire_delta(
+    bus: Bus, across: Across, pairs: list[tuple[int, int]]
+) -> Iterator[tuple[Port, float]]:
+    """By default its windings: the two halves, and the high leg to each of their ends."""
+    if across != "phases":
+        return_node = 0 if across == "ground" else bus.neutral
+        for node in bus.phases:
+            if node != bus.high_leg:
+                yield Port(bus.name, node, return_node), bus.base_v
+            elif across != "auto" or not pairs:
+                yield Port(bus.name, node, return_node), bus.base_v * 3**0.5
+    for pair in pairs:
+        if across == "phases" or (across == "auto" and bus.high_leg in pair):
+            yield Port(bus.name, *pair), 2 * bus.base_v

@@ -14,8 +14,9 @@ import pandas as pd
 from cosim.arrays import Floats, Indices
 from cosim.errors import CosimWarning, InputError, did_you_mean
 from cosim.grid.network import Load, Network
+from cosim.grid.opendss.curves import Curve
 from cosim.grid.opendss.model import FeederModel
-from cosim.grid.opendss.shapes import Curve, Shape, read_shapes
+from cosim.grid.opendss.shapes import Follower, ModelShapes, Shape
 from cosim.readers.series import FileSeries, ResolvedSeries, Series
 from cosim.readers.tables import listing
 from cosim.scenario.schema.feeder import LoadsSection
@@ -47,13 +48,22 @@ class LoadProfiles:
     shapes: dict[int, Shape]
     """By the index of the load."""
     profiles: tuple[Profile, ...]
+    followers: tuple[Follower, ...] = ()
+    """What else follows a shape: sources, generators, PV and CVR factors."""
+
+    def shaped(self, step: int) -> tuple[float, ...]:
+        """`Loading.shaped`."""
+        start_h = shape_hour(self.timeline, self.mode, step)
+        curves = {follower.curve for follower in self.followers}
+        means = {curve: curve.over(start_h, start_h + self.timeline.step_h) for curve in curves}
+        return tuple(float(gain * means[curve]) for _, curve, gain in self.followers)
 
     def factors(self, step: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """`Loading.load_factors` and `Loading.kvar_factors`."""
         curves, (p_source, q_source), (p_gain, q_gain) = self._wiring
-        start_h = self._shape_hour(step)
+        start_h = shape_hour(self.timeline, self.mode, step)
         values = np.array(
-            [curve.mean(start_h, start_h + self.timeline.step_h) for curve in curves]
+            [curve.over(start_h, start_h + self.timeline.step_h) for curve in curves]
             + [profile.series.values[step] for profile in self.profiles]
             + [1.0]
         )
@@ -76,13 +86,6 @@ class LoadProfiles:
             for _, quantity, series, loads in self.profiles
         ]
 
-    def _shape_hour(self, step: int) -> float:
-        """By the wall clock, from midnight of the first day, or from its New Year."""
-        origin = self.timeline.start.tz_localize(None).normalize()
-        if self.mode == "yearly":
-            origin = origin.replace(month=1, day=1)
-        return (self.timeline.time_of(step).tz_localize(None) - origin) / pd.Timedelta(hours=1)
-
     @cached_property
     def _wiring(self) -> tuple[list[Curve], Indices, Floats]:
         """The curves; and for each load's kW and kvar, which value it takes and times what."""
@@ -97,12 +100,22 @@ class LoadProfiles:
                 gain[:, index] = 1 / (load.kw * load.multiplier)
                 if shape.q:
                     gain[1, index] = 1 / (load.kvar * load.multiplier) if load.kvar else 0
+            if load.has_fixed_kvar:
+                source[1, index], gain[1, index] = -1, 1
         for position, profile in enumerate(self.profiles, len(number)):
             source[:, profile.loads] = position
             if profile.quantity == "kw":
                 loads = (self.loads[index] for index in profile.loads)
                 gain[:, profile.loads] = [1 / (load.kw * load.multiplier) for load in loads]
         return list(number), source, gain
+
+
+def shape_hour(timeline: Timeline, mode: str, step: int) -> float:
+    """A step's start by the wall clock, from midnight of the first day or from its New Year."""
+    origin = timeline.start.tz_localize(None).normalize()
+    if mode == "yearly":
+        origin = origin.replace(month=1, day=1)
+    return (timeline.time_of(step).tz_localize(None) - origin) / pd.Timedelta(hours=1)
 
 
 def resolve_load_profiles(
@@ -130,11 +143,17 @@ def resolve_load_profiles(
         Profile(key, quantity, resolve(key, series), members)
         for key, quantity, series, members in wanted
     )
-    shapes = {}
-    if mode != "none":
-        with blaming("feeder.load_shapes"):
-            shapes = _shapes(model, mode, loads, set(owner))
-    return LoadProfiles(loads, timeline, mode, shapes, profiles)
+    if mode == "none":
+        return LoadProfiles(loads, timeline, mode, {}, profiles)
+    with blaming("feeder.load_shapes"):
+        found = ModelShapes(model, mode)
+        if not any(found.loads) and not found.followers:
+            other = ' Try "yearly".' if mode == "daily" else " Remove this key."
+            raise InputError(f"no load of {model.name} has a {mode} shape.{other}")
+        shapes = _load_shapes(found, mode, loads, set(owner))
+    for message in found.warnings:
+        warnings.warn(f"feeder.load_shapes: {message}", CosimWarning, stacklevel=2)
+    return LoadProfiles(loads, timeline, mode, shapes, profiles, tuple(found.followers))
 
 
 def _chosen(table: LoadsSection, loads: Sequence[Load]) -> list[int]:
@@ -194,13 +213,10 @@ def _check_scalable(loads: Sequence[Load]) -> None:
         )
 
 
-def _shapes(
-    model: FeederModel, mode: str, loads: Sequence[Load], taken: set[int]
+def _load_shapes(
+    model: ModelShapes, mode: str, loads: Sequence[Load], taken: set[int]
 ) -> dict[int, Shape]:
-    found = {index: shape for index, shape in enumerate(read_shapes(model, mode)) if shape}
-    if not found:
-        other = ' Try "yearly".' if mode == "daily" else " Remove this key."
-        raise InputError(f"no load of {model.name} has a {mode} shape.{other}")
+    found = {index: shape for index, shape in enumerate(model.loads) if shape}
     shapes = {index: shape for index, shape in found.items() if index not in taken}
     actual = [(loads[index], shape) for index, shape in shapes.items() if shape.actual]
     _check_scalable([load for load, _ in actual])

@@ -16,7 +16,7 @@ from cosim.grid.limits import Limits
 from cosim.grid.network import Loading, Network
 from cosim.grid.opendss.model import FeederModel
 from cosim.readers.series import ResolvedSeries
-from cosim.scenario.load_profiles import LoadProfiles
+from cosim.scenario.load_profiles import LoadProfiles, shape_hour
 from cosim.scenario.schema.settings import Settings
 from cosim.scenario.system_parts import OwnParts
 from cosim.scenario.user_code import UserCode
@@ -74,12 +74,18 @@ class Scenario:
     def loading(self, step: int) -> Loading:
         """The true load at one step."""
         source = self.series.get("feeder.source_pu")
-        p, q = self.load_profiles.factors(step) if self.load_profiles else ((), ())
+        profiles, timeline = self.load_profiles, self.timeline
+        p, q = profiles.factors(step) if profiles else ((), ())
+        clock_h = None
+        if self.network.has_clock:  # an OpenDSS run solves each step at its end
+            clock_h = shape_hour(timeline, self.settings.feeder.load_shapes, step) + timeline.step_h
         return Loading(
             scale=float(self.series["feeder.load"].values[step]),
             load_factors=p,
             kvar_factors=q,
             source_pu=None if source is None else float(source.values[step]),
+            shaped=profiles.shaped(step) if profiles and profiles.followers else (),
+            clock_h=clock_h,
         )
 
     def outlook(self, first_step: int, steps: int) -> Outlook:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_type_hints
 
@@ -12,10 +13,12 @@ from cosim.devices import KINDS
 from cosim.devices.base import MAX_DEVICES
 from cosim.devices.fleet import Fleet
 from cosim.errors import InputError, did_you_mean
+from cosim.grid.guard import checked_network
 from cosim.grid.network import Network
 from cosim.grid.opendss.extract import read_network
 from cosim.grid.opendss.model import FeederModel, read_model
 from cosim.grid.opendss.probe import probe_model
+from cosim.grid.opendss.shapes import with_yearly_load_mult
 from cosim.grid.published import find_master
 from cosim.readers.series import ResolvedSeries, Series, resolve_series
 from cosim.scenario.adoption import adopt
@@ -69,14 +72,26 @@ def resolve_document(document: dict[str, Any], path: Path) -> Scenario:
 
     series = {key: resolve(key, spec) for key, spec in series_keys(settings)}
     with blaming("feeder.master"):
-        model, network = open_master(settings.feeder.master, folder)
-    if settings.feeder.adopt:
+        model = _read_master(settings.feeder.master, folder)
+        if settings.feeder.load_shapes == "yearly":
+            model = with_yearly_load_mult(model)
+        before_adoption = read_network(model) if settings.feeder.adopt else None
+    if before_adoption:
         with blaming("feeder.adopt"):
-            model, adopted = adopt(model, network, settings.feeder.adopt)
-            network = read_network(model)
+            model, adopted = adopt(model, before_adoption, settings.feeder.adopt)
         entries += adopted
         _check_entries(settings, entries, kinds, timeline)
+    with blaming("feeder.master"):
+        network = checked_network(model)
+    if not network.controls_act and "controls" not in settings.feeder.model_fields_set:
+        feeder = settings.feeder.model_copy(update={"controls": "off"})
+        settings = settings.model_copy(update={"feeder": feeder})
     profiles = resolve_load_profiles(settings, model, network, timeline, resolve)
+    network = replace(
+        network,
+        controls_act=settings.feeder.controls != "off",
+        shaped=tuple(follower.target for follower in profiles.followers) if profiles else (),
+    )
     order = list(kinds)
     entries.sort(key=lambda entry: order.index(entry.kind))
     fleet = Fleet(place_devices(entries, network, model.name, settings.seed), kinds, timeline)
@@ -88,10 +103,15 @@ def resolve_document(document: dict[str, Any], path: Path) -> Scenario:
 
 def open_master(master: str, folder: Path) -> tuple[FeederModel, Network]:
     """Read a model, by its path from `folder` or its published name."""
+    model = _read_master(master, folder)
+    return model, checked_network(model)
+
+
+def _read_master(master: str, folder: Path) -> FeederModel:
     model = read_model(find_master(master, folder))
     if not is_supervised():
         probe_model(model)
-    return model, read_network(model)
+    return model
 
 
 def _check_top_level(document: dict[str, Any], kinds: Mapping[str, Any]) -> None:

@@ -9,12 +9,14 @@ from cosim.devices.base import Device
 from cosim.grid.feeder import Feeder
 from cosim.grid.limits import describe_limit
 from cosim.grid.network import Network
+from cosim.grid.opendss.curves import Series
 from cosim.readers.tables import listing
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
 
 _SHOWN = 5
 _SAMPLED_STEPS = 500
+_DEFAULT_RATINGS = {"Line": "400 A", "Transformer": "1,000 kVA"}
 _RATINGS = {"kw": "kW", "max_kw": "kW", "kwh": "kWh"}
 
 
@@ -38,6 +40,7 @@ def check(loaded: Scenario | System) -> Iterator[str]:
         yield from _block("feeder", [scenario.model.name, *describe_network(scenario.network)])
         yield from _block("controls", [_controls(scenario, feeder)])
         yield from _block("notes", [*scenario.model.notes, *scenario.network.notes])
+        yield from _block("warnings", scenario.network.warnings)
         yield from _block("devices", _devices(scenario))
         yield from _block("controller", [_controller(scenario)])
         yield from _block("series", _series(scenario))
@@ -73,7 +76,9 @@ def describe_network(network: Network) -> Iterator[str]:
             yield f"{_count(len(members), 'bus')} {quality}: {listing(members, _SHOWN)}"
     if network.resources:
         counts = ", ".join(f"{count} {kind}" for kind, count in network.resources.items())
-        yield f"in the background, at the power that the script leaves them: {counts}"
+        yield f"in the background: {counts}"
+    if high := [bus.name for bus in buses if bus.high_leg]:
+        yield f"{_count(len(high), 'bus')} with a high leg: {listing(high, _SHOWN)}"
 
 
 def _block(title: str, lines: Iterable[str]) -> Iterator[str]:
@@ -137,6 +142,15 @@ def _series(scenario: Scenario) -> Iterator[str]:
             f"feeder.load_shapes: {_count(len(profiles.shapes), 'load')} on "
             f"{_count(len(names), profiles.mode + ' shape')}"
         )
+    if profiles.followers:
+        others = dict.fromkeys(follower.target.element for follower in profiles.followers)
+        yield f"feeder.load_shapes: also {listing(others, _SHOWN)}"
+    curves = [shape.p for shape in profiles.shapes.values()]
+    if any(
+        isinstance(c, Series) and not np.isclose(c.interval_h, scenario.timeline.step_h)
+        for c in curves
+    ):
+        yield "feeder.load_shapes: a step takes the mean of a shape that has another interval"
     seen: Counter[str] = Counter()
     for key, _, series, loads in profiles.profiles:
         seen[key] += 1
@@ -169,6 +183,13 @@ def _limits(scenario: Scenario, feeder: Feeder) -> Iterator[str]:
         + f" and {_count(len(scenario.network.windings), 'winding')}" * stated.transformer_limits
         + f"; unbalance up to {stated.max_unbalance:.1%}" * bool(stated.max_unbalance)
     )
+    for kind in ("Line", "Transformer"):
+        unrated = scenario.network.default_ratings
+        if names := [name.partition(".")[2] for name in unrated if name.startswith(kind)]:
+            yield (
+                f"{_count(len(names), kind.lower())} with only OpenDSS's default rating of "
+                f"{_DEFAULT_RATINGS[kind]}: {listing(names, _SHOWN)}"
+            )
     any_broken = False
     for step, label in _telling_steps(scenario).items():
         loading = scenario.loading(step)

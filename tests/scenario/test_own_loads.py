@@ -5,7 +5,7 @@ import pytest
 from cases import battery, line_feeder, make_scenario, run_quietly
 
 import cosim
-from cosim.grid.opendss.shapes import Curve
+from cosim.grid.opendss.curves import Series
 from cosim.scenario.saving import save_scenario
 
 LOAD = "bus1=b phases=3 kv=4.16 vminpu=0.5"
@@ -58,13 +58,10 @@ def test_shapes_give_what_opendss_gives_in_that_mode(tmp_path, plain_opendss, mo
 
 
 def test_a_step_takes_the_mean_of_a_shape_and_wraps_round():
-    stairs = Curve(np.array([1.0, 3.0, 8.0]), 0.5, np.zeros(0))
-    assert stairs.mean(0.25, 0.75) == pytest.approx(2)
-    assert stairs.mean(16, 17) == pytest.approx((8 + 1) / 2)
-    assert stairs.mean(0.1, 30.1) == pytest.approx(4)
-    ramps = Curve(np.array([0.0, 4.0, 0.0]), 0, np.array([0.0, 2.0, 4.0]))
-    assert ramps.mean(0, 1) == pytest.approx(1)
-    assert ramps.mean(5, 7) == pytest.approx(3)
+    stairs = Series(np.array([1.0, 3.0, 8.0]), 0.5)
+    assert stairs.over(0.25, 0.75) == pytest.approx(2)
+    assert stairs.over(16, 17) == pytest.approx((8 + 1) / 2)
+    assert stairs.over(0.1, 30.1) == pytest.approx(4)
 
 
 def test_series_for_classes_patterns_and_each_load(tmp_path):

@@ -4,7 +4,8 @@ import re
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,12 @@ from dss_python_backend.events import EventCallbackManager  # type: ignore[impor
 
 from cosim.errors import CosimWarning, InputError
 from cosim.grid.opendss.bases import ensure_voltage_bases
+from cosim.grid.opendss.controls import (
+    Controls,
+    other_controls,
+    setting_commands,
+    triggered_storage,
+)
 from cosim.grid.opendss.grounding import explain_divergence
 from cosim.grid.opendss.model import FeederModel, write_data_files
 from cosim.grid.opendss.reader import Command
@@ -23,7 +30,16 @@ from cosim.supervisor import leave_breadcrumb
 EngineException: type[Exception] = opendssdirect.DSSException
 
 CONTROLS_DID_NOT_SETTLE = 485
-_SNAPSHOT = "set mode=snapshot controlmode=off maxiterations=500 maxcontroliter=500 tolerance=1e-7"
+CONTROL_MODES = {-1: "off", 0: "static", 1: "event", 2: "time", 3: "multirate"}
+ADMITTANCE_MODEL = 2
+# The reader keeps the engine in snapshot mode. Setting that again would reset every switch.
+_OUR_OPTIONS = (
+    "set controlmode=off algorithm=normal miniterations=2 maxiterations=500 maxcontroliter=500 "
+    "tolerance=1e-7"
+)
+_CHANGES_NO_CONTROL = re.compile(
+    r"makebuslist|calcvoltagebases|set voltagebases|disable \W?(pvsystem|storage)\.", re.IGNORECASE
+)
 _creating_context = threading.Lock()
 
 
@@ -34,20 +50,37 @@ def open_circuit(model: FeederModel) -> Any:
 
 def build_circuit(model: FeederModel) -> tuple[Any, list[str]]:
     """The context, and commands with which plain OpenDSS reaches the same state without error."""
+    with running_script(model) as (dss, script):
+        return dss, script + prepare(dss, model)
+
+
+@contextmanager
+def running_script(model: FeederModel) -> Iterator[tuple[Any, list[str]]]:
+    """A new context as the model's script leaves it, and the commands that worked."""
     dss = _new_context()
-    script: list[str] = []
     # Whatever the engine might still write lands in this folder, which is then removed.
     with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as folder:
         write_data_files(model, Path(folder))
         dss.Basic.DataPath(folder)
         try:
-            for command in model.commands:
-                script += _run(dss, command)
+            script = [text for command in model.commands for text in _run(dss, command)]
             leave_breadcrumb(model.name)
-            script += _prepare(dss, model)
+            yield dss, script
+        except EngineException as error:
+            raise InputError(f"{model.name}: OpenDSS cannot build it: {reason_of(error)}") from None
         finally:
             leave_breadcrumb("")
-    return dss, script
+
+
+def ends_solved(model: FeederModel) -> bool:
+    """Whether the script's controls have acted on the circuit as it finally stands."""
+    texts = (command.text for command in reversed(model.commands) if not command.optional)
+    return next(text for text in texts if not _CHANGES_NO_CONTROL.match(text)) == "solve"
+
+
+def solve_with_controls(dss: Any, model: FeederModel) -> list[str]:
+    """The solve that a script leaves to its user. Returns the command if the controls settled."""
+    return _run(dss, model.commands[-1]._replace(text="solve", optional=False))
 
 
 def _new_context() -> Any:
@@ -91,24 +124,40 @@ def _run(dss: Any, command: Command) -> list[str]:
     return [command.text]
 
 
-def _prepare(dss: Any, model: FeederModel) -> list[str]:
+def prepare(dss: Any, model: FeederModel) -> list[str]:
+    """Make the circuit fit to be solved step by step, and return the commands that did it."""
     script = []
 
     def run(text: str) -> None:
         dss.Text.Command(text)
         script.append(text)
 
-    try:
-        run(_SNAPSHOT)
-        run("makebuslist")
-        solves = [command for command in model.commands if command.text == "solve"]
-        diverged = bool(solves) and not dss.Solution.Converged() and _undefined_nodes(dss)
-        _ground_loose_nodes(dss, run)
-        if diverged:
-            _solve_afresh(dss, solves[-1])
-        ensure_voltage_bases(dss, run)
-    except EngineException as error:
-        raise InputError(f"{model.name}: OpenDSS cannot build it: {reason_of(error)}") from None
+    control_mode = CONTROL_MODES[int(dss.Solution.ControlMode())]
+    own_options = f"set controlmode={control_mode} tolerance={dss.Solution.Convergence()!r}"
+    run(_OUR_OPTIONS)
+    run("makebuslist")
+    solves = [command for command in model.commands if command.text == "solve"]
+    diverged = bool(solves) and not dss.Solution.Converged() and _undefined_nodes(dss)
+    ground_loose_nodes(dss, run)
+    if diverged:
+        _solve_afresh(dss, solves[-1])
+    ensure_voltage_bases(dss, run)
+    acting = triggered_storage(dss) or (control_mode != "off" and other_controls(dss))
+    if acting and not ends_solved(model):
+        # They are held from now on, so they act once. Taps and capacitors have each step to act.
+        positions = Controls(dss).read()
+        run(own_options)
+        script += solve_with_controls(dss, model)
+        run(_OUR_OPTIONS)
+        moved = set(positions) - set(Controls(dss).read())
+        for text in setting_commands(tuple(sorted(moved))):
+            run(text)
+    if dss.Solution.LoadModel() == ADMITTANCE_MODEL:  # the option would hold for our devices too
+        run("set loadmodel=powerflow")
+        for kind in ("load", "generator", "pvsystem", "storage"):
+            run(f"batchedit {kind}..* model=2")
+    for name in triggered_storage(dss):  # or each solution would depend on the last
+        run(f"edit {quoted(name)} dispmode=external")
     return script
 
 
@@ -119,7 +168,7 @@ def _undefined_nodes(dss: Any) -> list[str]:
     return [names[index] for index in undefined]
 
 
-def _ground_loose_nodes(dss: Any, run: Callable[[str], None]) -> None:
+def ground_loose_nodes(dss: Any, run: Callable[[str], None]) -> None:
     """Hold at zero volts the dead sections that nothing ties to ground, and so have no voltage."""
     dss.Solution.SolveDirect()
     if loose := _undefined_nodes(dss):

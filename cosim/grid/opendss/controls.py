@@ -2,15 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 from cosim.grid.opendss.syntax import quoted
 
 Settings: TypeAlias = tuple[tuple[str, str], ...]
-"""Pairs such as ("Transformer.reg1a", "wdg=2 tap=1.0375") and ("Capacitor.c83", "states=[1]")."""
+"""Pairs such as ("Transformer.reg1a", "wdg=2 tap=1.0375") and ("Capacitor.c83", "states=[1]").
+
+A bank with only some phases open says so in a comment: "states=[1] ! open 2".
+"""
 
 _HUNTING_ITERATIONS = 8
+_OPEN_PHASES = " ! open "
 _OTHER_CONTROLS = {
     "espvlcontrol", "expcontrol", "fuse", "gendispatcher", "invcontrol", "recloser", "relay",
     "storagecontroller", "swtcontrol", "upfccontrol",
@@ -19,8 +23,33 @@ _OTHER_CONTROLS = {
 
 def other_controls(dss: Any) -> list[str]:
     """Controls that would change the circuit in ways that a result folder cannot record."""
-    names = dss.Circuit.AllElementNames()
-    return [name for name in names if name.partition(".")[0].lower() in _OTHER_CONTROLS]
+    return enabled_elements(dss, _OTHER_CONTROLS)
+
+
+def enabled_elements(dss: Any, classes: Iterable[str]) -> list[str]:
+    names = []
+    for kind in sorted(classes):
+        dss.Circuit.SetActiveClass(kind)
+        more = dss.ActiveClass.First()
+        while more > 0:
+            if dss.CktElement.Enabled():
+                names.append(dss.CktElement.Name())
+            more = dss.ActiveClass.Next()
+    return names
+
+
+def elements_with(dss: Any, kind: str, *keys: str) -> list[str]:
+    """The elements in which one of these numbers is not zero."""
+    names = []
+    for name in enabled_elements(dss, [kind]):
+        dss.Circuit.SetActiveElement(name)
+        if any(float(dss.Properties.Value(key)) for key in keys):
+            names.append(name)
+    return names
+
+
+def triggered_storage(dss: Any) -> list[str]:
+    return elements_with(dss, "storage", "dischargetrigger", "chargetrigger")
 
 
 class Controls:
@@ -39,10 +68,6 @@ class Controls:
             if dss.Circuit.SetActiveElement(element) >= 0 and dss.CktElement.Enabled()
         ]
         self._capacitors = [capacitor.Name() for capacitor in dss.Capacitors]
-        # The engine's clock stands still between steps, so a dead time would never run out, and
-        # whether a capacitor had ever opened would decide which control acts first.
-        for control in dss.CapControls:
-            control.DeadTime(0)
 
     @property
     def elements(self) -> list[str]:
@@ -57,11 +82,12 @@ class Controls:
             settings.append((element, f"wdg={winding} tap={float(taps[winding - 1]):.10g}"))
         for name in self._capacitors:
             dss.Capacitors.Name(name)
-            closed = not all(
-                dss.CktElement.IsOpen(1, phase + 1) for phase in range(dss.CktElement.NumPhases())
-            )
+            phases = range(1, dss.CktElement.NumPhases() + 1)
+            opened = [str(phase) for phase in phases if dss.CktElement.IsOpen(1, phase)]
+            closed = len(opened) < len(phases)
             states = " ".join(str(int(state and closed)) for state in dss.Capacitors.States())
-            settings.append((f"Capacitor.{name}", f"states=[{states}]"))
+            partly = _OPEN_PHASES + " ".join(opened) if opened and closed else ""
+            settings.append((f"Capacitor.{name}", f"states=[{states}]{partly}"))
         return tuple(settings)
 
     def write(self, settings: Settings) -> None:
@@ -83,8 +109,10 @@ class Controls:
 
 
 def setting_commands(settings: Settings) -> Iterator[str]:
-    for element, setting in settings:
+    for element, whole in settings:
+        setting, _, opened = whole.partition(_OPEN_PHASES)
         yield f"edit {quoted(element)} {setting}"
         if setting.startswith("states"):
             # A CapControl reads the terminal's switch, not the states.
             yield f"{'close' if '1' in setting else 'open'} {quoted(element)} 1"
+            yield from (f"open {quoted(element)} 1 {phase}" for phase in opened.split())

@@ -7,25 +7,25 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.errors import RunError
-from cosim.grid.network import Loading, Network, Port, Primitive, volts_across
+from cosim.grid.network import Convergence, Loading, Network, Port, Primitive, volts_across
 from cosim.grid.opendss.circuit import (
     CONTROLS_DID_NOT_SETTLE,
     EngineException,
     open_circuit,
     reason_of,
 )
-from cosim.grid.opendss.controls import Controls, Settings, other_controls
+from cosim.grid.opendss.controls import Controls, Settings, enabled_elements, other_controls
+from cosim.grid.opendss.drive import Drive
 from cosim.grid.opendss.grounding import explain_divergence
+from cosim.grid.opendss.iteration import MAX_ITERATIONS, Iteration
 from cosim.grid.opendss.model import FeederModel
-from cosim.grid.opendss.primitives import active_primitive
+from cosim.grid.opendss.primitives import active_primitive, as_complex, shunt_elements
 from cosim.grid.opendss.syntax import quoted
 from cosim.stopwatch import timed
 
-# Some load models jump at their voltage limits, and then the tight tolerance is never met.
-TOLERANCES_PU = (1e-7, 1e-5)
-MAX_ITERATIONS = 500
 _CONTROL_OFF, _CONTROL_STATIC = -1, 0
 _WHOLE_MATRIX = 2
+_PROBED_SCALES = (1.0, 0.6)
 
 
 class PowerFlowError(RunError):
@@ -45,30 +45,40 @@ def device_commands(dss: Any, network: Network, ports: Sequence[Port], kva: Comp
     ]
 
 
-def _factors(loading: Loading) -> tuple[tuple[float, ...], ...]:
-    return loading.load_factors, loading.kvar_factors
-
-
 class Engine:
     """One circuit in its own OpenDSS context. A solution never depends on earlier ones."""
 
     def __init__(self, model: FeederModel, network: Network, ports: Sequence[Port]) -> None:
         self._name, self._network = model.name, network
         self._dss = dss = open_circuit(model)
-        self._load_mult = dss.Solution.LoadMult()
-        self._load_indices = [load.Idx() for load in dss.Loads]
         self._first_generator = dss.Generators.Count() + 1
+        self._drive = Drive(dss, network)
         self._kva: Complexes = np.zeros(len(ports), complex)
-        commands = [f"disable {quoted(name)}" for name in other_controls(dss)]
-        commands += device_commands(dss, network, ports, self._kva)
-        dss("\n".join([*commands, f"set maxiterations={MAX_ITERATIONS}"]))
+        self._controls = Controls(dss)
+        self._settings = self._controls.read()
+        for name in other_controls(dss):  # the Disable command would reset what they control
+            dss.Circuit.SetActiveElement(name)
+            dss.CktElement.Enabled(False)
+        for command in device_commands(dss, network, ports, self._kva):
+            dss.Text.Command(command)
+        dss.CtrlQueue.ClearQueue()
+        # The engine's clock does not run, so a dead time would never run out, and whether a
+        # capacitor had ever opened would decide which control acts first.
+        for control in dss.CapControls:
+            control.DeadTime(0)  # this closes its bank too, until the settings are written below
         dss.Solution.SolveDirect()
         # Adding elements may renumber the nodes.
         self._order = np.array([network.node_index[n.lower()] for n in dss.Circuit.YNodeOrder()])
-        self._controls = Controls(dss)
-        self._loading = Loading()
-        self._settings = self._controls.read()
+        self.shunts = shunt_elements(dss)
+        self._total_is_import = not enabled_elements(dss, ["isource"]) and all(
+            not any(dss.CktElement.NodeOrder()[dss.CktElement.NumConductors() :])
+            for _ in dss.Vsources
+        )
+        self._iteration = Iteration(dss, len(self._order), self._drive.restart_generators)
         self._controls.write(self._settings)
+        if self._drive.has_regulating_generators:  # each needs its sensitivity, measured once
+            dss.YMatrix.SolutionInitialized(False)
+            dss.Solution.Solve()
 
     @property
     def settings(self) -> Settings:
@@ -102,26 +112,31 @@ class Engine:
     ) -> tuple[Complexes, complex]:
         """Node volts and the import in kW + j kvar, with `kva` injected at the ports."""
         dss = self._dss
-        self._set_loading(loading)
-        self._set_injections(kva)
-        self._rebuild_if_changed()
+        self._load(loading, kva)
         start = self._network.reference_volts if start_volts is None else start_volts
-        for tolerance_pu in TOLERANCES_PU:
-            self._engine_volts()[:] = start[self._order]
-            dss.Solution.Convergence(tolerance_pu)
-            try:
-                dss.Solution.Solve()
-            except EngineException as error:
-                raise self._failure(error, loading) from error
-            if dss.Solution.Converged() and np.isfinite(self._engine_volts()).all():
-                volts = np.empty(len(self._order), complex)
-                volts[self._order] = self._engine_volts()
-                return volts, -complex(*dss.Circuit.TotalPower()[:2])
+        try:
+            found = self._iteration.solve(start[self._order], self._network.convergence)
+        except EngineException as error:
+            raise self._failure(error, loading) from error
+        if found:
+            volts = np.empty(len(self._order), complex)
+            volts[self._order] = self._iteration.volts()
+            return volts, self._import_kva()
         raise PowerFlowError(
             f"{self._name}: the power flow did not converge in {MAX_ITERATIONS} iterations at a "
             f"load scale of {loading.scale:.4g} with devices injecting {kva.real.sum():.4g} kW. "
             + (explain_divergence(dss) or "Lower feeder.load or the devices' ratings.")
         )
+
+    def learn_convergence(self) -> Convergence:
+        """Only a stall at every load is the model's own. Others are noticed as they come."""
+        start, learnt = self._network.reference_volts[self._order], []
+        for scale in _PROBED_SCALES:
+            self._load(Loading(scale), 0 * self._kva)
+            learnt.append(self._iteration.reachable(start))
+            if learnt[-1] == Convergence():
+                return learnt[-1]
+        return max(learnt)
 
     def controlled_primitives(self) -> list[Primitive]:
         """The admittances of regulators and capacitors, at their present settings."""
@@ -145,36 +160,27 @@ class Engine:
             "and off settings, or disable it."
         )
 
+    def _import_kva(self) -> complex:
+        dss = self._dss
+        if self._total_is_import:
+            return -complex(*dss.Circuit.TotalPower()[:2])
+        # The engine's total would add current sources, and omit a source's second terminal.
+        return -complex(sum(as_complex(dss.CktElement.Powers()).sum() for _ in dss.Vsources))
+
+    def _load(self, loading: Loading, kva: Complexes) -> None:
+        self._drive.set(loading)
+        self._set_injections(kva)
+        self._rebuild_if_changed()
+
     def _rebuild_if_changed(self) -> None:
         """The engine's matrix holds the loads as they were when built, so always use the same."""
         if self._dss.YMatrix.SystemYChanged():
-            loading, kva = self._loading, self._kva
-            self._set_loading(Loading(source_pu=loading.source_pu))
+            kva = self._kva
             self._set_injections(0 * kva)
-            self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
+            with self._drive.as_stated():
+                self._dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
             self._dss.YMatrix.SolutionInitialized(True)  # or it would discard the starting voltages
-            self._set_loading(loading)
             self._set_injections(kva)
-
-    def _engine_volts(self) -> Complexes:
-        """A writable view of the engine's node voltages, without its ground entry."""
-        size = 16 * (len(self._order) + 1)
-        memory = self._dss.dss_ffi.buffer(self._dss.YMatrix.VVector(), size)
-        return np.frombuffer(memory, dtype=complex)[1:]
-
-    def _set_loading(self, loading: Loading) -> None:
-        dss = self._dss
-        dss.Solution.LoadMult(self._load_mult * loading.scale)
-        if _factors(loading) != _factors(self._loading):
-            kva = self._network.load_kva(loading).tolist()
-            for index, value in zip(self._load_indices, kva, strict=True):
-                dss.Loads.Idx(index)
-                dss.Loads.kW(value.real)
-                dss.Loads.kvar(value.imag)
-        if loading.source_pu != self._loading.source_pu:
-            dss.Vsources.First()
-            dss.Vsources.PU(loading.source_pu or self._network.source_pu)
-        self._loading = loading
 
     def _set_injections(self, kva: Complexes) -> None:
         generators = self._dss.Generators

@@ -11,25 +11,40 @@ from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Complexes, Flags, Sparse
 from cosim.errors import InputError
-from cosim.grid.network import GROUND, Branch, Bus, Network, Primitive, winding_rows
-from cosim.grid.opendss.circuit import EngineException, open_circuit
-from cosim.grid.opendss.controls import Controls, other_controls
+from cosim.grid.network import GROUND, Branch, Bus, Network, Primitive, Source, winding_rows
+from cosim.grid.opendss.census import default_ratings, refuse_unsupported, take_census
+from cosim.grid.opendss.circuit import (
+    CONTROL_MODES,
+    EngineException,
+    open_circuit,
+    prepare,
+    running_script,
+)
+from cosim.grid.opendss.controls import Controls
 from cosim.grid.opendss.grounding import grounded_buses
+from cosim.grid.opendss.high_leg import four_wire_deltas
 from cosim.grid.opendss.injections import read_injections
 from cosim.grid.opendss.model import FeederModel
 from cosim.grid.opendss.primitives import (
     active_primitive,
     as_complex,
     passive_primitives,
+    shunt_elements,
     sum_primitives,
 )
+from cosim.grid.opendss.syntax import quoted
 from cosim.grid.opendss.windings import read_windings
 
 LIVE_PU = 0.3  # below this a node is a neutral or dead
 
 
 def read_network(model: FeederModel) -> Network:
-    dss = open_circuit(model)
+    """The network as cosim will solve it. `cosim.grid.guard` also checks it against the script."""
+    with running_script(model) as (dss, _):
+        refuse_unsupported(dss, model.name)
+        controls_act = CONTROL_MODES[int(dss.Solution.ControlMode())] != "off"
+        census = take_census(dss)
+        prepare(dss, model)
     dss.Solution.SolveDirect()
     node_names = tuple(name.lower() for name in dss.Circuit.YNodeOrder())
     size = len(node_names)
@@ -39,66 +54,88 @@ def read_network(model: FeederModel) -> Network:
             f"{model.name}: the admittance matrix is singular. Look for a zero impedance or a "
             "winding with no rating."
         )
-    sources, source_amps = _read_sources(dss, volts)
+    sources, nortons = _read_sources(dss, volts)
+    shunts = shunt_elements(dss)
     passive = list(passive_primitives(dss))
     controlled = {element.lower() for element in Controls(dss).elements}
     fixed = [primitive for primitive in passive if primitive.element.lower() not in controlled]
-    fed = _fed_nodes(sum_primitives(passive + sources, size), source_amps)
+    fed = _fed_nodes(sum_primitives(passive + sources, size), nortons)
     bus_of_node = [name.rpartition(".")[0] for name in node_names]
     grounded = grounded_buses(dss)
     buses = _read_buses(dss, dict(zip(node_names, np.abs(volts) * fed, strict=True)), grounded)
+    branches = tuple(_branches(passive, bus_of_node))
+    buses |= four_wire_deltas(dss, buses, branches, dict(zip(node_names, volts, strict=True)))
     conductor_names, conductor_admittance, rating_a = _read_conductors(dss, size)
     windings = tuple(read_windings(dss))
     with suppress(EngineException):  # generators report their power only after a power flow
         dss.Solution.Solve()
-    loads, background = read_injections(dss, volts)
-    held = Counter(name.partition(".")[0] for name in other_controls(dss))
+    loads, background = read_injections(dss, volts, _growth(model) if dss.Solution.Year() else {})
     resources = Counter(
         dss.CktElement.Name().partition(".")[0]
         for elements in (dss.Generators, dss.PVsystems, dss.Storages)
         for _ in elements
     )
-    dss.Vsources.First()
     return Network(
         node_names=node_names,
         buses=buses,
-        branches=tuple(_branches(passive, bus_of_node)),
+        branches=branches,
         loads=loads,
         background=background,
         reference_volts=volts,
         # A unit shunt on each unfed node keeps the matrix regular.
         fixed_admittance=sum_primitives(fixed + sources, size) + sp.diags_array(1.0 * ~fed),
         source_admittance=sum_primitives(sources, size),
-        source_amps=source_amps,
-        source_pu=dss.Vsources.PU(),
+        sources=nortons,
+        shunt_admittance=sum_primitives((p for p in fixed if p.element.lower() in shunts), size),
         conductor_names=conductor_names,
         conductor_admittance=conductor_admittance,
         conductor_rating_a=np.array(rating_a),
         windings=windings,
         winding_admittance=winding_rows(windings, fixed, size),
         frequency_hz=dss.Solution.Frequency(),
-        notes=tuple(f"{n} {kind} held as the script left it" for kind, n in held.items()),
+        notes=census.notes,
         resources=dict(resources),
+        warnings=census.warnings,
+        default_ratings=tuple(default_ratings(dss)),
+        controls_act=controls_act,
+        has_clock=census.has_clock,
     )
 
 
-def _read_sources(dss: Any, volts: Complexes) -> tuple[list[Primitive], Complexes]:
+def _read_sources(dss: Any, volts: Complexes) -> tuple[list[Primitive], tuple[Source, ...]]:
     """Each voltage source as a Norton equivalent."""
-    sources, with_ground = [], np.append(volts, 0)
-    norton_amps = np.zeros_like(with_ground)
-    for _ in dss.Vsources:
-        source = active_primitive(dss)
+    primitives, sources, with_ground = [], [], np.append(volts, 0)
+    for source in dss.Vsources:
+        primitive, norton_amps = active_primitive(dss), np.zeros_like(with_ground)
+        element, nodes, siemens = primitive
         drawn_amps = as_complex(dss.CktElement.Currents())
-        np.add.at(
-            norton_amps, source.nodes, source.siemens @ with_ground[source.nodes] - drawn_amps
+        np.add.at(norton_amps, nodes, siemens @ with_ground[nodes] - drawn_amps)
+        primitives.append(primitive)
+        sources.append(Source(element, source.PU(), norton_amps[:-1]))
+    return primitives, tuple(sources)
+
+
+def _growth(model: FeederModel) -> dict[str, float]:
+    """The engine does not tell these factors, so read them off a load of 1 S for each shape."""
+    dss = open_circuit(model)
+    shapes, bus = sorted({load.Growth() for load in dss.Loads}), dss.Circuit.AllBusNames()[0]
+    for index, shape in enumerate(shapes):
+        dss.Text.Command(
+            f"new load.cosim_growth_{index} phases=1 bus1={quoted(bus)} kv=1 kw=1000 kvar=0 "
+            f"status=fixed {f'growth={quoted(shape)}' if shape else ''}"
         )
-        sources.append(source)
-    return sources, norton_amps[:-1]
+    dss.Solution.SolveDirect()
+    factors = {}
+    for index, shape in enumerate(shapes):
+        dss.Loads.Name(f"cosim_growth_{index}")
+        factors[shape] = float(dss.CktElement.YPrim()[0])
+    return factors
 
 
-def _fed_nodes(admittance: Sparse, source_amps: Complexes) -> Flags:
+def _fed_nodes(admittance: Sparse, sources: tuple[Source, ...]) -> Flags:
     _, island = connected_components(abs(admittance), directed=False)
-    return np.isin(island, island[source_amps != 0])
+    driven = np.any([source.norton_amps != 0 for source in sources], axis=0)
+    return np.isin(island, island[driven])
 
 
 def _branches(passive: list[Primitive], bus_of_node: list[str]) -> Iterator[Branch]:

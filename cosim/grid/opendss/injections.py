@@ -1,5 +1,6 @@
 """Reads a circuit's own loads and generators as ports."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from cosim.grid.network import GROUND, Load, Port, volts_across
 _VARIABLE_STATUS = 0
 _EXPONENTS = {2: (2.0, 2.0), 3: (0.0, 2.0), 5: (1.0, 1.0), 7: (0.0, 2.0)}
 _EDGE_EXPONENT = {2: 2.0, 5: 1.0}
+_FIXED_KVAR_MODELS = (6, 7)
 _CVR_MODEL, _ZIP_MODEL = 4, 8
 
 
@@ -41,14 +43,22 @@ def active_ports(dss: Any) -> tuple[tuple[Port, ...], Indices]:
     return ports, (np.asarray(element.NodeRef(), dtype=int) - 1)[np.array(pairs)]
 
 
-def read_injections(dss: Any, reference_volts: Complexes) -> tuple[tuple[Load, ...], Background]:
+def read_injections(
+    dss: Any, reference_volts: Complexes, growth: Mapping[str, float]
+) -> tuple[tuple[Load, ...], Background]:
+    """`growth` gives the factor of each GrowthShape in the model's year, and is empty in year 0."""
     loads: list[Load] = []
     entries: list[_Entry] = []
     for load in dss.Loads:
         ports, nodes = active_ports(dss)
-        entries += [_load_entry(dss, pair, len(ports), len(loads)) for pair in nodes]
-        multiplier = dss.Solution.LoadMult() if entries[-1].follows_scale else 1.0
-        loads.append(Load(load.Name(), load.Class(), load.kW(), load.kvar(), ports, multiplier))
+        multiplier = growth[load.Growth()] if growth else 1.0
+        if int(load.Status()) == _VARIABLE_STATUS:
+            multiplier *= dss.Solution.LoadMult()
+        entries += [_load_entry(dss, pair, len(ports), len(loads), multiplier) for pair in nodes]
+        fixed_kvar = int(load.Model()) in _FIXED_KVAR_MODELS
+        loads.append(
+            Load(load.Name(), load.Class(), load.kW(), load.kvar(), ports, multiplier, fixed_kvar)
+        )
     for elements in (dss.Generators, dss.PVsystems, dss.Storages):
         for _element in elements:
             _, nodes = active_ports(dss)
@@ -63,7 +73,9 @@ def read_injections(dss: Any, reference_volts: Complexes) -> tuple[tuple[Load, .
     return tuple(loads), Background(**{name: np.array(column) for name, column in columns})
 
 
-def _load_entry(dss: Any, nodes: Indices, phases: int, load_index: int) -> _Entry:
+def _load_entry(
+    dss: Any, nodes: Indices, phases: int, load_index: int, multiplier: float
+) -> _Entry:
     load = dss.Loads
     model = int(load.Model())
     exponents = _EXPONENTS.get(model, (0.0, 0.0))
@@ -73,7 +85,6 @@ def _load_entry(dss: Any, nodes: Indices, phases: int, load_index: int) -> _Entr
         shares = load.ZipV()
         exponents = (2 * shares[0] + shares[1], 2 * shares[3] + shares[4])
     follows_scale = int(load.Status()) == _VARIABLE_STATUS
-    multiplier = dss.Solution.LoadMult() if follows_scale else 1.0
     line_to_line = phases in (2, 3) and not load.IsDelta()
     return _Entry(
         nodes,

@@ -1,16 +1,19 @@
 """An OpenDSS model, read once into a value that needs none of its files any more."""
 
 import hashlib
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cosim.errors import InputError
+from cosim.errors import CosimWarning, InputError
 from cosim.grid.opendss.reader import Command, ScriptReader
 from cosim.grid.opendss.syntax import quoted
+from cosim.readers.tables import listing
 
 __all__ = [
-    "Command", "FeederModel", "read_model", "without_elements", "write_data_files", "write_script",
+    "Command", "FeederModel", "read_model", "with_commands", "without_elements",
+    "write_data_files", "write_script",
 ]  # fmt: skip
 
 
@@ -37,14 +40,24 @@ def read_model(master: Path) -> FeederModel:
         reader = ScriptReader(master.absolute())
     except InputError as error:
         raise InputError(str(error)) from None
+    if reader.renamed:
+        message = (
+            f"{master.name}: elements share a name, so the later ones are called "
+            f"{listing(reader.renamed, 5)}. A [[loads]] table needs these names, or a pattern."
+        )
+        warnings.warn(message, CosimWarning, stacklevel=2)
     data_files = tuple(sorted(reader.data_files.items()))
     return _model(master.name, reader.commands(), data_files, reader.notes())
 
 
 def without_elements(model: FeederModel, elements: Iterable[str]) -> FeederModel:
     """The model with these elements switched off at its end."""
+    return with_commands(model, (f"disable {quoted(name)}" for name in elements))
+
+
+def with_commands(model: FeederModel, texts: Iterable[str]) -> FeederModel:
     end = max(row for row, command in enumerate(model.commands) if not command.optional) + 1
-    added = [model.commands[end - 1]._replace(text=f"disable {quoted(name)}") for name in elements]
+    added = [model.commands[end - 1]._replace(text=text) for text in texts]
     commands = (*model.commands[:end], *added, *model.commands[end:])
     return _model(model.name, commands, model.data_files, model.notes)
 

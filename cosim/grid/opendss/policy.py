@@ -37,6 +37,10 @@ KEPT_OPTIONS = _words(
 # Element classes.
 METERS = _words("energymeter sensor")
 CURVES = _words("loadshape tshape priceshape xycurve growthshape spectrum")
+WITHOUT_TERMINALS = CURVES | _words(
+    """circuit linecode tcc_curve wiredata cndata tsdata linespacing linegeometry xfmrcode
+    dynamicexp"""
+)
 TRACING = _words("regcontrol generator storage pvsystem indmach012 relay recloser")
 LOADING_LIBRARIES = _words("generator storage pvsystem capcontrol")
 WITH_SPECIAL_PROPERTIES = CURVES | TRACING | LOADING_LIBRARIES | METERS | {"fuse"}

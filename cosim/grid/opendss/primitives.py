@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from cosim.arrays import Complexes, Sparse
 from cosim.grid.network import GROUND, Primitive
+from cosim.grid.opendss.controls import enabled_elements
 
 
 def as_complex(interleaved: Any) -> Complexes:
@@ -36,3 +37,16 @@ def passive_primitives(dss: Any) -> Iterator[Primitive]:
     while more > 0:
         yield active_primitive(dss)
         more = dss.Circuit.NextPDElement()
+    for name in enabled_elements(dss, ["fault"]):  # the engine keeps them on a list of their own
+        dss.Circuit.SetActiveElement(name)
+        yield active_primitive(dss)
+
+
+def shunt_elements(dss: Any) -> set[str]:
+    """The passive elements that OpenDSS leaves out of its losses, in lower case."""
+    names = enabled_elements(dss, ["fault"])
+    for name in enabled_elements(dss, ["capacitor", "reactor", "gictransformer"]):
+        dss.PDElements.Name(name)
+        if dss.PDElements.IsShunt():
+            names.append(name)
+    return {name.lower() for name in names}

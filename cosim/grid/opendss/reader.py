@@ -4,6 +4,7 @@ import hashlib
 import math
 import os
 import re
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,6 +53,9 @@ class ScriptReader:
         self._element_class = ""
         self._mode = ""  # empty in snapshot mode
         self._has_circuit = False
+        self._defined: Counter[str] = Counter()
+        self._allows_duplicates = False
+        self.renamed: list[str] = []
         self._read_script(master)
         if not self._has_circuit:
             raise InputError(
@@ -148,7 +152,7 @@ class ScriptReader:
         self._verbs_used.add(verb)
         if verb in policy.NAMING_AN_ELEMENT:
             self._select_class(self._first_value(rest))
-            self._keep_properties(verb, rest)
+            self._keep_properties(verb, self._named_apart(rest) if verb == "new" else rest)
         elif verb == "~":
             self._keep_properties(verb, rest)
         elif verb in ("redirect", "compile"):
@@ -164,6 +168,8 @@ class ScriptReader:
             self._keep(f"var {rest}")
         elif verb == "clear":
             self._mode, self._has_circuit, self._coordinates = "", False, []
+            self._defined.clear()
+            self._allows_duplicates = False
             self._keep(verb)
         elif verb in policy.READING_COORDINATES:
             self._read_coordinates(verb, rest)
@@ -186,6 +192,19 @@ class ScriptReader:
         if "." in element:
             self._element_class = element.partition(".")[0].lower()
             self._has_circuit |= self._element_class == "circuit"
+
+    def _named_apart(self, text: str) -> str:
+        """OpenDSS finds only the first element of a name, so a later one loses nothing by this."""
+        first = next(syntax.parameters(text), None)
+        element = self._value(first)
+        self._defined[element.lower()] += 1
+        number = self._defined[element.lower()]
+        is_element = "." in element and self._element_class not in policy.WITHOUT_TERMINALS
+        if first is None or number == 1 or not self._allows_duplicates or not is_element:
+            return text
+        self.renamed.append(f"{element}#{number}")
+        self._note('gave an element whose name was taken an ending such as "#2".')
+        return f"{syntax.quoted(self.renamed[-1])} {text[first.end :]}"
 
     def _find_file(self, text: str, suffix: str = "") -> Path:
         """The file named at the start of `text`, which may lack its quotes or its suffix."""
@@ -233,6 +252,8 @@ class ScriptReader:
             self._select_class(value)
         elif option in ("type", "class"):
             self._element_class = value.lower()
+        elif option == "allowduplicates":
+            self._allows_duplicates = value.lower().startswith(("y", "t"))
         elif option == "mode":
             self._mode = "" if value.lower().startswith("s") else value
         if option == "datapath":

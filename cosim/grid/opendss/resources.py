@@ -35,7 +35,7 @@ def _battery(dss: Any) -> dict[str, float]:
         "kva": value("kVA"),
         "kwh": value("kWhrated"),
         "initial_soc": stored,
-        "min_soc": min(value("%reserve") / 100, stored),
+        "min_soc": value("%reserve") / 100,
         "charge_efficiency": value("%EffCharge") / 100,
         "discharge_efficiency": value("%EffDischarge") / 100,
     }

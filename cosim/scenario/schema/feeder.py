@@ -15,11 +15,11 @@ class FeederSection(Section):
     load: Series = 1.0
     """Multiplies the model's own LoadMult."""
     load_shapes: Literal["none", "daily", "yearly"] = "none"
-    """Let each load also follow its own shape in the model."""
+    """Let loads, generators, PV and the source also follow their own shapes in the model."""
     adopt: list[Literal["pv", "storage"]] = Field(default_factory=list)
     """Control the model's own PVSystem and Storage elements. Default: they are background."""
     source_pu: Series | None = None
-    """The source's voltage. Default: the model's."""
+    """The source's voltage. Further sources move in proportion. Default: the model's."""
     v_min_pu: float = Field(0.95, ge=0, lt=2)
     """The lowest voltage allowed."""
     v_max_pu: float = Field(1.05, gt=0, le=10)
@@ -38,8 +38,9 @@ class FeederSection(Section):
     """The most that any command may export. It is never widened."""
     limits: Literal["no_worse", "strict"] = "no_worse"
     """`no_worse` widens a limit that is broken with every device at zero to its value there."""
-    controls: Literal["between_steps", "frozen", "live"] = "between_steps"
-    """Regulators and capacitors act before each plan, once at the start, or on the dispatch too."""
+    controls: Literal["between_steps", "frozen", "live", "off"] = "between_steps"
+    """Regulators and capacitors act before each plan, once at the start, on the dispatch too, or
+    never. The default is `off` for a script that ends with ControlMode=Off."""
 
     _adopt_as_list = field_validator("adopt", mode="before")(as_list)
 

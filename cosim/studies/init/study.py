@@ -34,7 +34,7 @@ _TEMPLATE = """\
 #
 # The load curve, weather, prices and devices are synthetic. Replace them with your own.
 # Paths start from this file's folder. `cosim check` says what was understood.
-format = 1
+format = 2
 seed = 0                      # fixes the operator's random commands
 
 [time]
@@ -54,9 +54,14 @@ load = {load}
 v_min_pu = 0.95
 v_max_pu = 1.05
 line_limits = true            # each conductor within its line's NormAmps
+transformer_limits = true     # each winding within its normal rating
+max_unbalance = 0.02          # negative- over positive-sequence voltage; 0 means no limit
+# max_import_kw = 3000        # a series; no command may import more
+# max_export_kw = 0           # and none may export more
 limits = "no_worse"           # a limit that is broken already may not get worse; or "strict"
-controls = "between_steps"    # when regulators and capacitors act; or "frozen", "live"
-# load_shapes = "yearly"      # each load also follows its own shape in the model; or "daily"
+controls = {controls:<19}# when regulators and capacitors act: "between_steps", "live",
+                              # "frozen" after the first step, or "off"
+# load_shapes = "yearly"      # loads, PV and the source follow the model's shapes; or "daily"
 # adopt = ["pv", "storage"]   # control the model's own PVSystem and Storage elements
 
 [weather]
@@ -84,7 +89,7 @@ policy = "gaussian"           # a random command in the interval; "corners" pick
 # OpenDSS. Write `count = 20` in its place to have that many placed on loads, or list your own:
 #   [[fleet]]
 #   file = "fleet.xlsx"       # with columns such as kind, bus, kw, kwh
-# A device's phases are set one by one, as in the paper. Add `balanced = true` to keep them equal.
+# A device's phases are kept equal. Add `balanced = false` to set them one by one, as in the paper.
 {devices}"""
 
 
@@ -134,6 +139,7 @@ def _scenario_text(model: FeederModel, network: Network, master: str) -> str:
         name=_printable(model.name),
         facts="\n".join(f"#   {_printable(line)}" for line in describe_network(network)),
         master=tomli_w.dumps({"master": master}).strip(),
+        controls='"between_steps"' if network.controls_act else '"off"',
         steps=4 if large else 8,
         horizon=4 if large else 6,
         lowered="" if peak == 1 else " Lowered, as the power flow fails at full load.",
