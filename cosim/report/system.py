@@ -1,4 +1,4 @@
-"""The charts of the policies `dispatch` and `signal`, for the report of a run."""
+"""The charts of the policies `dispatch` and `signal`, and of a case, for the report of a run."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,11 +7,11 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.report import style
+from cosim.report import style, transmission
 from cosim.report.content import Chart, Section, Table
 from cosim.report.style import Clock, add_band, add_steps, colour_of, literal, new_figure
 from cosim.store.findings import Finding
-from cosim.store.system_summary import describe_signal
+from cosim.store.system_summary import describe_signal, with_copies
 from cosim.wording import counted, number
 
 if TYPE_CHECKING:
@@ -42,9 +42,10 @@ def plot_dispatch(results: "StoredRun") -> go.Figure:
         pattern = {"shape": shape, "bgcolor": fill, "fgcolor": colour, "solidity": 0.15}
         stacked: Any = {"stackgroup": "supply", "fillcolor": fill, "fillpattern": pattern}
         add_steps(figure, clock.edges, values, name, colour, width=0, **stacked)
-    load_mw = system["demand_mw"] + system["feeders_mw"]
-    add_steps(figure, clock.edges, load_mw, "Demand with feeders", width=1.5, dash="dot")
-    feeders = results.steps.groupby("step").sum(numeric_only=True)
+    load_mw = system["demand_mw"] + system["feeders_mw"] + system.get("losses_mw", 0)
+    name = "Demand with feeders" + " and losses" * ("losses_mw" in system)
+    add_steps(figure, clock.edges, load_mw, name, width=1.5, dash="dot")
+    feeders = _all_feeders(results)
     add_band(figure, clock.edges, feeders["lower_kw"], feeders["upper_kw"], "Offered", row=2)
     add_steps(figure, clock.edges, feeders["base_kw"], "Base", style.BLUE, row=2, dash="dot")
     add_steps(figure, clock.edges, feeders["passive_kw"], "Passive", style.GREY, row=2, dash="dash")
@@ -74,6 +75,8 @@ def plot_prices(results: "StoredRun") -> go.Figure:
     if not limits.empty:
         flows = _wide(results, "flows", "line", "flow_mw")[limits.columns]
         loading = 100 * flows.abs() / limits.where(limits > 0)
+        if "grid" in results.table_names:  # in AC, a rating is of apparent power
+            loading = 100 * _wide(results, "flows", "line", "loading")[limits.columns]
         for position, line in enumerate(loading.max().nlargest(MAX_NAMED).index, prices.shape[1]):
             name = f"Line {literal(line)}"
             add_steps(figure, clock.edges, loading[line], name, colour_of(position), row=2)
@@ -84,7 +87,7 @@ def plot_prices(results: "StoredRun") -> go.Figure:
 def plot_value(results: "StoredRun") -> go.Figure:
     """What flexibility has saved so far, before the energy missing at the end is paid for."""
     system, clock = _system(results)
-    feeders = results.steps.groupby("step").sum(numeric_only=True).reset_index()
+    feeders = _all_feeders(results).reset_index()
     saved = system["passive_system_cost"] - system["system_cost"]
     saved += feeders["passive_device_cost"] - feeders["device_cost"]
     figure = new_figure(clock.title, "Saved so far (money)", "Missing in devices (kWh)")
@@ -110,13 +113,13 @@ def plot_signal(results: "StoredRun") -> go.Figure:
 
 
 def findings(results: "StoredRun") -> list[Finding]:
-    summary = results.summary
+    summary, found = results.summary, transmission.findings(results)
     if "tracking_score" in summary:
         good = (summary["tracking_score"] or 0) >= GOOD_SCORE
-        return [Finding("good" if good else "warning", f"Signal: {describe_signal(summary)}.")]
+        found.append(Finding("good" if good else "warning", f"Signal: {describe_signal(summary)}."))
     if "flexibility_value" not in summary:
-        return []
-    found = [
+        return found
+    found += [
         Finding(
             "good" if summary["flexibility_value"] > 0 else "note",
             f"Flexibility was worth {summary['flexibility_value']:,.2f} against passive feeders, "
@@ -138,12 +141,13 @@ def findings(results: "StoredRun") -> list[Finding]:
 
 
 def sections(results: "StoredRun") -> list[Section]:
+    found = []
     if "signal" in results.steps:
         caption = "A positive signal asks for less import. All feeders are added up."
         chart = Chart("signal", "Following the signal", caption, plot_signal(results))
-        return [Section("Regulation", [chart])]
+        found.append(Section("Regulation", [chart]))
     if "system" not in results.table_names:
-        return []
+        return found
     items: list[Chart | Table] = [
         Chart(
             "dispatch",
@@ -168,7 +172,7 @@ def sections(results: "StoredRun") -> list[Section]:
     ]
     if results.complete:
         items.insert(0, Table("What the flexibility was worth", _account(results)))
-    return [Section("The power system", items)]
+    return [*found, Section("The power system", items), *transmission.sections(results)]
 
 
 def _account(results: "StoredRun") -> pd.DataFrame:
@@ -184,9 +188,18 @@ def _account(results: "StoredRun") -> pd.DataFrame:
     return table.assign(Saved=table["Passive"] - table["Flexible"]).round(2)
 
 
+def _all_feeders(results: "StoredRun") -> pd.DataFrame:
+    """A row a step, with every copy of every feeder added up."""
+    copies = {}
+    if "connections" in results.table_names:
+        connections = results.table("connections")
+        copies = dict(zip(connections["feeder"], connections["copies"], strict=True))
+    return with_copies(results.steps, copies).groupby("step").sum(numeric_only=True)
+
+
 def _system(results: "StoredRun") -> tuple[pd.DataFrame, Clock]:
     if "system" not in results.table_names:
-        raise InputError('this chart needs a run with operator.policy = "dispatch".')
+        raise InputError('this chart needs a run with operator.policy = "dispatch", or a case.')
     system = results.table("system")
     return system, Clock.of(system["time"], results.summary["step_minutes"])
 

@@ -6,14 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.wording import counted
+
 _NOTHING_ASKED_KW = 1e-3
+_ADDING_UP = ("_kw", "_kvar", "_kwh", "_cost", "_income")
 
 
 def summarize_dispatch(
-    system: pd.DataFrame, steps: pd.DataFrame, step_h: float, refill_cost_per_mwh: float | None
+    system: pd.DataFrame,
+    steps: pd.DataFrame,
+    step_h: float,
+    refill_cost_per_mwh: float | None,
+    copies: Mapping[str, int] | None = None,
 ) -> dict[str, Any]:
-    """Payments between the operator and the feeders cancel out, so only real costs count."""
-    figures: dict[str, Any] = {}
+    """Payments between the operator and the feeders cancel out, so only real costs count.
+
+    `copies` says how many feeders each name in `steps` stands for.
+    """
+    steps, figures = with_copies(steps, copies or {}), dict[str, Any]()
     for case in ("", "passive_"):
         figures |= {
             f"{case}system_cost": system[f"{case}system_cost"].sum(),
@@ -36,7 +46,34 @@ def summarize_dispatch(
     saved = sum(figures[f"passive_{key}"] - figures[key] for key in ("system_cost", "device_cost"))
     figures["flexibility_value"] = saved - figures["refill_cost"]
     broken = steps.loc[steps["passive_breaks_limits"] > 0, "step"].nunique()
-    return {key: float(value) for key, value in figures.items()} | {"passive_limit_steps": broken}
+    figures = {key: float(value) for key, value in figures.items()}
+    return figures | {"passive_limit_steps": broken} | summarize_grid(system, step_h)
+
+
+def with_copies(steps: pd.DataFrame, copies: Mapping[str, int]) -> pd.DataFrame:
+    """The rows of `steps.csv`, with power, energy and money of all the copies of each feeder."""
+    if not copies:
+        return steps
+    count = steps["feeder"].map(lambda name: copies.get(name, 1))
+    return steps.assign(
+        **{name: steps[name] * count for name in steps if str(name).endswith(_ADDING_UP)}
+    )
+
+
+def summarize_grid(system: pd.DataFrame, step_h: float) -> dict[str, Any]:
+    """The figures of the AC power flows; none in DC."""
+    figures: dict[str, Any] = {}
+    for case in ("", "passive_") if "v_min_pu" in system else ():
+        figures |= {
+            f"{case}grid_losses_mwh": float(system[f"{case}losses_mw"].sum() * step_h),
+            f"{case}grid_v_min_pu": float(system[f"{case}v_min_pu"].min()),
+            f"{case}grid_v_max_pu": float(system[f"{case}v_max_pu"].max()),
+            f"{case}grid_max_loading": float(system[f"{case}max_branch_loading"].max()),
+            f"{case}grid_voltage_steps": int(system[f"{case}buses_outside_limits"].gt(0).sum()),
+            f"{case}grid_overload_steps": int(system[f"{case}overloaded_branches"].gt(0).sum()),
+            f"{case}grid_shifted_steps": int(system[f"{case}vg_shift_pu"].ne(0).sum()),
+        }
+    return figures
 
 
 def summarize_signal(steps: pd.DataFrame) -> dict[str, float | None]:
@@ -55,10 +92,9 @@ def summarize_signal(steps: pd.DataFrame) -> dict[str, float | None]:
 
 def describe_operator(summary: Mapping[str, Any]) -> dict[str, str]:
     """Lines of the verdict, by label."""
-    if "tracking_score" in summary:
-        return {"signal": describe_signal(summary)}
+    signal = {"signal": describe_signal(summary)} if "tracking_score" in summary else {}
     if "flexibility_value" not in summary:
-        return {}
+        return signal
     lines = {
         label: f"cost {summary[f'{case}system_cost']:,.2f}, shortfall "
         f"{round(summary[f'{case}shortfall_mwh'], 6):.4g} MWh, price "
@@ -68,7 +104,26 @@ def describe_operator(summary: Mapping[str, Any]) -> dict[str, str]:
     }
     if broken := summary["passive_limit_steps"]:
         lines["if passive"] += f"; feeders break their limits in {broken} steps"
-    return lines | {"value": describe_value(summary)}
+    if "grid_v_min_pu" in summary:
+        lines |= {
+            "grid": describe_grid(summary, ""),
+            "its twin": describe_grid(summary, "passive_"),
+        }
+    return signal | lines | {"value": describe_value(summary)}
+
+
+def describe_grid(summary: Mapping[str, Any], case: str) -> str:
+    def steps(kind: str) -> str:
+        return counted(summary[f"{case}grid_{kind}_steps"], "step")
+
+    text = (
+        f"voltages {summary[f'{case}grid_v_min_pu']:.4f} to {summary[f'{case}grid_v_max_pu']:.4f} "
+        f"pu, outside their limits in {steps('voltage')}; branches loaded up to "
+        f"{summary[f'{case}grid_max_loading']:.1%}, overloaded in {steps('overload')}"
+    )
+    if summary[f"{case}grid_shifted_steps"]:
+        text += f"; NO SOLUTION at the case's Vg in {steps('shifted')}, so they were shifted"
+    return text
 
 
 def describe_value(summary: Mapping[str, Any]) -> str:

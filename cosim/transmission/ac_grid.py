@@ -1,6 +1,7 @@
 """The AC power flow of the transmission system."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pypower.idx_bus import BUS_TYPE, GS, PD, QD, REF, VA, VMAX, VMIN
@@ -10,14 +11,16 @@ from cosim.errors import RunError
 from cosim.scenario.case import listed
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
-from cosim.transmission.ac_network import AcNetwork, NoSolutionError, State
+from cosim.transmission.ac_network import AT_MAX, HOLDING, AcNetwork, NoSolutionError, State
 from cosim.transmission.flow_messages import Flow, FlowRequest
 from cosim.transmission.power_system import PowerSystem
 from cosim.transmission.slack import Slack
 
 _BALANCED_MW = 1e-6
 _ROUGHLY_BALANCED_MW = 1.0  # near enough to see which generators are past a reactive limit
-_MAX_BALANCINGS, _MAX_SWITCHINGS = 30, 200
+_MAX_BALANCINGS = 30
+_LATCHING_ARRIVALS, _MAX_ARRIVALS = 3, 5  # of one bus at a reactive limit
+_SHIFTS_PU = (0.02, 0.04, 0.06, 0.1)
 _OUTSIDE_PU = 1e-6
 _NUDGE_MW = 1e-3
 
@@ -41,8 +44,9 @@ class AcGrid:
         self._step: int | None = None
         self._last: dict[bool, _Point] = {}
 
-    def solve(self, request: FlowRequest) -> Flow:
-        slack, point = self._solved(request)
+    def solve(self, request: FlowRequest, may_shift: bool = True) -> Flow:
+        """`may_shift` lets the generators leave the case's Vg, if there is no solution at it."""
+        slack, point = self._solved(request, may_shift)
         system, network, voltage = self._system, self._network, point.state.voltage
         supply, v_pu = slack.supply(point.extra_mw), abs(voltage)
         given_mva = self._given_mva(request, slack, point.extra_mw)
@@ -53,6 +57,7 @@ class AcGrid:
         angle_deg = np.angle(voltage / voltage[self._reference], deg=True)
         return Flow(
             step=request.step,
+            vg_shift_pu=network.vg_shift_pu(point.state),
             v_pu=v_pu,
             angle_deg=angle_deg + self._bus[self._reference, VA],
             net_mw=given_mva.real,
@@ -77,29 +82,23 @@ class AcGrid:
 
         They hold as long as no generator reaches or leaves a reactive limit.
         """
-        slack, point = self._solved(request)
+        slack, point = self._solved(request, False)
         now, more = (slack.net_mw(slack.supply(point.extra_mw + mw)) for mw in (0, _NUDGE_MW))
         return self._network.sensitivities(point.state, buses, (more - now) / _NUDGE_MW)
 
-    def _solved(self, request: FlowRequest) -> tuple[Slack, _Point]:
+    def _solved(self, request: FlowRequest, may_shift: bool) -> tuple[Slack, _Point]:
         if request.step != self._step:
             self._open(request.step)
         slack = Slack(self._system, request, self._demand_mva.real + request.feeders_mw)
-        last = self._last.get(request.twin)
         try:
-            try:
-                point = self._within_limits(request, slack, last or self._cold(slack))
-            except NoSolutionError:
-                if not last:
-                    raise
-                point = self._within_limits(request, slack, self._cold(slack))
+            point = self._found(request, slack, may_shift)
         except NoSolutionError as error:
             names = [self._system.buses.names[bus] for bus in error.buses]
             raise RunError(
                 f"{self._when(request.step)}, the AC power flow of the transmission system"
                 f"{' with passive feeders' * request.twin} has no solution: {error}."
-                f"{f' Look at the buses {listed(names)}.' if names else ''} Lower operator.demand "
-                "or the feeders' copies, or add reactive power to the case."
+                f"{f' Look at the buses {listed(names)}.' if names else ''} Change operator.demand "
+                "or the feeders' copies, or widen the reactive limits in the case."
             ) from None
         self._last[request.twin] = point
         return slack, point
@@ -119,7 +118,7 @@ class AcGrid:
         self._network = AcNetwork(system, seen.line_share[0] > 0, seen.running[0])
         self._demand_mva = system.demand_factors(step) * (self._bus[:, PD] + 1j * self._bus[:, QD])
 
-    def _cold(self, slack: Slack) -> _Point:
+    def _cold(self, slack: Slack, shift_pu: float) -> _Point:
         """From the DC power flow and its estimate of the losses."""
         system = self._system
         network, net_mw = system.network(self._seen.line_share[0]), slack.net_mw(slack.supply(0))
@@ -127,36 +126,60 @@ class AcGrid:
         losses_mw = system.losses_by_bus(system.lines.loss_per_mw2 * flow_mw**2) + self._bus[:, GS]
         extra_mw = float(losses_mw.sum() - net_mw.sum())
         angles = network.angles(slack.net_mw(slack.supply(extra_mw)) - losses_mw)
-        return _Point(self._network.flat_state(angles), extra_mw)
+        return _Point(self._network.flat_state(angles, shift_pu), extra_mw)
+
+    def _found(self, request: FlowRequest, slack: Slack, may_shift: bool) -> _Point:
+        """Where the reactive limits allow no solution, move the generators' voltage set-points.
+
+        Raising them cuts the branches' reactive losses and adds to their charging. A shift stays
+        for the rest of the step, so that an iteration with the feeders can rest.
+        """
+        shift_pu = 0.0
+        if last := self._last.get(request.twin):
+            shift_pu = last.state.shift_pu
+            with suppress(NoSolutionError):
+                return self._within_limits(request, slack, last)
+        try:
+            return self._within_limits(request, slack, self._cold(slack, shift_pu))
+        except NoSolutionError as error:
+            for size_pu in _SHIFTS_PU if may_shift else ():
+                if size_pu > error.limit * shift_pu:
+                    with suppress(NoSolutionError):
+                        start = self._cold(slack, error.limit * size_pu)
+                        return self._within_limits(request, slack, start)
+            raise
 
     def _within_limits(self, request: FlowRequest, slack: Slack, point: _Point) -> _Point:
-        """Switch all wrong buses at once, or fewer where that diverges or goes in a circle."""
-        point = self._balanced(request, slack, point, _ROUGHLY_BALANCED_MW)
-        most, tried, is_exact = self._system.bus_count, set[bytes](), False
-        for _ in range(_MAX_SWITCHINGS):
+        """Switch all wrong buses at once, or fewer where that diverges."""
+        most, within_mw = self._system.bus_count, _ROUGHLY_BALANCED_MW
+        point, arrivals = self._balanced(request, slack, point, within_mw), np.zeros(most, int)
+        while True:
             other_mvar = self._given_mva(request, slack, point.extra_mw).imag
             state = self._network.switched(point.state, other_mvar, most)
             if state is None:
-                if is_exact:
+                if within_mw == _BALANCED_MW:
                     return point
-                point, is_exact = self._balanced(request, slack, point, _BALANCED_MW), True
+                within_mw = _BALANCED_MW
+                point = self._balanced(request, slack, point, within_mw)
                 continue
-            changed = np.flatnonzero(state.limit != point.state.limit)
-            fewer = max(min(most, len(changed)) // 2, 1)
-            if state.limit.tobytes() in tried:
-                if most == 1 and is_exact:
-                    break
-                most, is_exact, tried = fewer, True, set()
-            tried.add(state.limit.tobytes())
+            changed = state.limit != point.state.limit
+            limited = changed & (state.limit != HOLDING)
+            arrivals += limited
+            worst = int(np.argmax(limited * arrivals))
+            limit, fewer = int(state.limit[worst]) or AT_MAX, max(int(changed.sum()) // 4, 1)
+            if arrivals[worst] > _MAX_ARRIVALS:
+                problem = "generators cannot hold their voltages within their reactive limits"
+                raise NoSolutionError(problem, np.flatnonzero(arrivals >= _MAX_ARRIVALS), limit)
+            latched = state.latched | (limited & (arrivals >= _LATCHING_ARRIVALS))
+            state = replace(state, latched=latched)
             try:
-                within_mw = _BALANCED_MW if is_exact else _ROUGHLY_BALANCED_MW
                 point = self._balanced(request, slack, _Point(state, point.extra_mw), within_mw)
             except NoSolutionError as error:
                 if most == 1:
-                    problem = "the voltage collapses as generators reach their reactive limits"
-                    raise NoSolutionError(problem, error.buses) from None
-                most = fewer
-        raise NoSolutionError("generators keep reaching and leaving their reactive limits", changed)
+                    problem = "the voltage runs away as generators reach their reactive limits"
+                    buses = np.union1d(np.flatnonzero(changed), error.buses)
+                    raise NoSolutionError(problem, buses, limit) from None
+                most, arrivals = fewer, arrivals - limited
 
     def _balanced(
         self, request: FlowRequest, slack: Slack, point: _Point, within_mw: float

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from pypower.dSbus_dV import dSbus_dV
 from pypower.idx_brch import BR_STATUS
-from pypower.idx_bus import BUS_TYPE, PQ
+from pypower.idx_bus import BUS_TYPE, PQ, VMAX, VMIN
 from pypower.idx_gen import QG, QMAX, QMIN, VG
 from pypower.makeYbus import makeYbus
 from pypower.newtonpf import newtonpf
@@ -17,16 +17,17 @@ from scipy.sparse.linalg import splu
 from cosim.arrays import Complexes, Flags, Floats, Indices
 from cosim.transmission.power_system import PowerSystem
 
-_NEWTON = ppoption(VERBOSE=0, PF_TOL=1e-9, PF_MAX_IT=15)
-_PAST_MVAR, _PAST_PU = 1e-5, 1e-8
+_NEWTON = ppoption(VERBOSE=0, PF_TOL=1e-9, PF_MAX_IT=10)
+_PAST_MVAR, _PAST_PU, _OFF_PU = 1e-5, 1e-8, 1e-6
 _LOWEST_PU = 0.3  # below this, a solution is not one that a power system could be in
 HOLDING, AT_MAX, AT_MIN = 0, 1, -1
 
 
 class NoSolutionError(Exception):
-    def __init__(self, problem: str, buses: Indices) -> None:
+    def __init__(self, problem: str, buses: Indices, limit: int = AT_MAX) -> None:
+        """`limit` is the one that stands in the way."""
         super().__init__(problem)
-        self.buses = buses
+        self.buses, self.limit = buses, limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,10 @@ class State:
     voltage: Complexes
     limit: Indices
     """For each bus: whether its generators are HOLDING its voltage, or AT_MAX or AT_MIN."""
+    latched: Flags
+    """The buses that stay at their limit, because they would leave and reach it in a circle."""
+    shift_pu: float
+    """What is added to every generator's Vg."""
 
 
 class AcNetwork:
@@ -53,13 +58,18 @@ class AcNetwork:
         self._bus_rest_mvar = system.generation_by_bus(self._rest_mvar)
         self._down_mvar, self._up_mvar = map(system.generation_by_bus, self._room_mvar)
         self._controlled = self._down_mvar < self._up_mvar
-        self._set_pu = np.ones(system.bus_count)
-        self._set_pu[at[holds]] = case.gen[holds, VG]
+        self._vg_pu = vg_pu = np.ones(system.bus_count)
+        vg_pu[at[holds]] = case.gen[holds, VG]
+        self._set_range_pu = (
+            np.minimum(case.bus[:, VMIN], vg_pu),
+            np.maximum(case.bus[:, VMAX], vg_pu),
+        )
         # The caller spreads the slack, so any bus will do. A well connected one converges best.
         self._strength = abs(self._ybus.diagonal())
 
-    def flat_state(self, angles: Floats) -> State:
-        return State(self._set_pu * np.exp(1j * angles), np.full(len(angles), HOLDING))
+    def flat_state(self, angles: Floats, shift_pu: float) -> State:
+        voltage = self._set_pu(shift_pu) * np.exp(1j * angles)
+        return State(voltage, np.full(len(angles), HOLDING), np.zeros(len(angles), bool), shift_pu)
 
     def injections_mva(self, voltage: Complexes) -> Complexes:
         return np.asarray(voltage * np.conj(self._ybus @ voltage) * self._base_mva)
@@ -88,7 +98,9 @@ class AcNetwork:
         pv, pq = np.setdiff1d(np.flatnonzero(holding), slack), np.flatnonzero(~holding)
         limited_mvar = np.choose(start.limit + 1, [self._down_mvar, 0, self._up_mvar])
         mva = given_mva + 1j * (self._bus_rest_mvar + limited_mvar)
-        guess = start.voltage * np.where(holding, self._set_pu / abs(start.voltage), 1)
+        guess = start.voltage * np.where(
+            holding, self._set_pu(start.shift_pu) / abs(start.voltage), 1
+        )
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of a singular matrix, as it diverges
             voltage, converged, _ = newtonpf(
@@ -96,15 +108,16 @@ class AcNetwork:
             )
         if not converged or abs(voltage).min() < _LOWEST_PU:
             raise NoSolutionError("it does not converge", self._weakest(start, guess, mva))
-        return State(voltage, start.limit), float((self.injections_mva(voltage) - mva)[slack].real)
+        added_mw = float((self.injections_mva(voltage) - mva)[slack].real)
+        return replace(start, voltage=voltage), added_mw
 
     def switched(self, state: State, other_mvar: Floats, most: int) -> State | None:
         """With up to `most` buses moved to or from a reactive limit; None if none needs to be."""
         extra_mvar, holding = self._extra_mvar(state, other_mvar), self._holding(state)
         past_mvar = holding * np.maximum(extra_mvar - self._up_mvar, self._down_mvar - extra_mvar)
         # A generator at its maximum cannot leave the voltage above its set-point.
-        past_pu = state.limit * (abs(state.voltage) - self._set_pu)
-        wrong = np.flatnonzero((past_mvar > _PAST_MVAR) | (past_pu > _PAST_PU))
+        past_pu = state.limit * (abs(state.voltage) - self._set_pu(state.shift_pu))
+        wrong = np.flatnonzero((past_mvar > _PAST_MVAR) | ((past_pu > _PAST_PU) & ~state.latched))
         if not len(wrong):
             return None
         urgency = np.where(holding, past_mvar, past_pu * self._strength * self._base_mva)
@@ -112,7 +125,13 @@ class AcNetwork:
         limit[wrong] = holding[wrong] * np.where(extra_mvar[wrong] > 0, AT_MAX, AT_MIN)
         if not (self._controlled & (limit == HOLDING)).any():
             self._keep_one_holding(limit, wrong, past_pu)
-        return replace(state, limit=limit)
+        return replace(state, limit=limit, latched=state.latched & (limit != HOLDING))
+
+    def vg_shift_pu(self, state: State) -> float:
+        """The largest move of a generator's Vg that this solution amounts to."""
+        off_pu = abs(state.voltage) - self._vg_pu
+        off_pu *= self._controlled & (state.limit * off_pu >= 0) & (abs(off_pu) > _OFF_PU)
+        return float(off_pu[np.argmax(abs(off_pu))].round(6)) + 0.0
 
     def sensitivities(self, state: State, buses: Indices, slack_shares: Floats) -> Floats:
         """A column for each of `buses`: how each voltage moves, in pu, for one more Mvar drawn."""
@@ -134,13 +153,16 @@ class AcNetwork:
         else:
             end = "upper" if limit[newly[0]] == AT_MAX else "lower"
             problem = f"all generators are at their {end} reactive limit"
-            raise NoSolutionError(problem, np.flatnonzero(self._controlled))
+            raise NoSolutionError(problem, np.flatnonzero(self._controlled), limit[newly[0]])
 
     def _weakest(self, start: State, guess: Complexes, mva: Complexes) -> Indices:
         """The buses whose voltage would move most to close the reactive mismatch at the start."""
         free = ~self._holding(start)
         missing = abs((self.injections_mva(guess) - mva).imag) / self._strength / self._base_mva
         return np.argsort(-(free * (missing + abs(1 - abs(guess)))), kind="stable")[:3]
+
+    def _set_pu(self, shift_pu: float) -> Floats:
+        return (self._vg_pu + shift_pu).clip(*self._set_range_pu)
 
     def _holding(self, state: State) -> Flags:
         return np.asarray(self._controlled & (state.limit == HOLDING))

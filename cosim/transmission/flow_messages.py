@@ -27,6 +27,8 @@ class Flow:
     """A solved AC power flow."""
 
     step: int
+    vg_shift_pu: float
+    """The furthest that a generator's voltage set-point had to move, for a solution to exist."""
     v_pu: Floats
     angle_deg: Floats
     net_mw: Floats

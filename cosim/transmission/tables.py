@@ -76,6 +76,7 @@ def ac_results(grid: PowerSystem, seen: Conditions, flow: Flow, price: Floats) -
     tables = _results(grid, seen, price, flow.generator_mw, flow.line_mw, at_buses)
     tables["system"] |= {
         "feeders_mvar": [float(flow.feeders_mvar.sum())],
+        "vg_shift_pu": [float(flow.vg_shift_pu)],
         "v_min_pu": [float(flow.v_pu.min())],
         "v_max_pu": [float(flow.v_pu.max())],
         "buses_outside_limits": [int(np.count_nonzero(flow.v_excess_pu))],

@@ -35,15 +35,10 @@ def support_voltages(
         return beyond + MARGIN_PU
 
     mvar = ranges.preferred_mvar.clip(ranges.lower_mvar, ranges.upper_mvar)
-    try:
-        flow = grid.solve(asking(mvar))
-        allowed_pu = excess_pu(flow).clip(0)
-        if not allowed_pu.any():
-            return mvar, flow
-    except RunError:  # the voltage may collapse without support, and hold with it
-        mvar = ranges.lower_mvar
-        flow = grid.solve(asking(mvar))
-        allowed_pu = excess_pu(flow).clip(0)
+    flow = grid.solve(asking(mvar))
+    allowed_pu = excess_pu(flow).clip(0)
+    if not allowed_pu.any():
+        return mvar, flow
     tried = [(mvar, flow)]
     for _ in range(_MAX_ROUNDS):
         moves = grid.sensitivities(asking(mvar), ranges.bus)
@@ -52,7 +47,8 @@ def support_voltages(
             break
         for share in 0.5 ** np.arange(_MAX_HALVINGS):
             try:
-                flow, mvar = grid.solve(asking(mvar + share * step)), mvar + share * step
+                flow = grid.solve(asking(mvar + share * step), may_shift=False)
+                mvar = mvar + share * step
                 break
             except RunError:
                 continue

@@ -44,3 +44,10 @@ def stop_and_resume(monkeypatch):
         return cosim.run(out / "scenario.toml", out, resume=True, progress=False, report=False)
 
     return run
+
+
+@pytest.fixture
+def pglib(shared, monkeypatch):
+    """Published cases are found in this folder, and never downloaded."""
+    monkeypatch.setenv("COSIM_DATA", str(shared / "data"))
+    return shared / "data/transmission/pglib-opf"
