@@ -88,8 +88,8 @@ def sections(results: "StoredRun") -> list[Section]:
 
 def _worst(labels: pd.Series, excesses: dict[str, pd.Series], unit: str) -> pd.DataFrame:
     """For the elements that are furthest outside a limit: how often, and how far at most."""
-    by_element = pd.DataFrame(excesses).astype(float).round(6).clip(lower=0).groupby(labels)
-    most, steps = by_element.max(), by_element.agg(lambda excess: (excess > 0).sum())
+    excess = pd.DataFrame(excesses).astype(float).round(6).clip(lower=0)
+    most, steps = excess.groupby(labels).max(), excess.gt(0).groupby(labels).sum()
     worst = most.max(axis=1).nlargest(_LISTED)
     table = steps.add_suffix(": steps").join(most.round(4).add_suffix(f": worst excess ({unit})"))
     return table.loc[worst[worst > 0].index].rename_axis(str(labels.name).title()).reset_index()

@@ -111,7 +111,7 @@ def _matrix(fields: dict[str, Field], name: str) -> Floats:
 def _is_version_1(fields: dict[str, Field]) -> bool:
     """Where a case does not say, MATPOWER also goes by the width of `gen`."""
     if (version := fields.get("version")) is None:
-        return np.shape(np.asarray(fields.get("gen")))[-1] < _COLUMNS["gen"][1]
+        return bool(np.asarray(fields.get("gen")).shape[-1] < _COLUMNS["gen"][1])
     return np.ravel(version).tolist() in (["1"], [1])
 
 
@@ -221,7 +221,7 @@ def _pieces(mw: Floats, cost: Floats) -> list[tuple[float, float]]:
     return list(zip(slope, cost[:-1] - slope * mw[:-1], strict=True))
 
 
-def _refuse(wrong: Flags, names: list[str], problem: str, remedy: str) -> None:
+def _refuse(wrong: Flags | np.bool_, names: list[str], problem: str, remedy: str) -> None:
     if wrong.any():
         raise InputError(
             f"{listed([names[k] for k in np.flatnonzero(wrong)])}: {problem}. {remedy}"

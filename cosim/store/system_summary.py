@@ -56,7 +56,7 @@ def with_copies(steps: pd.DataFrame, copies: Mapping[str, int]) -> pd.DataFrame:
         return steps
     count = steps["feeder"].map(lambda name: copies.get(name, 1))
     return steps.assign(
-        **{name: steps[name] * count for name in steps if str(name).endswith(_ADDING_UP)}
+        **{str(name): steps[name] * count for name in steps if str(name).endswith(_ADDING_UP)}
     )
 
 

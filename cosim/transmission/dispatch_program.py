@@ -85,7 +85,7 @@ class DispatchProgram:
         for menu, weights in self._menus:
             # Where a bus may export, its load and its generation count apart, to stay convex.
             exports = (np.minimum(least_mw, load_mw)[:, menu.bus] < 0)[:, None]
-            export_mw = exports * np.maximum(-menu.import_mw.T, 0)
+            export_mw = np.where(exports, np.maximum(-menu.import_mw.T, 0), 0.0)
             program.add(rows["shortfall"][:, [menu.bus]], weights, -menu.import_mw.T - export_mw)
             program.add(rows["surplus"][:, [menu.bus]], weights, -export_mw)
 

@@ -57,7 +57,7 @@ def support_voltages(
         tried.append((mvar, flow))
     # Generators' limits put kinks in the voltages, so the last round need not be the best.
     totals_pu = np.array([excess_pu(flow).clip(0).sum() for _, flow in tried])
-    return tried[np.flatnonzero(totals_pu <= totals_pu.min() + _SAME_PU)[-1]]
+    return tried[int(np.flatnonzero(totals_pu <= totals_pu.min() + _SAME_PU)[-1])]
 
 
 def _least_change(
