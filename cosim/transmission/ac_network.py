@@ -116,7 +116,7 @@ class AcNetwork:
         extra_mvar, holding = self._extra_mvar(state, other_mvar), self._holding(state)
         past_mvar = holding * np.maximum(extra_mvar - self._up_mvar, self._down_mvar - extra_mvar)
         # A generator at its maximum cannot leave the voltage above its set-point.
-        past_pu = np.asarray(state.limit * (abs(state.voltage) - self._set_pu(state.shift_pu)))
+        past_pu = (abs(state.voltage) - self._set_pu(state.shift_pu)) * state.limit.astype(float)
         wrong = np.flatnonzero((past_mvar > _PAST_MVAR) | ((past_pu > _PAST_PU) & ~state.latched))
         if not len(wrong):
             return None

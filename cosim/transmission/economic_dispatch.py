@@ -11,7 +11,7 @@ from cosim.transmission.dispatch_program import DispatchProgram, flow_limits_mw
 from cosim.transmission.power_system import Conditions, PowerSystem
 from cosim.transmission.schedules import Menu, Reserves, Schedule
 
-_SMALL_BUSES = 40  # up to here, one whole program is quicker than several partial ones
+_SMALL_BUSES = 10  # up to here, one whole program is quicker than several partial ones
 _NEW_LINES = 25  # in one round; the worst overloads often cause the others
 _OVERLOAD_MW = 1e-7
 _SPILLING_MW = 1e-6
