@@ -10,6 +10,8 @@ from pytest import approx
 
 import cosim
 from cosim.messages import Offer
+from cosim.scenario.document import read_document
+from cosim.scenario.system_files import resolve_system
 from cosim.store.system_summary import summarize_dispatch
 from cosim.transmission import economic_dispatch
 from cosim.transmission.schedules import Menu
@@ -116,5 +118,5 @@ def test_another_policy_is_balanced_too_and_keeps_its_memory(tmp_path):
 def test_a_feeder_can_be_written_in_the_system(tmp_path, write_system):
     inline = {"feeder": {"master": "member/feeder.dss"}, "storage": [battery()]}
     path = write_system(tmp_path, format=2, feeders=[{"name": "a", "scenario": inline}])
-    feeder = cosim.load_scenario(path, {"storage.0.kwh": 77}).feeders["a"]
+    feeder = resolve_system(read_document(path), path, {"storage.0.kwh": 77}).feeders["a"]
     assert (feeder.settings.format, feeder.fleet.devices[0].spec.kwh) == (2, 77)
