@@ -56,6 +56,8 @@ class Table:
     caption: str = ""
     folded: bool = False
     """Whether it opens only on a click."""
+    decimals: int | None = None
+    """Of every fraction. The default is five significant digits."""
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,14 @@ from cosim.report.style import (
 from cosim.report.view import View
 from cosim.store.run import StoredRun
 
-LIMIT_NAMES = {"v_max": "Highest voltage", "v_min": "Lowest voltage", "current": "Current"}
+LIMIT_NAMES = {
+    "v_max": "Highest voltage", "v_min": "Lowest voltage", "current": "Line current",
+    "transformer": "Transformer current", "unbalance": "Unbalance",
+    "max_import": "Most import", "max_export": "Most export",
+}  # fmt: skip
 _SYMBOLS = ("triangle-up", "square", "diamond", "pentagon", "triangle-down", "hexagon")
 _LIT = [translucent(GREEN, 0), translucent(GREEN, 0.6)]
+_AT_SOURCE, _SOURCE = ("max_import", "max_export"), "the substation"
 _CROWDED_BUSES = 600
 _NAMES_IN_HOVER = 3
 
@@ -39,7 +44,7 @@ def plot_map(results: StoredRun, feeder: str | None = None) -> go.Figure:
     low_pu, high_pu = view.stated["v_min_pu"], view.stated["v_max_pu"]
     middle_pu = (low_pu + high_pu) / 2
     by_node = view.of(nodes.by_node)
-    by_bus = by_node.groupby(_bus_of(by_node["node"]))
+    by_bus = by_node.groupby(bus_of(by_node["node"]))
     lowest_pu, highest_pu = by_bus["low_pu"].min(), by_bus["high_pu"].max()
     furthest_pu = (highest_pu - middle_pu).clip(lower=middle_pu - lowest_pu)
     buses = layout.xy.reindex(furthest_pu.sort_values().index)  # the furthest lie on top
@@ -62,7 +67,9 @@ def plot_map(results: StoredRun, feeder: str | None = None) -> go.Figure:
     )
     # The legend would show the first halo, which may be unlit.
     key = {"size": size + 20, "color": _LIT[1]}
-    figure.add_scatter(x=[None], y=[None], name="Binding limit", mode="markers", marker=key)
+    figure.add_scatter(
+        x=[None], y=[None], name="Binding limit", mode="markers", marker=key, visible=len(marks) > 0
+    )
     _add_devices(figure, view.of(results.table("devices")), layout, size + (3 if crowded else 7))
     figure.add_scatter(
         **_at(layout.xy.iloc[:1]),
@@ -129,14 +136,14 @@ def _at(places: pd.DataFrame) -> dict[str, Any]:
     return {axis: places[axis].to_numpy() for axis in "xy"}
 
 
-def _bus_of(ports: "pd.Series[Any]") -> "pd.Series[str]":
+def bus_of(ports: "pd.Series[Any]") -> "pd.Series[str]":
     return ports.astype(str).str.replace(r"\.\d+\.\d+$", "", regex=True)
 
 
 def _by_bus(nodes: pd.DataFrame, middle_pu: float) -> "pd.Series[float]":
     """Each bus's voltage furthest from the middle."""
     ordered = nodes.iloc[np.argsort((nodes["voltage_pu"] - middle_pu).abs().to_numpy())]
-    by_bus = ordered["voltage_pu"].set_axis(_bus_of(ordered["node"]))
+    by_bus = ordered["voltage_pu"].set_axis(bus_of(ordered["node"]))
     return by_bus[~by_bus.index.duplicated(keep="last")]
 
 
@@ -166,9 +173,11 @@ def _listed(names: "pd.Series[str]") -> str:
 def _binding_marks(
     binding: pd.DataFrame, layout: BusLayout, branches: pd.DataFrame
 ) -> pd.DataFrame:
-    """A voltage limit is marked at its bus, a current limit half way along its line."""
+    """A voltage limit is marked at its bus, a current limit half way along its branch."""
     sites = _sites(binding).drop_duplicates()
-    lines = branches.drop_duplicates("element").set_index("element")
+    elements = branches["element"].str.replace(r"(?i)^autotrans\.", "Transformer.", regex=True)
+    lines = branches.assign(element=elements).drop_duplicates("element").set_index("element")
+    lines.loc[_SOURCE] = layout.xy.index[0]
     start, end = (
         layout.xy.reindex(sites.map(lines[side]).fillna(sites)).to_numpy()
         for side in ("from_bus", "to_bus")
@@ -182,7 +191,8 @@ def _binding_marks(
 
 
 def _sites(binding: pd.DataFrame) -> "pd.Series[str]":
-    """The bus or the line of each binding limit."""
-    place = binding["place"].astype(str)
-    line = "Line." + place.str.replace(r"\.\d+$", "", regex=True)
-    return line.where(binding["limit"] == "current", _bus_of(place))
+    """The bus, line or transformer of each binding limit."""
+    place, limit = binding["place"].astype(str), binding["limit"].astype(str)
+    site = bus_of(place).mask(limit == "unbalance", place).mask(limit.isin(_AT_SOURCE), _SOURCE)
+    site = site.mask(limit == "transformer", "Transformer." + bus_of(place))
+    return site.mask(limit == "current", "Line." + place.str.replace(r"\.\d+$", "", regex=True))

@@ -34,6 +34,8 @@ def plot_horizon(results: StoredRun, feeder: str | None = None, step: int = 0) -
     if not 0 <= step < view.count:
         raise InputError(f"step: no step {step}. Give one from 0 to {view.count - 1}.")
     made = view.of(view.digest.plans)
+    if made.empty:
+        raise InputError("this controller recorded no plans, so there is no horizon to plot.")
     starts, length = np.sort(made["step"].to_numpy(int)), int(made["length"].max())
     room = _PLANNED_STEPS // view.feeders if view.count <= view.limit else 2 * view.limit
     first = int(starts[starts <= step][-1])

@@ -1,50 +1,124 @@
-"""Voltages and currents over time, and how well the controller predicted them."""
+"""Voltages, currents, reactive power and taps over time, and the controller's errors."""
 
 import plotly.graph_objects as go
 
-from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
+from cosim.errors import InputError
+from cosim.grid.limits import PROMISE_PU
+from cosim.plant.meters import TAP_STEP_PU, USUAL_MAX_UNBALANCE
 from cosim.report.style import (
     BLUE,
+    DASHES,
     GREEN,
+    GREY,
+    ORANGE,
     PURPLE,
     add_band,
     add_flags,
     add_limit,
     add_steps,
+    colour_of,
     new_figure,
+    shortened,
 )
-from cosim.report.view import View
+from cosim.report.view import View, makes_offers
+from cosim.store.limit_summary import OVERLOADED
 from cosim.store.run import StoredRun
 
-_BROKEN = "Limit broken"
+_LIMIT, _BEYOND = "Limit or rating", "Beyond it"
 
 
 def plot_voltages(results: StoredRun, feeder: str | None = None) -> go.Figure:
-    """The lowest and highest voltage in AC, and the most loaded conductor, with their limits.
+    """The lowest and highest voltage in AC, the highest loadings and the unbalance, with limits.
 
     Of the first feeder, or the one named.
     """
     view = View(results, feeder)
-    edges, limit, lines = view.clock.edges, view.limit, view.of(view.digest.lines)
-    titles = ["Voltage (pu)", *(["Current (% of rating)"] if len(lines) else [])]
-    figure = new_figure(view.clock.title, *titles, height=480)
+    edges, limit = view.clock.edges, view.limit
+    loaded = [
+        ("Most loaded line", GREEN, view.of(view.digest.lines.by_step)),
+        ("Most loaded transformer", PURPLE, view.of(view.digest.transformers.by_step)),
+    ]
+    loaded = [entry for entry in loaded if len(entry[2])]
+    unbalanced = "max_unbalance" in view.steps and view.steps["max_unbalance"].any()
+    titles = ["Voltage (pu)", *["Current<br>(% of rating)"] * bool(loaded)]
+    titles += ["Unbalance (%)"] * bool(unbalanced)
+    figure = new_figure(view.clock.title, *titles, height=180 + 130 * len(titles))
     low_pu, high_pu = view.series("v_min_pu"), view.series("v_max_pu")
     add_band(figure, edges, low_pu, high_pu, "All nodes", limit=limit, ends=("lowest", "highest"))
     v_min_pu, v_max_pu = view.stated["v_min_pu"], view.stated["v_max_pu"]
-    for value in (v_min_pu, v_max_pu):
-        add_limit(figure, edges, value, "Stated limits")
-    # A widened limit may be the one that broke, so the mark goes mid-band and not on a side.
-    broken = view.series("voltage_excess_pu") > PROMISE_PU
-    add_flags(figure, edges, (low_pu + high_pu) / 2, broken, _BROKEN, limit=limit)
-    if len(lines):
-        percent = 100 * view.series("loading", lines)
-        add_steps(figure, edges, percent, "Most loaded conductor", GREEN, row=2, limit=limit)
-        if view.stated["line_limits"]:
-            add_limit(figure, edges, 100, "Stated limits", row=2)
-        broken = CURRENT_WEIGHT * view.series("current_excess") > PROMISE_PU
-        add_flags(figure, edges, percent, broken, _BROKEN, row=2, limit=limit)
-        figure.update_yaxes(rangemode="tozero", row=2)
+    for value, voltage_pu, sign in ((v_min_pu, low_pu, -1), (v_max_pu, high_pu, 1)):
+        add_limit(figure, edges, value, _LIMIT)
+        beyond = sign * (voltage_pu - value) > PROMISE_PU
+        add_flags(figure, edges, voltage_pu, beyond, _BEYOND, limit=limit)
+    for name, colour, by_step in loaded:
+        percent = 100 * view.series("loading", by_step)
+        add_steps(figure, edges, percent, name, colour, row=2, limit=limit)
+        add_flags(figure, edges, percent, percent > 100 * OVERLOADED, _BEYOND, row=2, limit=limit)
+    if loaded:
+        add_limit(figure, edges, 100, _LIMIT, row=2)
+    if unbalanced:
+        row, percent = len(titles), 100 * view.series("max_unbalance")
+        most = 100 * (view.stated["max_unbalance"] or USUAL_MAX_UNBALANCE)
+        add_steps(figure, edges, percent, "Most unbalanced bus", ORANGE, row=row, limit=limit)
+        add_limit(figure, edges, most, _LIMIT, row=row)
+        beyond = percent > most + 100 * PROMISE_PU
+        add_flags(figure, edges, percent, beyond, _BEYOND, row=row, limit=limit)
+    for row in range(2, len(titles) + 1):
+        figure.update_yaxes(rangemode="tozero", row=row)
     return figure
+
+
+def plot_reactive(results: StoredRun, feeder: str | None = None) -> go.Figure:
+    """The reactive import, beside the passive twin's and any range that was offered; the losses.
+
+    Several feeders are summed, unless you name one.
+    """
+    view = View(results, feeder, summed=True)
+    view.require("actual_kvar", "reactive power")
+    edges, limit = view.clock.edges, view.limit
+    figure = new_figure(view.clock.title, "Import (kvar)", "Losses (kW)", height=440)
+    # A sum over only some of the feeders would not belong beside the import of all.
+    if "command_kvar" in view.steps and view.steps["command_kvar"].notna().all():
+        ends_kvar = view.series("lower_kvar"), view.series("upper_kvar")
+        add_band(figure, edges, *ends_kvar, "Offered range", limit=limit)
+        command_kvar = view.series("command_kvar")
+        add_steps(figure, edges, command_kvar, "Command", ORANGE, width=5, limit=limit)
+    add_steps(figure, edges, view.series("passive_kvar"), "Passive", GREY, dash="dash", limit=limit)
+    add_steps(figure, edges, view.series("actual_kvar"), "Actual", width=1.5, limit=limit)
+    add_steps(figure, edges, view.series("losses_kw"), "Losses", PURPLE, row=2, limit=limit)
+    return figure.update_yaxes(rangemode="tozero", row=2)
+
+
+def plot_taps(results: StoredRun, feeder: str | None = None) -> go.Figure:
+    """Each regulator's tap, and how many capacitor steps were switched on.
+
+    Of the first feeder, or the one named.
+    """
+    view = View(results, feeder)
+    edges, limit, controls = view.clock.edges, view.limit, view.of(results.controls)
+    if controls.empty:
+        raise InputError("this feeder has no regulator or switched capacitor to plot.")
+    tap_pu = controls["setting"].str.extract(r"tap=(\S+)", expand=False).astype(float)
+    states = controls["setting"].str.extract(r"states=\[(.*?)\]", expand=False).dropna()
+    taps = controls.assign(tap_pu=tap_pu).dropna(subset="tap_pu")
+    titles = [
+        *["Tap (pu)"] * (len(taps) > 0),
+        *["Capacitor steps<br>on (count)"] * (len(states) > 0),
+    ]
+    figure = new_figure(view.clock.title, *titles, height=440)
+    for place, (element, rows) in enumerate(taps.groupby("element", sort=False)):
+        name, values = shortened(str(element).partition(".")[2]), view.series("tap_pu", rows)
+        dash = DASHES[place % len(DASHES)]
+        add_steps(figure, edges, values, name, colour_of(place), dash=dash, limit=limit)
+    if len(taps):
+        span = [taps["tap_pu"].min() - TAP_STEP_PU, taps["tap_pu"].max() + TAP_STEP_PU]
+        figure.update_yaxes(range=span, row=1)
+    if len(states):
+        on = view.series("on", controls.loc[states.index].assign(on=states.str.count("1")))
+        add_steps(figure, edges, on, "Capacitors", row=len(titles), limit=limit)
+        whole = {"dtick": max(int(on.max()) // 4, 1), "range": [-0.2, max(on.max(), 1) + 0.2]}
+        figure.update_yaxes(**whole, row=len(titles))
+    return figure.update_layout(showlegend=True)
 
 
 def plot_errors(results: StoredRun, feeder: str | None = None) -> go.Figure:
@@ -53,12 +127,12 @@ def plot_errors(results: StoredRun, feeder: str | None = None) -> go.Figure:
     Of the first feeder, or the one named.
     """
     view = View(results, feeder)
-    tables = {"Worst voltage (pu)": view.digest.nodes.by_step}
-    if len(lines := view.of(view.digest.lines)):
-        tables["Worst current (A)"] = lines
+    tables = {"Worst<br>voltage (pu)": view.digest.nodes.by_step}
+    if len(lines := view.of(view.digest.lines.by_step)):
+        tables["Worst<br>current (A)"] = lines
     figure = new_figure(view.clock.title, "Import (kW)", *tables, height=480)
     models = {"linear": ("Linear model", PURPLE)}
-    if results.summary["method"] != "linear":
+    if results.summary["method"] != "linear" and makes_offers(results):
         models["predicted"] = ("Corrected in AC", BLUE)
     for model, (name, colour) in models.items():
         import_kw = view.series(f"{model}_kw") - view.series("actual_kw")

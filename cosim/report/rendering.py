@@ -55,9 +55,13 @@ def _figure_json(figure: Any) -> str:
     return str(figure.to_json()).replace("<", "\\u003c")
 
 
-def _cell(value: Any) -> str:
+def _cell(value: Any, decimals: int | None = None) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
     if pd.api.types.is_bool(value):
         return "yes" if value else "no"
-    return number(float(value), 5) if pd.api.types.is_float(value) else str(value)
+    if not pd.api.types.is_float(value):
+        return str(value)
+    if decimals is None:
+        return number(float(value), 5)
+    return f"{round(float(value), decimals) + 0.0:,.{decimals}f}"

@@ -1,8 +1,9 @@
 """The report of a closed-loop run."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
+import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
@@ -10,17 +11,29 @@ from cosim.report import run_tables, system
 from cosim.report.content import Chart, Page, Section
 from cosim.report.convergence import convergence_figure
 from cosim.report.feeder_map import plot_map
+from cosim.report.headlines import headlines
 from cosim.report.horizon import plot_horizon
-from cosim.report.network import plot_errors, plot_voltages
-from cosim.report.power import plot_inputs, plot_interval, plot_kinds
+from cosim.report.loadings import peak_loadings, plot_loadings
+from cosim.report.network import plot_errors, plot_reactive, plot_taps, plot_voltages
+from cosim.report.power import plot_import, plot_inputs, plot_interval, plot_kinds
+from cosim.report.profile import plot_profile
 from cosim.report.states import plot_states
 from cosim.report.system import plot_dispatch, plot_prices, plot_signal, plot_value
-from cosim.report.verdict import headlines, verdict
-from cosim.report.view import View, feeder_names
+from cosim.report.transmission import plot_grid_voltages
+from cosim.report.verdict import verdict
+from cosim.report.view import View, feeder_names, makes_offers
 from cosim.store.run import StoredRun
 from cosim.wording import counted
 
-__all__ = ["overview", "page", "plot_dispatch", "plot_prices", "plot_signal", "plot_value"]
+__all__ = [
+    "overview",
+    "page",
+    "plot_dispatch",
+    "plot_grid_voltages",
+    "plot_prices",
+    "plot_signal",
+    "plot_value",
+]
 
 
 def plot_convergence(
@@ -45,8 +58,9 @@ def overview(results: StoredRun) -> Page:
         f"{counted(summary['planned_steps'], 'step')} of {summary['step_minutes']:g} minutes",
         counted(len(results.table("devices")), "device"),
         f"method {summary['method']}",
-        f"operator policy {summary['policy']}",
     ]
+    if makes_offers(results):
+        facts.append(f"operator policy {summary['policy']}")
     if len(names := feeder_names(results)) > 1:
         facts.insert(1, counted(len(names), "feeder"))
     if names:
@@ -58,12 +72,29 @@ def overview(results: StoredRun) -> Page:
 def page(results: StoredRun) -> Page:
     if results.steps.empty:
         return overview(results)
-    rest = (part(results) for part in (_devices, _network, _solver, _inputs))
-    sections = [_delivery(results), *system.sections(results), *rest]
+    rest = (part(results) for part in (_network, _devices, _solver, _inputs))
+    sections = [_benefit(results), _delivery(results), *system.sections(results), *rest]
     return replace(overview(results), sections=sections)
 
 
+def _benefit(results: StoredRun) -> Section:
+    tables = [*run_tables.benefit(results), *run_tables.by_feeder(results)]
+    if "passive_kw" not in results.steps:
+        return Section("Feeders", tables)
+    caption = (
+        "The passive twin has the same feeder, weather and devices, but ignores prices and "
+        "commands. The area between the two lines is the energy moved. Missing energy is what the "
+        "devices would have to draw to be as full as their twins."
+    )
+    if results.summary["steps"] > View(results, None).limit:
+        caption += " The charts of a run this long keep the lowest and highest of each few steps."
+    chart = _chart(results, plot_import, "Actual and passive import", caption, summed=True)
+    return Section("Benefit", [*chart, *tables])
+
+
 def _delivery(results: StoredRun) -> Section:
+    if not makes_offers(results):
+        return Section("Trouble", run_tables.troubled_steps(results))
     interval = _chart(
         results,
         plot_interval,
@@ -72,9 +103,6 @@ def _delivery(results: StoredRun) -> Section:
         "flow shows what was delivered. The base is the import that the feeder would choose.",
         summed=True,
     )
-    if results.summary["steps"] > View(results, None).limit:
-        thinned = " The charts of a run this long keep the lowest and highest of each few steps."
-        interval = replace(interval, caption=interval.caption + thinned)
     horizon = _chart(
         results,
         plot_horizon,
@@ -82,44 +110,54 @@ def _delivery(results: StoredRun) -> Section:
         "Move the slider to see what the controller planned at each step, beside what was later "
         "offered and delivered. Only the start of each plan is promised. A long run shows a "
         "sample of its plans.",
+        rows=results._digest.plans,
     )
-    tables = [*run_tables.by_feeder(results), *run_tables.troubled_steps(results)]
-    return Section("Delivery", [interval, *tables, horizon])
+    return Section("Delivery", [*interval, *run_tables.troubled_steps(results), *horizon])
 
 
 def _devices(results: StoredRun) -> Section:
-    charts = [
-        _chart(
-            results,
-            plot_kinds,
-            "Power by device kind",
-            "Positive into the feeder. One kind may leave the range of its two plans while the "
-            "total stays within the interval.",
-            summed=True,
-            half=True,
+    if (devices := results.table("devices")).empty:
+        return Section("Devices", [])
+    caption = "Positive into the feeder."
+    if makes_offers(results):
+        caption += (
+            " One kind may leave the range of its two plans while the total stays within the "
+            "interval."
         )
-    ]
-    if len(stateful := results._digest.states["feeder"].unique()):
-        caption = (
-            "At the end of each step. Where the devices of a kind have different limits, 0% is "
-            "each one's lower limit and 100% its upper one."
-        )
-        title = "Energy and temperature"
-        charts.append(_chart(results, plot_states, title, caption, half=True, feeders=stateful))
-    return Section("Devices", [*charts, *run_tables.fleet(results)])
+    title = "Power by device kind"
+    kinds = _chart(results, plot_kinds, title, caption, summed=True, half=True, rows=devices)
+    caption = (
+        "At the end of each step. Where the devices of a kind have different limits, 0% is "
+        "each one's lower limit and 100% its upper one."
+    )
+    title, stateful = "Energy and temperature", results._digest.states
+    states = _chart(results, plot_states, title, caption, half=True, rows=stateful)
+    return Section("Devices", [*kinds, *states, *run_tables.fleet(results)])
 
 
 def _network(results: StoredRun) -> Section:
-    caption = "The range over all nodes in the AC power flow, and the most loaded conductor."
-    if results.summary["max_widened_limits"]:
-        caption += " Where the feeder passes a stated limit with idle devices, it was widened."
-    voltages = _chart(results, plot_voltages, "Voltages and currents", caption, half=True)
     caption = (
-        "Each prediction of the applied set-points, less the AC power flow. Method linear acts on "
-        "the linear model; method ac corrects it first."
+        "Every watched voltage of one step, by its distance from the substation. It opens at the "
+        "step that came nearest to a voltage limit, or went furthest past one."
     )
-    errors = _chart(results, plot_errors, "Linear against AC", caption, half=True)
-    feeder_map = _chart(
+    charts = _chart(results, plot_profile, "Voltage along the feeder", caption, half=True)
+    caption = "Each one's highest current of the run, in its most loaded conductor or winding."
+    title, peaks = "The most loaded lines and transformers", peak_loadings(results)
+    charts += _chart(results, plot_loadings, title, caption, half=True, rows=peaks)
+    caption = (
+        "In the AC power flow, against the limits as stated, whether or not they were enforced."
+    )
+    charts += _chart(results, plot_voltages, "Voltages and currents", caption, half=True)
+    if "actual_kvar" in results.steps:
+        title, caption = "Reactive power and losses", "Losses are those of lines and transformers."
+        charts += _chart(results, plot_reactive, title, caption, summed=True, half=True)
+    title, caption = "Regulators and capacitors", "The positions in force during each step."
+    charts += _chart(results, plot_taps, title, caption, half=True, rows=results.controls)
+    caption = "Each prediction of the applied set-points, less the AC power flow."
+    if makes_offers(results):
+        caption += " Method linear acts on the linear model; method ac corrects it first."
+    charts += _chart(results, plot_errors, "Linear against AC", caption, half=True)
+    charts += _chart(
         results,
         plot_map,
         "The feeder",
@@ -127,7 +165,8 @@ def _network(results: StoredRun) -> Section:
         "nearest a limit. The darkest colours are at or past a limit. A halo marks a limit that "
         "bound the offered interval.",
     )
-    return Section("Network", [voltages, errors, feeder_map, *run_tables.binding_limits(results)])
+    tables = [*run_tables.most_loaded(results), *run_tables.binding_limits(results)]
+    return Section("Network", [*charts, *tables])
 
 
 def _solver(results: StoredRun) -> Section:
@@ -141,9 +180,9 @@ def _solver(results: StoredRun) -> Section:
 def _inputs(results: StoredRun) -> Section:
     caption = (
         "The import with idle devices is the uncontrollable load and its losses. Regulation is "
-        "paid per MW and hour: up for the room below the base, and down for the room above it."
+        "paid per MW and hour: up for the room below the baseline, and down for the room above it."
     )
-    return Section("Inputs", [_chart(results, plot_inputs, "Load, sun and prices", caption)])
+    return Section("Inputs", _chart(results, plot_inputs, "Load, sun and prices", caption))
 
 
 def _chart(
@@ -154,9 +193,12 @@ def _chart(
     *,
     summed: bool = False,
     half: bool = False,
-    feeders: Iterable[str] | None = None,
-) -> Chart:
-    names = feeder_names(results) if feeders is None else list(feeders)
+    rows: pd.DataFrame | None = None,
+) -> list[Chart]:
+    """A figure for each feeder, or for each that has `rows`. No chart if none has."""
+    having = None if rows is None else set(rows["feeder"].unique())
+    names = [name for name in feeder_names(results) if having is None or name in having]
     total = {"All feeders": plot(results, None)} if summed and len(names) > 1 else {}
     figures = total | {f"Feeder {name}": plot(results, name) for name in names}
-    return Chart(plot.__name__.removeprefix("plot_"), title, caption, figures, half)
+    name = plot.__name__.removeprefix("plot_")
+    return [Chart(name, title, caption, figures, half)] if figures else []

@@ -5,41 +5,86 @@ import pandas as pd
 from cosim import status
 from cosim.report.content import Table
 from cosim.report.feeder_map import LIMIT_NAMES
+from cosim.report.limits import EXCESSES, exceeded_steps
+from cosim.report.loadings import peak_loadings
+from cosim.report.view import makes_offers
 from cosim.store.run import StoredRun
+from cosim.store.run_summary import summarize_steps
+from cosim.wording import money
 
 _TOP_ROWS = 25
+_BY_FEEDER = {
+    "benefit": "Benefit", "moved_mwh": "Moved (MWh)", "offered_mwh": "Offered (MWh)",
+    "curtailed_mwh": "PV curtailed (MWh)", "energy_cost": "Energy cost",
+    "reserve_income": "Reserve income", "device_cost": "Device costs",
+}  # fmt: skip
+
+
+def benefit(results: StoredRun) -> list[Table]:
+    summary = results.summary
+    if "benefit" not in summary:
+        return []
+    parts = {
+        "Saved on energy": summary["energy_saving"],
+        "Saved on device costs": summary["device_saving"],
+        "Firm reserve income": summary["firm_reserve_income"],
+        "Energy left in devices": -summary["missing_energy_cost"],
+        "Benefit": summary["benefit"],
+    }
+    caption = (
+        "Against passive devices; a loss is negative. Firm reserve is counted from the passive "
+        "import, and only in steps whose command was delivered. Energy that the devices hold "
+        f"more or less of at the end counts at {money(summary['missing_energy_price'])} per MWh."
+    )
+    rows = pd.DataFrame({"Part": list(parts), "Money": list(parts.values())})
+    return [Table("How the benefit adds up", rows, caption, decimals=2)]
 
 
 def troubled_steps(results: StoredRun) -> list[Table]:
     steps = results.steps
     rows = steps[~steps["delivered"] | ~steps["within_limits"] | (steps["status"] != status.OK)]
-    columns = {
-        "Step": rows["step"],
-        "Time": rows["time"].dt.strftime("%Y-%m-%d %H:%M"),
-        "Delivered": rows["delivered"],
-        "Within limits": rows["within_limits"],
-        "Miss (kW)": (rows["actual_kw"] - rows["command_kw"]).round(3),
-        "Voltage excess (pu)": rows["voltage_excess_pu"].round(5),
-        "Current excess (%)": (100 * rows["current_excess"]).round(2),
-        "Status": rows["status"],
-    }
-    return _table(results, "Steps that fell short", rows, columns, "steps.csv has every step.")
+    columns = {"Step": rows["step"], "Time": rows["time"].dt.strftime("%Y-%m-%d %H:%M")}
+    if makes_offers(results):
+        miss_kw = (rows["actual_kw"] - rows["command_kw"]).round(3)
+        columns |= {"Delivered": rows["delivered"], "Miss (kW)": miss_kw}
+    for column, (name, _, unit, scale) in EXCESSES.items():
+        if column in rows and (excess := (scale * rows[column]).round(5)).any():
+            columns[f"{name.capitalize()} excess ({unit.strip()})"] = excess
+    columns["Status"] = rows["status"]
+    caption = "An excess is over an enforced limit, after any widening. steps.csv has every step."
+    return _table(results, "Steps that fell short", rows, columns, caption)
 
 
 def by_feeder(results: StoredRun) -> list[Table]:
-    steps, mwh_per_kw = results.steps, results.summary["step_minutes"] / 60 / 1e3
+    steps = results.steps
     if steps["feeder"].nunique() == 1:
         return []
-    figures = {
-        "Offered (MWh)": (steps["upper_kw"] - steps["lower_kw"]) * mwh_per_kw,
-        "Commands missed": ~steps["delivered"],
-        "Steps with a broken limit": ~steps["within_limits"],
-        "Energy cost": steps["energy_cost"],
-        "Reserve income": steps["reserve_income"],
-        "Device costs": steps["device_cost"],
+    rows = []
+    for name, own in steps.groupby("feeder", sort=False):
+        figures = summarize_steps(own, results.summary, 0)
+        row = {"Feeder": name} | {
+            title: round(figures[key], 4) for key, title in _BY_FEEDER.items() if key in figures
+        }
+        row["Commands missed"] = (~own["delivered"]).sum()
+        rows.append(row | {"Steps beyond a limit": len(exceeded_steps(results, str(name)))})
+    return [Table("By feeder", pd.DataFrame(rows), "Each row is one feeder, without its copies.")]
+
+
+def most_loaded(results: StoredRun) -> list[Table]:
+    rows = peak_loadings(results).groupby("kind", sort=False).head(_TOP_ROWS)
+    times = results.steps.groupby("step")["time"].first().dt.strftime("%Y-%m-%d %H:%M")
+    columns = {
+        "Kind": rows["kind"],
+        "Name": rows["name"],
+        "Where": rows["where"],
+        "Peak (% of rating)": (100 * rows["loading"].astype(float)).round(1),
+        "Current (A)": rows["current_a"].astype(float).round(1),
+        "Rating (A)": rows["rating_a"].astype(float).round(1),
+        "Step": rows["step"],
+        "Time": rows["step"].map(times),
     }
-    totals = pd.DataFrame(figures).groupby(steps["feeder"].rename("Feeder"), sort=False).sum()
-    return [Table("By feeder", totals.reset_index())]
+    caption = f"Up to {_TOP_ROWS} of each kind, at the conductor and step of the highest loading."
+    return _table(results, "Lines and transformers at their peak", rows, columns, caption)
 
 
 def binding_limits(results: StoredRun) -> list[Table]:
@@ -47,7 +92,7 @@ def binding_limits(results: StoredRun) -> list[Table]:
     rows = binding.sort_values("steps", ascending=False, kind="stable").head(_TOP_ROWS)
     columns = {
         "Limit": rows["limit"].map(LIMIT_NAMES),
-        "Node or conductor": rows["place"],
+        "Place": rows["place"],
         "Trajectory": rows["trajectory"],
         "Steps": rows["steps"],
     }
@@ -56,7 +101,8 @@ def binding_limits(results: StoredRun) -> list[Table]:
 
 
 def fleet(results: StoredRun) -> list[Table]:
-    devices = results.table("devices")
+    if (devices := results.table("devices")).empty:
+        return []
     sizes = devices.reindex(columns=["kw", "max_kw", "kwh"]).astype(float)
     figures = {
         "Devices": 1,

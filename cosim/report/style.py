@@ -1,5 +1,6 @@
 """The look that all charts share: colours, axes, step lines and bands."""
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timezone
@@ -17,6 +18,7 @@ from cosim.report.thinning import MAX_POINTS, extremes, run_starts
 BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
 SKY, VERMILION, INK, GREY = "#56B4E9", "#D55E00", "#1B2430", "#7A8594"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION, INK, GREY)
+DASHES = ("solid", "dash", "dot")
 DIVERGING = ("#053061", "#4393C3", "#D5D8DC", "#F1A340", "#8C3B04")
 
 _DENSE_POINTS = 300  # beyond which full lines would merge
@@ -50,6 +52,17 @@ _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "%": "&#37;",
 def literal(name: object) -> str:
     """A name that Plotly shows as it is: not as markup, a hover template or TeX."""
     return str(name).translate(_ENTITIES)
+
+
+def shortened(name: object, most: int = 24) -> str:
+    """As `literal`, and short enough for a narrow chart. Long names differ at either end."""
+    text, half = str(name), (most - 1) // 2
+    return literal(text if len(text) <= most else f"{text[:half]}\u2026{text[-half:]}")
+
+
+def wrapped(value: object, width: int = 36) -> str:
+    """As `literal`, on several lines."""
+    return "<br>".join(map(literal, textwrap.wrap(str(value), width)))
 
 
 def kind_label(kind: object) -> str:

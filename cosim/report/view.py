@@ -1,4 +1,4 @@
-"""One feeder of a run, as its charts see it."""
+"""A run, and one feeder of it, as the report sees them."""
 
 from functools import cached_property
 from typing import Any
@@ -10,6 +10,7 @@ from cosim.arrays import Floats
 from cosim.errors import InputError, did_you_mean
 from cosim.report.style import Clock, literal
 from cosim.report.thinning import MAX_POINTS
+from cosim.status import DELIVERY_FLOOR_KW
 from cosim.store.run import StoredRun
 
 _MIN_POINTS = 100
@@ -17,6 +18,47 @@ _MIN_POINTS = 100
 
 def feeder_names(results: StoredRun) -> list[str]:
     return list(results.steps["feeder"].unique())
+
+
+def makes_offers(results: StoredRun) -> bool:
+    return bool(results.summary.get("makes_offers", True))
+
+
+def commanded(results: StoredRun) -> pd.DataFrame:
+    """The rows of `steps` of the feeders that were sent commands."""
+    steps = results.steps
+    if not makes_offers(results):
+        return steps.iloc[:0]
+    if "+" not in results.summary["method"]:
+        return steps
+    # A system may mix controllers. One that makes no offer has its own import as the interval.
+    offered = steps[["lower_kw", "upper_kw"]].ne(steps["actual_kw"], axis=0).any(axis=1)
+    return steps[offered.groupby(steps["feeder"]).transform("any")]
+
+
+def offered_nothing(results: StoredRun) -> bool:
+    """Whether no interval was wider than a miss that is forgiven."""
+    rows = commanded(results)
+    units = [unit for unit in ("kw", "kvar") if f"upper_{unit}" in rows]
+    widths = (rows[f"upper_{unit}"] - rows[f"lower_{unit}"] for unit in units)
+    return not any((width > DELIVERY_FLOOR_KW).any() for width in widths)
+
+
+def steps_where(steps: pd.DataFrame, rows: "pd.Series[bool]") -> int:
+    return int(steps.loc[rows, "step"].nunique())
+
+
+def at_step(steps: pd.DataFrame, measure: "pd.Series[float] | pd.Series[bool]") -> str:
+    """Names the first step at which `measure` is largest."""
+    row = steps.loc[measure.index].iloc[int(measure.argmax())]
+    feeder = f" of feeder {row['feeder']}" if steps["feeder"].nunique() > 1 else ""
+    return f"at step {row['step']}{feeder} ({row['time']:%Y-%m-%d %H:%M})"
+
+
+def has_copies(results: StoredRun) -> bool:
+    if "connections" not in results.table_names:
+        return False
+    return bool((results.table("connections")["copies"] > 1).any())
 
 
 class View:
@@ -41,6 +83,13 @@ class View:
     def of(self, table: pd.DataFrame) -> pd.DataFrame:
         return table[table["feeder"].isin(self._names)]
 
+    def require(self, column: str, what: str) -> None:
+        if column not in self.steps:
+            raise InputError(
+                f"{self.results.folder}: an older cosim wrote this, and did not record {what}. "
+                "Run its scenario.toml again."
+            )
+
     def series(self, column: str, table: pd.DataFrame | None = None) -> Floats:
         """A column of `steps` or `table` by step, summed over the feeders in view."""
         rows = self.steps if table is None else self.of(table)
@@ -59,7 +108,9 @@ class View:
         """Says which feeder a chart shows, where there is a choice."""
         if self.feeders == 1:
             return axis_title
-        which = "All feeders" if len(self._names) > 1 else f"Feeder {literal(self._names[0])}"
+        which = f"Feeder {literal(self._names[0])}"
+        if len(self._names) > 1:
+            which = "One of each feeder" if has_copies(self.results) else "All feeders"
         return f"{which} \u00b7 {axis_title}"
 
     @cached_property

@@ -27,6 +27,14 @@ class Voltages:
     """Every node, at a sample of the steps."""
 
 
+@dataclass(frozen=True)
+class Currents:
+    by_step: pd.DataFrame
+    """The highest `loading`, and for lines the worst errors."""
+    peaks: pd.DataFrame
+    """Each `place` at its highest `loading`, with the `step`, `current_a` and `rating_a`."""
+
+
 class RunTables(Protocol):
     @property
     def steps(self) -> pd.DataFrame: ...
@@ -50,6 +58,8 @@ class Digest:
         )
         count = min(_SNAPSHOT_VOLTAGES // len(self._results.table("buses")), _MAX_SNAPSHOTS)
         shown, snapshots = self.sample(self._results.steps["step"].unique(), count), []
+        by_feeder = self._results.steps.set_index("step").groupby("feeder")
+        shown += [*by_feeder["v_min_pu"].idxmin(), *by_feeder["v_max_pu"].idxmax()]
         for chunk in self._results._chunks("nodes"):
             by_step.add(_with_errors(chunk, "voltage_pu"))
             by_node.add(chunk)
@@ -57,13 +67,16 @@ class Digest:
         return Voltages(by_step.result(), by_node.result(), pd.concat(snapshots))
 
     @cached_property
-    def lines(self) -> pd.DataFrame:
-        """The highest loading and the worst errors of each step."""
-        by_step = Reduction(["feeder", "step"], loading=("loading", "max"), **_WORST_ERRORS)
-        for chunk in self._results._chunks("lines"):
-            chunk["loading"] = chunk["current_a"] / chunk["rating_a"]
-            by_step.add(_with_errors(chunk, "current_a"))
-        return by_step.result()
+    def lines(self) -> Currents:
+        return self._currents("lines", "line", _WORST_ERRORS)
+
+    @cached_property
+    def transformers(self) -> Currents:
+        return self._currents("transformers", "winding", {})
+
+    @cached_property
+    def extremes(self) -> pd.DataFrame:
+        return self._results.table("extremes")
 
     @cached_property
     def applied(self) -> pd.DataFrame:
@@ -151,6 +164,17 @@ class Digest:
         """The steps at which a plan was made, with the number of steps that each covers."""
         return self._reduce("plans", ["feeder", "step"], length=("for_step", "count"))
 
+    def _currents(self, table: str, label: str, errors: dict[str, tuple[str, str]]) -> Currents:
+        by_step = Reduction(["feeder", "step"], loading=("loading", "max"), **errors)
+        columns = ["feeder", "place", "step", "current_a", "rating_a", "loading"]
+        peaks = []
+        for chunk in self._results._chunks(table):
+            chunk["loading"] = chunk["current_a"] / chunk["rating_a"]
+            by_step.add(_with_errors(chunk, "current_a") if errors else chunk)
+            peaks.append(_peaks(chunk.rename(columns={label: "place"})[columns]))
+            peaks = [_peaks(pd.concat(peaks, ignore_index=True))]
+        return Currents(by_step.result(), peaks[0] if peaks else pd.DataFrame(columns=columns))
+
     @cached_property
     def _devices(self) -> pd.DataFrame:
         return self._results.table("devices")
@@ -160,6 +184,11 @@ class Digest:
         for chunk in self._results._chunks(table):
             reduction.add(chunk)
         return reduction.result()
+
+
+def _peaks(rows: pd.DataFrame) -> pd.DataFrame:
+    highest = rows.groupby(["feeder", "place"], sort=False, observed=True)["loading"].idxmax()
+    return rows.loc[highest].astype({"feeder": str, "place": str})
 
 
 def _with_errors(chunk: pd.DataFrame, actual: str) -> pd.DataFrame:

@@ -8,6 +8,8 @@ import pandas as pd
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
 from cosim.store.findings import Finding, Level
 
+OVERLOADED = 1 + PROMISE_PU / CURRENT_WEIGHT
+"""The share of its rating beyond which a current counts as over it."""
 _PU_PER_UNIT = {"line": CURRENT_WEIGHT, "transformer": CURRENT_WEIGHT}
 _SUBJECTS = {
     "v_max": "The voltage at {}", "v_min": "The voltage at {}", "line": "Line {}",
@@ -30,6 +32,22 @@ def summarize_extremes(extremes: pd.DataFrame) -> dict[str, dict[str, Any]]:
             "worsened": float(rows["worsened"].max()),
         }
     return worst
+
+
+def steps_beyond(extremes: pd.DataFrame) -> "tuple[pd.Series[bool], pd.Series[bool]]":
+    """Which rows of `extremes.csv` are past their limit, and which of those devices made worse."""
+    quantity = extremes["quantity"]
+    tolerance = PROMISE_PU / quantity.map(_PU_PER_UNIT).fillna(1.0).astype(float)
+    excess = extremes["value"] - extremes["limit"]
+    beyond = excess.mask(quantity == "v_min", -excess) > tolerance
+    return beyond, beyond & (extremes["worsened"] > tolerance)
+
+
+def count_exceeded(extremes: pd.DataFrame, steps: pd.DataFrame) -> dict[str, int]:
+    """Enforced or not. `steps` adds the limits on the import, which `extremes.csv` lacks."""
+    broken = set(steps.loc[~steps["within_limits"], "step"])
+    exceeded, worsened = (set(extremes.loc[rows, "step"]) for rows in steps_beyond(extremes))
+    return {"exceeded_steps": len(exceeded | broken), "worsened_steps": len(worsened | broken)}
 
 
 def overloads(summary: Mapping[str, Any]) -> Iterator[Finding]:

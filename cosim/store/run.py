@@ -13,7 +13,7 @@ from cosim.store.cells import read_csv
 from cosim.store.chunks import read_chunks
 from cosim.store.digest import Digest
 from cosim.store.journal import read_batches, read_checkpoints, table_file
-from cosim.store.limit_summary import summarize_extremes
+from cosim.store.limit_summary import count_exceeded, summarize_extremes
 from cosim.store.run_summary import HEADERS, describe_run, summarize_steps
 
 
@@ -24,9 +24,11 @@ class StoredRun(Stored):
         if stored["complete"]:
             return stored
         finished, _ = read_checkpoints(self.folder)
-        summary = stored | summarize_steps(self._read("steps"), stored, finished.seconds)
-        if "extremes" in self.table_names:
-            summary["extremes"] = summarize_extremes(self._read("extremes"))
+        steps = self._read("steps")
+        summary = stored | summarize_steps(steps, stored, finished.seconds)
+        if "extremes" in self.table_names and len(steps):
+            extremes = self._read("extremes")
+            summary |= count_exceeded(extremes, steps) | {"extremes": summarize_extremes(extremes)}
         return summary
 
     @cached_property

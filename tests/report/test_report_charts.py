@@ -15,7 +15,10 @@ from cosim.report.style import Clock, add_band, new_figure
 from cosim.report.thinning import extremes
 from cosim.store import chunks
 
-CHARTS = ("interval", "horizon", "kinds", "states", "voltages", "errors", "map", "inputs")
+CHARTS = (
+    "interval", "import", "horizon", "kinds", "states", "voltages", "profile", "reactive", "taps",
+    "errors", "map", "inputs",
+)  # fmt: skip
 
 
 def values(figure, name):
@@ -101,7 +104,7 @@ def test_errors_and_loadings_do_not_depend_on_the_chunks(linear, altered, monkey
     percent = lines.eval("100 * current_a / rating_a").groupby(lines["step"]).max()
     assert error_pu.max() > 1e-4
     assert_allclose(values(results.plot_errors(), "Linear model")[1][:-1], error_pu, rtol=1e-3)
-    assert_allclose(values(results.plot_voltages(), "Most loaded conductor")[0][:-1], percent, 1e-6)
+    assert_allclose(values(results.plot_voltages(), "Most loaded line")[0][:-1], percent, 1e-6)
 
 
 def test_under_ac_the_linear_error_stands_beside_the_corrected_one(tiny):
@@ -162,7 +165,7 @@ def test_several_feeders_are_summed_or_named(td):
     name, rows = list(td.steps.groupby("feeder"))[-1]
     figure = td.plot_voltages(name)
     assert_allclose(values(figure, "All nodes")[1][:-1], rows["v_max_pu"])
-    assert name in figure.layout.xaxis2.title.text
+    assert name in list(figure.select_xaxes())[-1].title.text
     with pytest.raises(cosim.InputError, match="no feeder"):
         td.plot_map("nowhere")
 

@@ -30,13 +30,17 @@ def at_step(step, **cells):
 
 def test_a_clean_run_is_called_good(tiny):
     page = overview(tiny)
-    offered_mwh = tiny.steps.eval("upper_kw - lower_kw").sum() * 0.5 / 1e3
     assert page.verdict.level == "good"
     assert "Every command was delivered, and no limit was broken" in page.verdict.text
-    assert float(page.headlines[0].value) == pytest.approx(offered_mwh, abs=0.005)
-    assert float(page.headlines[3].value) == pytest.approx(
-        tiny.steps["reserve_income"].sum(), abs=0.005
-    )
+    steps = tiny.steps
+    expected = [
+        tiny.summary["benefit"],
+        steps.eval("abs(actual_kw - passive_kw)").sum() * 0.5 / 1e3,
+        steps.eval("base_kw - lower_kw").mean(),
+        steps.eval("upper_kw - base_kw").mean(),
+        steps["curtailed_kw"].sum() * 0.5 / 1e3,
+    ]
+    assert [float(tile.value) for tile in page.headlines[:5]] == pytest.approx(expected, rel=5e-3)
 
 
 def test_misses_of_the_linear_method_count_though_its_status_is_ok(linear):
@@ -72,7 +76,9 @@ def test_one_bad_step_changes_the_verdict(tiny, altered, cells, level, words):
 def test_widened_limits_are_not_called_held(tmp_path):
     results = run_case(tmp_path, line_feeder(source_pu=1.06), pv=[pv()], time={"steps": 1})
     assert overview(results).verdict.level == "warning"
-    assert "the feeder breaks some without them" in overview(results).verdict.text
+    assert (
+        "beyond a limit or rating in 1 step, as it is with idle" in overview(results).verdict.text
+    )
     assert "up to 6 limits" in findings(results, "warning")
     assert 'id="states"' not in write_report(results).read_text(encoding="utf-8")
 
