@@ -12,6 +12,7 @@ from cosim.errors import CosimWarning, InputError, RunError, did_you_mean
 from cosim.grid.network import Port
 from cosim.grid.opendss.circuit import open_circuit
 from cosim.grid.opendss.model import read_model, write_data_files
+from cosim.grid.opendss.primitives import import_kva
 from cosim.grid.opendss.snapshot import snapshot_script
 from cosim.grid.opendss.syntax import comment
 from cosim.results.loading import load_results
@@ -119,7 +120,7 @@ def _script(results: RunResults, scenario: Scenario, row: "pd.Series[float]") ->
 def _checked(path: Path, reported_kw: float) -> Exported:
     dss = open_circuit(read_model(path))
     dss.Solution.Solve()
-    import_kw = -float(dss.Circuit.TotalPower()[0])
+    import_kw = import_kva(dss).real
     if not abs(import_kw - reported_kw) <= _AGREEMENT_KW + _AGREEMENT_SHARE * abs(reported_kw):
         raise RunError(
             f"{path}: gives an import of {import_kw:.3f} kW, but the run reported "

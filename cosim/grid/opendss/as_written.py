@@ -16,7 +16,7 @@ from cosim.grid.opendss.circuit import (
 from cosim.grid.opendss.controls import Controls, Settings, enabled_elements
 from cosim.grid.opendss.iteration import LOOSE_PU
 from cosim.grid.opendss.model import FeederModel
-from cosim.grid.opendss.primitives import active_primitive, as_complex
+from cosim.grid.opendss.primitives import active_primitive, as_complex, import_kva
 
 _PROTECTION = ("fuse", "recloser", "relay")
 
@@ -50,14 +50,15 @@ def solve_as_written(model: FeederModel, network: Network) -> AsWritten | None:
                 return None
         # Only a generator that holds a voltage is slow enough to need many more iterations.
         slow = any(generator.Model() == 3 for generator in dss.Generators)
+        if slow:  # measuring its sensitivity has left the engine's matrix out of date
+            dss.Text.Command("buildy")
         dss.Text.Command(f"set tolerance=1e-8 maxiterations={500 if slow else 20}")
         dss.Solution.Solve()
         order = [network.node_index[name.lower()] for name in dss.Circuit.YNodeOrder()]
         volts, amps = np.zeros((2, len(network.node_names)), complex)
         volts[order] = as_complex(dss.Circuit.YNodeVArray())
-        import_kva = -sum(as_complex(dss.CktElement.Powers()).sum() for _ in dss.Vsources)
         amps[order] = _injected_amps(dss, volts[order])
-        return AsWritten(volts, complex(import_kva), amps, Controls(dss).read(), tripped)
+        return AsWritten(volts, import_kva(dss), amps, Controls(dss).read(), tripped)
 
 
 def _solves(dss: Any) -> bool:

@@ -19,7 +19,7 @@ from cosim.grid.opendss.drive import Drive
 from cosim.grid.opendss.grounding import explain_divergence
 from cosim.grid.opendss.iteration import MAX_ITERATIONS, Iteration
 from cosim.grid.opendss.model import FeederModel
-from cosim.grid.opendss.primitives import active_primitive, as_complex, shunt_elements
+from cosim.grid.opendss.primitives import active_primitive, import_kva, shunt_elements
 from cosim.grid.opendss.syntax import quoted
 from cosim.stopwatch import timed
 
@@ -79,6 +79,7 @@ class Engine:
         if self._drive.has_regulating_generators:  # each needs its sensitivity, measured once
             dss.YMatrix.SolutionInitialized(False)
             dss.Solution.Solve()
+            dss.YMatrix.SystemYChanged(True)  # the measuring leaves the matrix out of date
 
     @property
     def settings(self) -> Settings:
@@ -161,11 +162,9 @@ class Engine:
         )
 
     def _import_kva(self) -> complex:
-        dss = self._dss
-        if self._total_is_import:
-            return -complex(*dss.Circuit.TotalPower()[:2])
-        # The engine's total would add current sources, and omit a source's second terminal.
-        return -complex(sum(as_complex(dss.CktElement.Powers()).sum() for _ in dss.Vsources))
+        if self._total_is_import:  # the quicker way
+            return -complex(*self._dss.Circuit.TotalPower()[:2])
+        return import_kva(self._dss)
 
     def _load(self, loading: Loading, kva: Complexes) -> None:
         self._drive.set(loading)

@@ -21,6 +21,11 @@ def active_primitive(dss: Any) -> Primitive:
     return Primitive(dss.CktElement.Name(), nodes, siemens)
 
 
+def import_kva(dss: Any) -> complex:
+    """The engine's own total would add current sources, and omit a source's second terminal."""
+    return -complex(sum(as_complex(dss.CktElement.Powers()).sum() for _ in dss.Vsources))
+
+
 def sum_primitives(primitives: Iterable[Primitive], size: int) -> Sparse:
     rows, columns, siemens = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0, complex)]
     for primitive in primitives:

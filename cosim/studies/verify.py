@@ -1,0 +1,168 @@
+"""`cosim verify`: replays a run in plain OpenDSS, and says what holds and what does not."""
+
+import tomllib
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim import status
+from cosim.errors import InputError, RunError
+from cosim.results.loading import load_results
+from cosim.results.run import RunResults
+from cosim.verification.replay.circuit import PlainCircuit
+from cosim.verification.replay.conditions import Conditions
+from cosim.verification.replay.findings import Finding, figures, promises
+from cosim.verification.replay.meters import Meters
+
+_OFFERING_METHODS = ("ac", "linear")
+_ADMISSIONS = (
+    status.UNDELIVERED, status.NETWORK_RELAXED, status.LIMIT_BROKEN, status.COMFORT_RELAXED,
+    status.COMFORT_BROKEN,
+)  # fmt: skip
+
+
+@dataclass
+class Tally:
+    """The worst step of each figure or promise, and how many steps failed it."""
+
+    worst: dict[str, tuple[Finding, int]] = field(default_factory=dict)
+    failures: Counter[str] = field(default_factory=Counter)
+
+    def add(self, findings: Iterable[Finding], step: int) -> None:
+        for finding in findings:
+            if finding.name not in self.worst or finding.rank > self.worst[finding.name][0].rank:
+                self.worst[finding.name] = finding, step
+            if finding.fails:
+                self.failures[finding.name] += 1
+
+    def lines(self) -> Iterator[str]:
+        for name, (finding, step) in self.worst.items():
+            text = f"{finding.amount:.3g} {finding.unit}".strip()
+            if finding.amount:
+                text += f" at step {step}" + f", {finding.place}" * bool(finding.place)
+            if finding.fails:
+                text += f"; FAILS at {self.failures[name]} step(s), allowed {finding.allowed:.3g}"
+            yield f"    {name:<34}{text}"
+
+
+@dataclass
+class Verdict:
+    """Of one feeder."""
+
+    feeder: str
+    steps: int
+    figures: Tally = field(default_factory=Tally)
+    promises: Tally = field(default_factory=Tally)
+    admitted: Counter[str] = field(default_factory=Counter)
+    """How many steps the run itself marked as missed or relaxed, by status."""
+
+    @property
+    def failed(self) -> list[str]:
+        return [*self.figures.failures, *self.promises.failures, *self.admitted]
+
+    def lines(self) -> Iterator[str]:
+        yield f"{self.feeder}: {self.steps:,} step(s) replayed in plain OpenDSS"
+        yield "  figures: the worst difference from what the run reported"
+        yield from self.figures.lines()
+        if not self.promises.worst:
+            yield "  promises: none, as this run's method makes no offer"
+            return
+        yield "  promises: the worst miss and excess"
+        yield from self.promises.lines()
+        for word, count in self.admitted.items():
+            yield f"    the run itself reported {word} at {count} step(s), so its promise FAILS"
+
+
+def verify(folder: str | Path) -> Iterator[Verdict]:
+    """Replay each feeder of a run, from the model and the tables in its folder."""
+    results = load_results(folder)
+    if not isinstance(results, RunResults):
+        study = results.summary["study"]
+        raise InputError(f"{folder}: holds a {study}, which has no steps. Give a run's folder.")
+    if not results.complete:
+        raise InputError(f"{folder}: the run is not finished. Finish it with --resume first.")
+    try:
+        for name, path in _scenario_files(results.folder):
+            yield _replay(results, name, path)
+    except (KeyError, IndexError, FileNotFoundError, tomllib.TOMLDecodeError) as error:
+        raise RunError(
+            f"{folder}: a file, column or row is missing or damaged ({error!r}). Repeat the run."
+        ) from error
+
+
+def _scenario_files(folder: Path) -> list[tuple[str, Path]]:
+    document = _read(folder / "scenario.toml")
+    members = document.get("feeders", [{"name": document["name"], "scenario": "scenario.toml"}])
+    return [(member["name"], folder / member["scenario"]) for member in members]
+
+
+def _read(path: Path) -> dict[str, Any]:
+    return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+
+
+def _replay(results: RunResults, name: str, path: Path) -> Verdict:
+    scenario = _read(path)
+    stated, offers = scenario["feeder"], scenario["controller"]["method"] in _OFFERING_METHODS
+    steps, buses = (t[t["feeder"] == name] for t in (results.steps, results.table("buses")))
+    if steps["step"].tolist() != list(range(scenario["time"]["steps"])):
+        raise RunError(f'{results.folder}: steps.csv does not hold every step of "{name}" once.')
+    bases_kv = dict(zip(buses["bus"], buses["base_kv"], strict=True))
+    circuit = PlainCircuit(path.parent / stated["master"], bases_kv)
+    ports = (_of(chunk, name)["port"].unique() for chunk in results._chunks("setpoints"))
+    circuit.connect(dict.fromkeys(port for some in ports for port in some))
+    conditions, verdict = Conditions(circuit, scenario), Verdict(name, len(steps))
+    meters, positions = None, set[tuple[str, str]]()
+    tables = [_by_step(results, t, name, len(steps)) for t in ("setpoints", "controls", "nodes")]
+    rows: list[Any] = steps.to_dict("records")
+    for row, setpoints, controls, nodes in zip(rows, *tables, strict=True):
+        step = row["step"]
+        conditions.apply(step, row["time"], row["load_scale"], row.get("source_pu", np.nan))
+        before, positions = positions, set(_pairs(controls, "element", "setting"))
+        for element, setting in sorted(positions - before):
+            circuit.position(element, setting)
+        circuit.solve({})
+        meters = meters or Meters(circuit, nodes["node"].tolist(), bases_kv)
+        idle = meters.read()
+        circuit.solve(_injections(setpoints))
+        now, places = meters.read(), meters.places
+        recorded_pu = nodes["voltage_pu"].to_numpy(float)
+        verdict.figures.add(figures(row, recorded_pu, idle, now, places["voltage"]), step)
+        if offers:
+            verdict.promises.add(promises(row, stated, idle, now, places), step)
+            verdict.admitted.update(w for w in row["status"].split("+") if w in _ADMISSIONS)
+    circuit.run("clear")
+    return verdict
+
+
+def _of(table: pd.DataFrame, feeder: str) -> pd.DataFrame:
+    return table[table["feeder"] == feeder]
+
+
+def _pairs(rows: pd.DataFrame, first: str, second: str) -> Iterable[tuple[Any, Any]]:
+    return zip(rows[first], rows[second], strict=True) if len(rows) else ()
+
+
+def _injections(setpoints: pd.DataFrame) -> dict[str, complex]:
+    kva: dict[str, complex] = {}
+    for row in setpoints.to_dict("records"):
+        kva[row["port"]] = kva.get(row["port"], 0) + complex(row["p_kw"], row["q_kvar"])
+    return kva
+
+
+def _by_step(results: RunResults, table: str, feeder: str, steps: int) -> Iterator[pd.DataFrame]:
+    """One feeder's rows for each step. A long run's table may not fit in memory."""
+    groups = (
+        group for chunk in results._chunks(table) for group in _of(chunk, feeder).groupby("step")
+    )
+    ahead: Any = next(groups, None)
+    for step in range(steps):
+        parts = []
+        while ahead and ahead[0] <= step:
+            parts.append(ahead[1])
+            ahead = next(groups, None)
+        yield pd.concat(parts) if parts else pd.DataFrame()
