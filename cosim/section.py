@@ -1,8 +1,9 @@
 """The base of every table in a scenario file."""
 
-from typing import Any, get_args
+from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic.fields import FieldInfo
 from pydantic_core import PydanticCustomError
 
 from cosim.errors import did_you_mean
@@ -30,8 +31,31 @@ class Section(BaseModel):
                 raise key_error(key, f"unknown key.{hint}")
             annotation = fields[key].annotation
             if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
-                raise key_error(key, "cannot be true or false.")
+                example = _example(fields[key])
+                raise key_error(key, f"is no switch, so it cannot be {shown(value)}.{example}")
         return table
+
+
+def _example(field: FieldInfo) -> str:
+    """What to write in place of true or false."""
+    options = (field.annotation, *get_args(field.annotation))
+    for annotation in (*options, *(inner for each in options for inner in get_args(each))):
+        if get_origin(annotation) is Literal:
+            return f" Choose from {', '.join(map(shown, get_args(annotation)))}."
+    if int in options or float in options:
+        return " Give a number."
+    return f" It means: {' '.join(field.description.split())}" if field.description else ""
+
+
+def shown(value: Any) -> str:
+    """A value for a message: on one line, short, and spelled as in a scenario file."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if hasattr(value, "iloc"):
+        return f"a pandas {type(value).__name__}"
+    text = f'"{value}"' if isinstance(value, str) else repr(value)
+    text = " ".join(text.splitlines())
+    return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 def as_list(given: Any) -> Any:

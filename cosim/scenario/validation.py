@@ -1,14 +1,37 @@
 """Turns validation failures into one line that names the key and the remedy."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from cosim.errors import InputError, did_you_mean
+from cosim.section import shown
 
 Model = TypeVar("Model", bound=BaseModel)
+
+_TYPES = {
+    "int_": "a whole number",
+    "float_": "a number",
+    "bool_": "true or false",
+    "string_type": "text",
+    "list_type": "a list, in square brackets",
+    "dict_type": "a table, as in { key = value }",
+    "model_type": "a table",
+}
+_BOUNDS = {
+    "greater_than": "above",
+    "greater_than_equal": "at least",
+    "less_than": "below",
+    "less_than_equal": "at most",
+}
+_PATTERNS = {
+    "name": "have only letters, digits, spaces, _ and -",
+    "separator": 'be one character, such as ";"',
+}
 
 
 @contextmanager
@@ -35,13 +58,35 @@ def describe(error: ValidationError, key: str) -> str:
             key += f"[{part}]"
         elif not part.startswith("<"):  # the tag of a union's member
             key += f".{part}" if key else part
-    message = first["msg"].removeprefix("Value error, ")
-    if first["type"] == "missing":
-        message = "missing. Add this key."
-    elif first["type"] == "model_type":
-        message = f"must be a table, not {given!r:.60}."
-    elif message.startswith(("Input should", "String should")):
-        message = f"must {message.partition(' should ')[2]}, not {given!r:.60}."
-        if first["type"] == "literal_error" and isinstance(given, str):
-            message += did_you_mean(given, str(context["expected"]).split("'")[1::2])
-    return f"{key}: {message}"
+    message = _problem(first)
+    if first["type"] == "literal_error" and isinstance(given, str):
+        message += did_you_mean(given, str(context["expected"]).split("'")[1::2])
+    return f"{key}: {message}" if key else message
+
+
+def _problem(error: ErrorDetails) -> str:
+    kind, context, given = error["type"], error.get("ctx", {}), error["input"]
+    message = error["msg"].removeprefix("Value error, ")
+    if kind == "missing":
+        return "missing. Add this key."
+    if kind in ("too_short", "string_too_short") and context["min_length"] == 1:
+        return "is empty. Fill it in, or remove the key."
+    if kind == "string_pattern_mismatch":
+        wanted = _PATTERNS.get(str(error["loc"][-1]), f"match {context['pattern']}")
+    elif kind in _BOUNDS:
+        (bound,) = context.values()
+        wanted = f"be {_BOUNDS[kind]} {f'{bound:,.10g}' if abs(bound) >= 1 else f'{bound:.3g}'}"
+    elif known := next((words for start, words in _TYPES.items() if kind.startswith(start)), None):
+        wanted = f"be {known}"
+    elif message.startswith(("Input should", "String should", "List should")):
+        wanted = message.partition(" should ")[2].partition(" after validation")[0]
+    else:
+        return message
+    hint = ""
+    if kind == "series_type" and isinstance(given, str) and re.search(r"\.[A-Za-z]\w+$", given):
+        hint = f" For a file, write {{ file = '{given}' }}."
+    elif kind == "float_parsing" and re.fullmatch(r"-?\d+,\d+", str(given)):
+        hint = " Write the decimal mark as a point."
+    elif kind == "string_type" and isinstance(given, int | float):
+        hint = " Put it in quotes."
+    return f"must {wanted}, not {shown(given)}.{hint}"

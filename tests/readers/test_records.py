@@ -69,3 +69,40 @@ def test_failed_cells_and_unknown_columns_reach_the_caller(workbook):
 def test_refusals(tmp_path, content, message):
     with pytest.raises(InputError, match=f"fleet.csv.*{message}"):
         records(tmp_path / "fleet.csv", content)
+
+
+def stays(tmp_path, content, **keys):
+    path, times = tmp_path / "fleet.csv", ["arrival", "departure"]
+    path.write_bytes(content.encode(keys.get("encoding", "utf-8")))
+    source = TableSource(file=path, **keys)
+    found = read_records(
+        path, source, ["name", "kw", *times], text_columns=["name"], time_columns=times
+    )
+    return [record for _, record in found]
+
+
+@pytest.mark.parametrize(
+    ("cells", "keys", "arrival"),
+    [
+        ("12/07/2023 18:00,13/07/2023 07:00", {}, "2023-07-12T18:00:00"),
+        ("7/12/2023 6:00 PM,7/13/2023 7:00 AM", {}, "2023-07-12T18:00:00"),
+        ("01.07.2023 18:00,02.07.2023 07:00", {"day_first": True}, "2023-07-01T18:00:00"),
+        ("45119.75,45120.25", {}, "2023-07-12T18:00:00"),
+        ("12 Jul 2023 18:00 EDT,", {}, "2023-07-12T18:00:00-04:00"),
+        ("2023-07-12 18:00,", {"zone": "Europe/Paris"}, "2023-07-12T18:00:00+02:00"),
+        ("6:30 PM,7 am", {}, "18:30:00"),
+        ("0.25,0.75", {}, "0.25"),
+    ],
+)
+def test_dates_as_series_spell_them(tmp_path, cells, keys, arrival):
+    assert stays(tmp_path, f"arrival,departure\n{cells}\n", **keys)[0]["arrival"] == arrival
+
+
+def test_the_keys_of_series(tmp_path):
+    content = "name|kw|Site\n|kW|\nЖ\u00a01|1,234|north\nb|-999|north\nc|3|south\n"
+    keys = {"encoding": "cp1251", "decimal": ",", "missing": -999, "where": {"site": "north"}}
+    assert stays(tmp_path, content, **keys) == [{"name": "Ж 1", "kw": 1.234}, {"name": "b"}]
+    with pytest.raises(InputError, match=r'line 2: "kw" is given in MW'):
+        stays(tmp_path, "name,kw\n,MW\na,1\n")
+    with pytest.raises(InputError, match="`day_first`"):
+        stays(tmp_path, "arrival,departure\n01/07/2023 18:00,02/07/2023 07:00\n")

@@ -53,3 +53,19 @@ def test_epw_hours_end_at_their_number_and_codes_are_gaps(play):
         play(None, 25, file="site.epw", column="temp_air")
     with pytest.raises(InputError, match="cannot be read as EPW"):
         play("not weather", file="site.epw", column="ghi")
+
+
+def test_pvgis_writes_epw_rows_in_utc(play):
+    head = ["LOCATION,x,-,x,synthetic,0,44,11,1,8", "DESIGN CONDITIONS,0", *["-"] * 4]
+    head += ["COMMENTS 2,Irradiance Time Offset (h):-0.8", "-"]
+    rows = [f"1999,7,17,{h},60,?,{h}" + ",0" * 28 for h in range(1, 25)]
+    keys = {"file": "site.epw", "column": "temp_air"}
+    with pytest.warns(CosimWarning, match="PVGIS writes its rows in UTC"):
+        assert play("\n".join(head + rows), 1, "2023-07-17 09:00", "Europe/Rome", **keys) == [8]
+    assert play(None, 1, "2023-07-17 09:00", "Europe/Rome", zone="UTC", **keys) == [8]
+
+
+def test_tmy2_temperatures_are_in_degrees(play):
+    lines = (Path(pvlib.__file__).parent / "data/12839.tm2").read_text().splitlines()
+    expected = [int(line[67:71]) / 10 for line in lines[1:4]]
+    assert play(None, 3, "2023-01-01", file="pvlib:12839.tm2", column="temp_air") == expected

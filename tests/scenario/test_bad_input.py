@@ -1,5 +1,7 @@
 """Bad input gets one line that names the file, the key and the remedy."""
 
+import io
+
 import numpy as np
 import pytest
 from cases import battery, building, flexible_load, make_scenario, pv, step_by_hand, write_scenario
@@ -102,3 +104,11 @@ def test_the_parts_take_one_loaded_feeder(part):
         with pytest.raises(cosim.InputError, match=f"{part} takes a scenario of one feeder"):
             getattr(cosim, part)(wrong)
     getattr(cosim, part)(system.feeders["homes"])
+
+
+def test_a_name_outside_the_consoles_code_page(tmp_path, monkeypatch):
+    path = write_scenario(tmp_path, name="Łódź", storage=[battery()])
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), encoding="cp1252"))
+    assert main(["check", str(path)]) == 0
+    console.seek(0)
+    assert console.read().startswith("\\u0141ód\\u017a: ")

@@ -48,9 +48,10 @@ def column_samples(
             return "Pick a sheet with `sheet`, or remove one row."
         for header in table.names:
             cell, other_cell = table.text[header].iloc[[one, other]]
+            cells_agree = cell == other_cell
             few = table.text[header].nunique() <= max(2, len(table) / 2)
-            if header != column.header and cell != other_cell and few:
-                cell = re.sub(r"^([A-Z]+_)\d\d_?\d\d?$", r"\1*", cell)  # all blocks of a product
+            cell, blocks = re.subn(r"^([A-Z]+_)\d\d_?\d\d?$", r"\1*", cell)  # as POS_08_12
+            if header != column.header and not cells_agree and (few or blocks):
                 return (
                     f'Pick rows with `where = {{ "{header}" = "{cell}" }}`, or name the time '
                     "columns with `time`, or, if the clocks went back, set `time.zone`."

@@ -96,6 +96,15 @@ def _clocked(position: int, row: list[str]) -> HourColumns | None:
     return HourColumns(position, "Time of day", {cell: cell for cell in cells})
 
 
+def has_times_of_day(table: Table, hours: HourColumns) -> bool:
+    """Whether the rows tell the time themselves, so that bare numbers head something else."""
+    if not all(map(str.isdigit, hours.labels)):
+        return False
+    others = [name for name in table.names if name not in hours.labels]
+    clocks = (split_stamps(table.text[name].head(10))[1] for name in others)
+    return any(each[each.str.match(r"\d\d?:\d\d")].nunique() > 1 for each in clocks)
+
+
 def stacked(table: Table, hours: HourColumns) -> Table:
     """The table with a row for each time. A date in the title serves where no column has one."""
     written = {name: name.partition(" (column ")[0] for name in table.names}

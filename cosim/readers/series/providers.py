@@ -291,7 +291,8 @@ class Layout:
 
     provider: Provider = PLAIN
     zone: str | None = None
-    typical: bool = False
+    typical: bool | None = None
+    """Whether it is a typical year. None leaves that to its dates."""
 
 
 @lru_cache(maxsize=16)
@@ -305,5 +306,5 @@ def recognize(sheet: Sheet) -> tuple[Layout, Sheet]:
             zone = provider.zone(top) if callable(provider.zone) else provider.zone
             typical = bool(provider.typical and re.search(provider.typical, text, re.MULTILINE))
             table = provider.rewrite(sheet) if provider.rewrite else sheet
-            return Layout(provider, zone, typical), table
+            return Layout(provider, zone, typical or None), table
     return Layout(), sheet

@@ -1,17 +1,19 @@
 """The rows and the column of a file that a series means."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
 
 from cosim.errors import InputError
-from cosim.readers.series.hour_columns import VALUES, find_hour_columns, stacked
+from cosim.readers.series.hour_columns import VALUES, find_hour_columns, has_times_of_day, stacked
 from cosim.readers.series.providers import Layout, recognize
 from cosim.readers.series.samples import warn
 from cosim.readers.series.spec import FileSeries
-from cosim.readers.series.time_columns import TimeColumns, looks_like_time
+from cosim.readers.series.time_columns import TimeColumns, find_time_columns, looks_like_time
 from cosim.readers.table_files import Sheet
 from cosim.readers.table_numbers import is_number
 from cosim.readers.tables import (
@@ -31,17 +33,38 @@ class Selection:
     layout: Layout
     spec: FileSeries
     """With the keys that the layout settles, where the user did not."""
+    header: str
+    """Of the values."""
+    time: TimeColumns
 
 
-def select_rows(path: Path, spec: FileSeries) -> Selection:
-    """The rows that `where` picks, from all sheets that have the series."""
-    found = [recognize(sheet) for sheet in choose_sheets(path, spec.sheets(path), spec.sheet)]
+def select_rows(
+    path: Path,
+    spec: FileSeries,
+    sheets: Sequence[Sheet],
+    zone: tzinfo | None,
+    every_row: bool = False,
+) -> Selection:
+    """The rows that `where` picks, or `every_row`, from all sheets that have the series."""
+    found = [recognize(sheet) for sheet in choose_sheets(path, sheets, spec.sheet)]
     layout = next((layout for layout, _ in found if layout != Layout()), Layout())
-    sheets = [sheet for _, sheet in found]
+    tabular = [sheet for _, sheet in found]
     unset = {k: v for k, v in layout.provider.keys.items() if k not in spec.model_fields_set}
     spec = spec.model_copy(update=unset)
-    if by_hour := _hour_columns(path, sheets, spec):
-        return Selection(by_hour[0], layout, by_hour[1])
+    if by_hour := _hour_columns(path, tabular, spec):
+        table, spec = by_hour
+    else:
+        table, spec = _time_rows(path, tabular, spec, layout)
+        table = table if every_row else _picked(table, spec)
+    header = table.header(spec.column, "column") if spec.column else None
+    time = find_time_columns(table, spec.time, header, prefer_utc=zone is not None)
+    return Selection(table, layout, spec, header or _only_value_column(table, spec, time), time)
+
+
+def _time_rows(
+    path: Path, sheets: list[Sheet], spec: FileSeries, layout: Layout
+) -> tuple[Table, FileSeries]:
+    """A table with a row for each time, and the keys to read it."""
     table = _table(path, sheets, spec)
     if spec.column and layout.provider.pvlib and not table.candidates(spec.column):
         names = import_module(f"pvlib.iotools.{layout.provider.pvlib}").VARIABLE_MAP
@@ -51,7 +74,7 @@ def select_rows(path: Path, spec: FileSeries) -> Selection:
         raise InputError(f"{path}: there are no rows under the header.")
     if time := [name for name in layout.provider.time if table.candidates(name)]:
         spec = spec.model_copy(update={"time": spec.time or time[:1]})
-    return Selection(_picked(table, spec), layout, spec)
+    return table, spec
 
 
 def _picked(table: Table, spec: FileSeries) -> Table:
@@ -104,7 +127,7 @@ def _hour_columns(
     tables = [table_under(path, sheet, hours.position) for sheet, hours in found]
     if not any(map(len, tables)) or (spec.column and tables[0].candidates(spec.column)):
         return None  # Numbers that head columns may be buses or meters.
-    if spec.column and len(found) < len(sheets):
+    if has_times_of_day(tables[0], found[0][1]) or (spec.column and len(found) < len(sheets)):
         return None
     table = _joined([stacked(each, hours) for each, (_, hours) in zip(tables, found, strict=True)])
     table, time_header = _picked(table, spec), found[0][1].time_header
@@ -150,7 +173,7 @@ def _has_numbers(cells: "pd.Series[str]") -> bool:
     return bool(is_number(cells.head(1000)).any() or is_number(cells.drop_duplicates()).any())
 
 
-def only_value_column(table: Table, spec: FileSeries, time: TimeColumns) -> str:
+def _only_value_column(table: Table, spec: FileSeries, time: TimeColumns) -> str:
     """The one column of numbers that neither tells the time nor picks rows."""
     taken = time.all_headers | {table.header(name, "where") for name in spec.where}
     found = [name for name in table.names if name not in taken and _has_numbers(table.text[name])]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Discriminator, Field, Tag, field_validator
 
-from cosim.readers.series.time_columns import looks_like_time
+from cosim.readers.series.time_columns import is_time_count, looks_like_time
 from cosim.readers.sources import TableSource
 
 _YEAR_MINUTES = 366 * 24 * 60
@@ -54,8 +54,13 @@ class FileSeries(TableSource):
 
 def is_timed(series: "pd.Series[Any]") -> bool:
     """Whether the index tells the time. If it only numbers the values, they are a list."""
-    numbered = pd.api.types.is_numeric_dtype(series.index.dtype)
-    return not numbered or looks_like_time(str(series.index.name or ""))
+    index, name = series.index, str(series.index.name or "")
+    if isinstance(index, pd.RangeIndex) or not len(index):
+        return False
+    if not pd.api.types.is_numeric_dtype(index.dtype):
+        return True
+    # Counts of hours, Excel's day numbers and Unix times are known by their name, as in a file.
+    return is_time_count(name) or (looks_like_time(name) and bool(index.min() > 25_000))
 
 
 def _form(value: object) -> str | None:

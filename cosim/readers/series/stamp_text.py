@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -149,8 +150,8 @@ def parse_dates(text: "pd.Series[str]", table: Table, day_first: bool | None) ->
     """Midnight of each date, since 1970."""
     codes, distinct = pd.factorize(text)
     cells = distinct.tolist()
-    by_day = np.array([_date(cell, day_first=True) for cell in cells], dtype=np.int64)[codes]
-    by_month = np.array([_date(cell, day_first=False) for cell in cells], dtype=np.int64)[codes]
+    by_day = np.array([_date(cell, True) for cell in cells], dtype=np.int64)[codes]
+    by_month = np.array([_date(cell, False) for cell in cells], dtype=np.int64)[codes]
     if day_first is not None:
         return by_day if day_first else by_month
     differ = by_day != by_month
@@ -178,6 +179,7 @@ def stated_day_first(text: "pd.Series[str]") -> bool:
     return any(_date(cell, False) == UNREADABLE != _date(cell, True) for cell in text.unique())
 
 
+@lru_cache(maxsize=16_384)
 def _date(text: str, day_first: bool) -> int:
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", text)
     parts = re.findall(r"\d+|[a-zäéûç]+", re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text))
@@ -192,7 +194,9 @@ def _date(text: str, day_first: bool) -> int:
     named = (number for number, names in enumerate(_MONTHS, 1) if re.match(names, month))
     try:
         century = 0 if len(year) != 2 else 2000 if int(year) < 69 else 1900
-        found = date(century + int(year), next(named, 0) or int(month), int(day))
+        found = date(
+            century + int(year), int(month) if month.isdigit() else next(named, 0), int(day)
+        )
     except (ValueError, OverflowError):
         return UNREADABLE
     return (found - date(1970, 1, 1)).days * DAY if 1800 < found.year < 2200 else UNREADABLE

@@ -9,12 +9,12 @@ import numpy as np
 from cosim.errors import InputError
 from cosim.readers.series.column import Column, column_samples, timed_rows
 from cosim.readers.series.dated import dated_samples
+from cosim.readers.series.long_files import study_rows
 from cosim.readers.series.samples import Samples, typical_step, warn
-from cosim.readers.series.selection import only_value_column, select_rows
 from cosim.readers.series.spec import FileSeries
 from cosim.readers.series.stamp_text import DAY, HOUR, MINUTE, SECOND
-from cosim.readers.series.study_days import cut_to_study, study_days
-from cosim.readers.series.time_columns import find_time_columns, looks_like_time, plain_numbers
+from cosim.readers.series.study_days import study_days
+from cosim.readers.series.time_columns import looks_like_time, plain_numbers
 from cosim.readers.tables import listing
 from cosim.timeline import Timeline
 
@@ -25,19 +25,14 @@ def table_samples(
     path: Path, spec: FileSeries, timeline: Timeline, lookahead_steps: int
 ) -> tuple[Samples, FileSeries]:
     """The values, and the series' keys with those that the file's layout settles."""
-    selection = select_rows(path, spec)
-    table, spec = selection.table, selection.spec
-    header = table.header(spec.column, "column") if spec.column else None
-    time = find_time_columns(table, spec.time, header, prefer_utc=timeline.start.tz is not None)
-    header = header or only_value_column(table, spec, time)
-    roles, days = time.by_role, study_days(spec, timeline, lookahead_steps)
+    days = study_days(spec, timeline, lookahead_steps)
+    selection = study_rows(path, spec, days, timeline.start.tz)
+    table, spec, header, time = selection.table, selection.spec, selection.header, selection.time
+    roles = time.by_role
     calendar = {"year", "month", "day"} & roles.keys()
-    has_dates = "date" in roles or {"month", "day"} <= calendar
-    if has_dates:
-        table, spec = cut_to_study(table, header, roles, spec, days, timeline.start.tz)
     values = table.numbers(header, 'Set `decimal` to "." or ",".', spec.decimal, time.all_headers)
     column = Column(table, header, values)
-    if has_dates or ("clock" in roles and not calendar):
+    if time.has_dates or ("clock" in roles and not calendar):
         return dated_samples(column, time, selection.layout, spec, timeline, days), spec
     counters = [role for role in _UNITS if role in roles]
     if len(counters) == 1 and not calendar:

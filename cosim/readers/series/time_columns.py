@@ -29,6 +29,7 @@ _ROLES = {
     "repeat": r"repeat.*|dst(?:flag)?",
 }
 _TIME_WORD = re.compile(r"time|date|stamp|epoch|unix|zeit|datum|fecha|^(?:t|ts|dt|day|column1)$")
+_INTERVAL_WORD = re.compile(r"(?:interval|period)?(?:start|end|begin)(?:n?ing)?|utc|gmt|mtu")
 _ASIDE = re.compile(r"publi|creat|updat|modif|issue|export|download|version|^run|asof")
 _START = re.compile(r"start|begin|from|anfang|von$|début|^hb$")
 _END = re.compile(r"(?<!cal)(?<!week)(?<!tr)end|^(?:he|to)$|(?:time|date|valid)to$|bis$")
@@ -44,9 +45,19 @@ class TimeColumns:
     ending: tuple[str, ...] = ()
     """Other columns of stamps or hours, whose headers say that they end an interval."""
 
+    @property
+    def has_dates(self) -> bool:
+        return "date" in self.by_role or {"month", "day"} <= self.by_role.keys()
+
 
 def looks_like_time(header: str) -> bool:
-    return _named_role(header) is not None or bool(_TIME_WORD.search(fold(header)))
+    if _named_role(header) is not None or _TIME_WORD.search(fold(header)):
+        return True
+    return bool(_INTERVAL_WORD.fullmatch(fold(without_unit(header))))
+
+
+def is_time_count(header: str) -> bool:
+    return _named_role(header) in ("hour", "minute", "second")
 
 
 def stated_position(header: str) -> str | None:
@@ -172,7 +183,7 @@ def _role(header: str, sample: "pd.Series[str]", stated: bool) -> str | None:
         return "date" if midnight.all() else "stamp"
     if matches(clocks, r"\d\d?(?:[:h]\d\d.*| ?[ap]\.?m\.?| ?- ?\d\d?)").mean() >= 0.5:
         return "clock" if time_word or named or clocks.str.contains(":").any() else None
-    return named
+    return None if named == "hour" and not sample.str.contains(r"\d").any() else named
 
 
 def _are_blocks(sample: "pd.Series[str]") -> bool:

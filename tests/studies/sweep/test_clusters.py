@@ -134,3 +134,13 @@ def test_rows_and_plots_are_those_of_single_runs(tmp_path, fragile):
     assert list(results.plot_intervals([7]).data[1].y[:2]) == alone.steps["actual_kw"].tolist()
     with pytest.raises(cosim.InputError, match='Did you mean "net_cost"'):
         results.plot_comparison("netcost")
+
+
+def test_a_worker_that_has_paused_for_memory_is_not_waited_for(tmp_path, python, monkeypatch):
+    dask, address_file = ("-m", "dask"), tmp_path / "scheduler.json"
+    python(*dask, "scheduler", *ON_LOOPBACK, "--port", 0, "--scheduler-file", address_file)
+    address = json.loads(content_of(address_file))["address"]
+    python(*dask, "worker", address, *ON_LOOPBACK, "--no-nanny", "--memory-limit", "10MB")
+    monkeypatch.setattr("cosim.studies.sweep.cluster.PAUSE_WAIT_S", 1.0)
+    with pytest.raises(cosim.RunError, match=r"paused for lack of memory.*--memory-limit"):
+        cosim.sweep("tiny", seeds=1, scheduler=address, progress=False)
