@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError
+from cosim.readers.series.samples import warn
 from cosim.readers.series.stamp_text import (
     DAY,
     NO_YEAR,
@@ -23,6 +24,7 @@ from cosim.readers.series.zones import label_offset
 from cosim.readers.sources import TableSource, zone_named
 from cosim.readers.table_numbers import matches
 from cosim.readers.tables import TOTAL_WORDS, Table, choose_sheets, find_table, fold, listing
+from cosim.readers.text import guessed_encoding, read_bytes
 
 _UNIT = (
     r"[-\u2013]?|[kmg]?(?:w|wh|va|var)|%|pu|p\.u\.|°?[cf]|degc|k|h|1/h|min|units?|text|number|date"
@@ -47,6 +49,10 @@ def read_records(
     """
     known = {fold(name): name for name in (*text_columns, *known_columns)}
     table = _records_table(path, source, known)
+    if table.separator and not source.encoding and (page := guessed_encoding(read_bytes(path))):
+        warn(
+            f'{path}: its code page was guessed ("{page}"), which may garble names. Set `encoding`.'
+        )
     keys = {name: known.get(fold(name.partition(" (column ")[0]), name) for name in table.names}
     if len(set(keys.values())) < len(keys):
         raise InputError(f"{path}: two of {listing(table.names)} mean the same. Remove one.")

@@ -101,26 +101,44 @@ def _decode_narrow(data: bytes) -> str:
         return data.decode("utf-8")
     except UnicodeDecodeError:
         text = data.decode("utf-8", errors="surrogateescape")
-    # A UTF-8 file into which a few Windows characters were pasted.
-    if len(re.findall("[^\x00-\x7f]", text)) >= 2 * len(_STRAY_BYTE.findall(text)):
+    if _is_mostly_utf8(text):
         return _STRAY_BYTE.sub(
             lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),
             text,
         )
-    # Statistical detection misjudges a few accents among numbers, so Western text goes first.
-    lines = [line for line in data.splitlines() if not line.isascii()]
-    sample = b"\n".join(lines)[:_SAMPLE_BYTES]
-    if not _looks_western(sample):
-        from charset_normalizer import from_bytes
-
-        pages = ["cp1250", "cp1251", "cp1253", "cp932", "gb18030", "big5", "cp949", "cp850"]
-        guess = from_bytes(sample, cp_isolation=pages).best()
-        if guess is not None:
-            return data.decode(guess.encoding, errors="replace")
+    if page := _guessed_page(data):
+        return data.decode(page, errors="replace")
     try:
         return data.decode("cp1252")
     except UnicodeDecodeError:
         return data.decode("latin-1")
+
+
+def guessed_encoding(data: bytes) -> str | None:
+    """The code page that `decode_text` picks by statistics alone, if it comes to that."""
+    if data.startswith(tuple(mark for mark, _ in _MARKS)) or _unmarked_wide_encoding(data):
+        return None
+    if _is_mostly_utf8(data.decode("utf-8", errors="surrogateescape")):
+        return None
+    return _guessed_page(data)
+
+
+def _is_mostly_utf8(text: str) -> bool:
+    """As a UTF-8 file is into which a few Windows characters were pasted."""
+    return len(re.findall("[^\x00-\x7f]", text)) >= 2 * len(_STRAY_BYTE.findall(text))
+
+
+def _guessed_page(data: bytes) -> str | None:
+    # Statistical detection misjudges a few accents among numbers, so Western text goes first.
+    lines = [line for line in data.splitlines() if not line.isascii()]
+    sample = b"\n".join(lines)[:_SAMPLE_BYTES]
+    if _looks_western(sample):
+        return None
+    from charset_normalizer import from_bytes
+
+    pages = ["cp1250", "cp1251", "cp1253", "cp932", "gb18030", "big5", "cp949", "cp850"]
+    guess = from_bytes(sample, cp_isolation=pages).best()
+    return guess.encoding if guess else None
 
 
 def _looks_western(sample: bytes) -> bool:

@@ -3,9 +3,7 @@
 import os
 import tomllib
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Collection, Iterable, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -19,7 +17,6 @@ from cosim.readers.text import read_text
 from cosim.scenario.schema.formats import FORMAT
 
 _CLOCK_KEYS = ("time.start", "time.step_minutes")
-_HELD: ContextVar[dict[str, Mapping[str, Any]]] = ContextVar("scenarios given as dicts")
 
 
 def bundled_scenarios() -> dict[str, Path]:
@@ -29,7 +26,7 @@ def bundled_scenarios() -> dict[str, Path]:
 
 def find_scenario(source: str | Path) -> Path:
     path, bundled = Path(source).expanduser(), bundled_scenarios()
-    if path.name in _HELD.get({}) or path.is_file():
+    if path.is_file():
         return path
     if str(source) in bundled:
         return bundled[str(source)]
@@ -55,25 +52,7 @@ def document_of(tables: Mapping[str, Any]) -> dict[str, Any]:
     return document
 
 
-@contextmanager
-def holding_dicts() -> Iterator[Callable[[Mapping[str, Any]], str]]:
-    """Gives a function that names a dict, so that it can stand where a scenario's path does."""
-    held: dict[str, Mapping[str, Any]] = {}
-
-    def hold(tables: Mapping[str, Any]) -> str:
-        held[name := f"dict {len(held)}"] = tables
-        return name
-
-    token = _HELD.set(held)
-    try:
-        yield hold
-    finally:
-        _HELD.reset(token)
-
-
 def read_document(path: Path) -> dict[str, Any]:
-    if path.name in (held := _HELD.get({})):
-        return document_of(held[path.name])
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path.name}: this is a feeder. Make a scenario with: cosim init {path}")
     try:
@@ -109,6 +88,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
 
 def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> None:
     """Set dotted keys. In a list, a part is an index, a device's name, or * for every entry."""
+    _complete(document)
     for key, value in overrides.items():
         parts = key.replace("[", ".").replace("]", "").split(".")
         if key in _CLOCK_KEYS:

@@ -1,6 +1,6 @@
 """`load_scenario`: read everything, check everything, run nothing."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,10 @@ from cosim.scenario.document import (
     apply_overrides,
     document_of,
     find_scenario,
-    holding_dicts,
     plain_copy,
     read_document,
 )
-from cosim.scenario.override_paths import anchored_overrides, from_working_directory
+from cosim.scenario.override_paths import anchored_overrides
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
 from cosim.scenario.system import System
@@ -55,10 +54,9 @@ def load_scenario(
         raise InputError('overrides: must be a dict of dotted keys, as in {"time.steps": 4}.')
     changes = anchored_overrides(plain_copy(overrides or {}), path.resolve().parent)
     scenario: Scenario | System
-    with blaming(path.name), holding_dicts() as hold:
+    with blaming(path.name):
         if MEMBERS in document:
-            document = _with_members_named(document, hold)
-            scenario = resolve_system(document, path.resolve(), _with_members_named(changes, hold))
+            scenario = resolve_system(document, path.resolve(), changes)
         else:
             apply_overrides(document, changes)
             scenario = resolve_document(document, path.resolve())
@@ -66,16 +64,3 @@ def load_scenario(
     if isinstance(source, Mapping):
         ORIGINS[scenario] = plain_copy(source), changes
     return scenario
-
-
-def _with_members_named(value: Any, hold: Callable[[Mapping[str, Any]], str], key: str = "") -> Any:
-    """A system's tables or overrides, with a name in place of each member's dict."""
-    if isinstance(value, dict) and key.startswith(f".{MEMBERS}") and key.endswith(".scenario"):
-        return hold(from_working_directory(value, Path.cwd()))
-    if key and not key.startswith(f".{MEMBERS}"):
-        return value
-    if isinstance(value, dict):
-        return {k: _with_members_named(item, hold, f"{key}.{k}") for k, item in value.items()}
-    if isinstance(value, list):
-        return [_with_members_named(item, hold, key) for item in value]
-    return value

@@ -117,6 +117,28 @@ LAYOUTS = {
         "{t:%Y-%m-%d %H:%M},{e:%Y-%m-%d %H:%M},{v}",
         None,
     ),
+    "DWD": (BERLIN, "UTC", "STATIONS_ID;MESS_DATUM;TT_TU", "  44;{t:%Y%m%d%H}; {v}", "TT_TU"),
+    "NOAA LCD": (
+        DENVER,
+        "-07:00",
+        "STATION,DATE,HourlyDryBulbTemperature",
+        "A,{t:%Y-%m-%dT%H:%M:%S},{v}",
+        None,
+    ),
+    "SolarAnywhere": (
+        DENVER,
+        "-07:00",
+        "0,Site,NA,-7,40,-105,1600,Averaging Method: End of Period\nObservationTime(LST),GHI",
+        "{e:%m/%d/%Y %H:%M},{v}",
+        None,
+    ),
+    "NASA POWER by day of the year": (
+        DENVER,
+        "UTC",
+        POWER.format("UTC").replace("MO,DY", "DOY"),
+        "{t:%Y,%j,%H},{v}",
+        None,
+    ),
     "AEMO": (
         "Australia/Sydney",
         "+10:00",
@@ -369,6 +391,30 @@ def test_blocks_of_unequal_length_end_where_they_say(play):
     assert play(content, 24, lookahead=9) == [1] * 6 + [2] * 16 + [3] * 2
     content = "date,00:00-06:00,06:00-22:00,22:00-24:00\n2023-07-17,1,2,3\n"
     assert play(content, 24, lookahead=9) == [1] * 6 + [2] * 16 + [3] * 2
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("start,end", "{t},{e}"),
+        ("date,from,to", "{t:%d.%m.%Y,%H:%M},{e:%H:%M}"),
+        ("period", "{t:%Y-%m-%dT%H:%M}/{e:%Y-%m-%dT%H:%M}"),
+        ("period", "{t:%Y-%m-%dT%H:%M}/PT{hours}H"),
+        ("period", "{t:%d.%m.%Y %H:%M} - {e:%d.%m.%Y %H:%M}"),
+    ],
+)
+def test_intervals_of_unequal_length(play, header, row):
+    lines, start = [f"{header},price"], pd.Timestamp("2023-07-17")
+    for hours in (6, 16, 2):
+        lines.append(f"{row.format(t=start, e=start + hours * HOUR, hours=hours)},{hours}")
+        start += hours * HOUR
+    assert play("\n".join(lines), 24, lookahead=9) == [6] * 6 + [16] * 16 + [2] * 2
+
+
+def test_dates_that_a_spreadsheet_has_turned(play):
+    rows = [f"{t:%d/%m/%Y},{t.hour + 1},{v},N" for t, v in signal("2023-07-12", "America/Chicago")]
+    content = "\n".join(["Delivery Date,Hour Ending,Price,Repeated Hour Flag", *rows])
+    assert play(content, 30, "2023-07-12", "America/Chicago") == VALUES
 
 
 def by_day(day, zone, header, label, clock=None, minutes=60):

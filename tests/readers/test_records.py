@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from cosim.errors import InputError
+from cosim.errors import CosimWarning, InputError
 from cosim.readers.records import read_records
 from cosim.readers.sources import TableSource
 
@@ -106,3 +106,9 @@ def test_the_keys_of_series(tmp_path):
         stays(tmp_path, "name,kw\n,MW\na,1\n")
     with pytest.raises(InputError, match="`day_first`"):
         stays(tmp_path, "arrival,departure\n01/07/2023 18:00,02/07/2023 07:00\n")
+
+
+def test_a_guessed_code_page_is_said(tmp_path):
+    (path := tmp_path / "fleet.csv").write_bytes("name,kw\nЖилищный финд,5\n".encode("cp1251"))
+    with pytest.warns(CosimWarning, match="guessed.*`encoding`"):
+        records(path)

@@ -17,7 +17,7 @@ MISTAKES = [
     ({"storage": [battery(kwh=-1)]}, "kwh", "0"),
     ({"storage": [battery(kw=float("nan"))]}, "kw", "finite"),
     ({"storage": [battery(initial_soc=50)]}, "initial_soc", "1"),
-    ({"storage": [battery(min_soc=0.6)]}, "initial_soc", "between"),
+    ({"storage": [battery(max_soc=0.4)]}, "initial_soc", "max_soc"),
     ({"storage": [battery(plant={"kwhh": 5})]}, "plant", "kwh"),
     ({"storage": [battery(plant={"kwh": -5})]}, "plant", "0"),
     ({"storage": [battery(name="x"), battery(name="x")]}, "name", '"x"'),

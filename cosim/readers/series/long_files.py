@@ -25,7 +25,7 @@ from cosim.readers.series.stamp_text import (
     UNREADABLE,
     parse_dates,
     split_stamps,
-    stated_day_first,
+    tells_order,
 )
 from cosim.readers.series.study_days import calendar_of
 from cosim.readers.series.time_columns import stamp_cells
@@ -103,7 +103,7 @@ def _mark_is_unclear(selection: Selection) -> bool:
 def _days_of(selection: Selection, days: Times, zone: tzinfo | None) -> _Days | None:
     """None if no row can be left out."""
     table, roles, day_first = selection.table, selection.time.by_role, selection.spec.day_first
-    if not selection.time.has_dates:
+    if "date" not in roles and not {"month", "day"} <= roles.keys():
         return None
     codes, dates = _distinct_dates(table, roles)
     has_clock = {"clock", "hour", "period"} & roles.keys()
@@ -123,7 +123,7 @@ def _days_of(selection: Selection, days: Times, zone: tzinfo | None) -> _Days | 
     if zone is not None:
         kept.append(clock_change_days(every_day, zone))
     needed = np.isin(midnights, np.concatenate(kept))
-    order = stated_day_first(dates) if day_first is None else day_first
+    order = tells_order(dates, day_first=True) if day_first is None else day_first
     return _Days(midnights[codes], needed[codes], order)
 
 

@@ -85,8 +85,10 @@ def _sam_zone(top: Top) -> str:
     return "UTC" if in_utc else _offset(hours[0])
 
 
-def _tmy3_zone(top: Top) -> str:
-    stated = re.search(r"(?m)^\d+,.*,([-+]?\d\d?(?:\.\d+)?)(?:,[-+]?[\d.]+){3}$", top.text)
+def _site_line_zone(top: Top) -> str:
+    stated = re.search(
+        r"(?m)^\d+,.*,([-+]?\d\d?(?:\.\d+)?)(?:,[-+]?[\d.]+){3}(?:,[a-z].*)?$", top.text
+    )
     return _offset(float(stated[1])) if stated else STANDARD_TIME
 
 
@@ -139,7 +141,7 @@ PROVIDERS = (
     Provider(
         "TMY3",
         r"^date \(mm/dd/yyyy\),time \(hh:mm\),.*(?:\n[^,]*,\d+:00(?::00)?,.*)*\n[^,]*,24:00",
-        _tmy3_zone,
+        _site_line_zone,
         weather=True,
         ends=".*",
         typical=r"ghi source",
@@ -148,7 +150,7 @@ PROVIDERS = (
     ),
     Provider(
         "PVGIS",
-        r"^time(?:\(utc\))?,.*\n\d{8}:\d{4},",
+        r"^(?:19|20)\d{6}:\d{4},",
         "UTC",
         weather=True,
         typical=r"^month,year$|^time\(utc\),t2m,rh",
@@ -184,6 +186,22 @@ PROVIDERS = (
         ends="ssrdc?|ssr|strd?|fdir|tisr|tp",
         time=("valid_time", "time"),
     ),
+    Provider(
+        "SolarAnywhere",
+        r"end of period.*\nobservationtime\(",
+        _site_line_zone,
+        weather=True,
+        ends=".*",
+        keys=_MONTH_FIRST,
+    ),
+    Provider(
+        "DWD",
+        _row_with("stations_id", "mess_datum"),
+        "UTC",
+        time=("MESS_DATUM",),
+        keys={"missing": [-999]},
+    ),
+    Provider("NOAA LCD", _row_with("station", "date", "hourlydrybulbtemperature"), STANDARD_TIME),
     Provider("Renewables.ninja", r"renewables\.ninja", "UTC", time=("time",)),
     Provider(
         "AEMO",
@@ -241,6 +259,7 @@ PROVIDERS = (
         "Elexon or NESO",
         _row_with("settlement[ _]?date", "settlement[ _]?period"),
         "Europe/London",
+        keys=_DAY_FIRST,
         period_minutes=30,
     ),
     Provider(

@@ -13,6 +13,7 @@ from cosim.readers.series.hour_columns import VALUES, find_hour_columns, has_tim
 from cosim.readers.series.providers import Layout, recognize
 from cosim.readers.series.samples import warn
 from cosim.readers.series.spec import FileSeries
+from cosim.readers.series.stamp_text import split_stamps, tells_order
 from cosim.readers.series.time_columns import TimeColumns, find_time_columns, looks_like_time
 from cosim.readers.table_files import Sheet
 from cosim.readers.table_numbers import is_number
@@ -58,6 +59,10 @@ def select_rows(
         table = table if every_row else _picked(table, spec)
     header = table.header(spec.column, "column") if spec.column else None
     time = find_time_columns(table, spec.time, header, prefer_utc=zone is not None)
+    if "day_first" in unset and "date" in time.by_role:  # A spreadsheet may have turned them.
+        cells = table.text[time.by_role["date"]]
+        if tells_order(split_stamps(cells.iloc[:: 1 + len(cells) // 2000])[0], not spec.day_first):
+            spec = spec.model_copy(update={"day_first": None})
     return Selection(table, layout, spec, header or _only_value_column(table, spec, time), time)
 
 
@@ -90,7 +95,14 @@ def _table(path: Path, sheets: list[Sheet], spec: FileSeries) -> Table:
         return 2 * bool({fold(cell), fold(without_unit(cell))} & named) + looks_like_time(cell)
 
     def fits(table: Table) -> bool:
-        return bool(table.candidates(spec.column)) if spec.column else any(map(weight, table.names))
+        return (
+            bool(table.candidates(spec.column))
+            if spec.column
+            else any(
+                weight(name) and "zone" not in fold(name) and "offset" not in fold(name)
+                for name in table.names
+            )
+        )
 
     tables = [find_tables(path, sheet, weight) for sheet in sheets]
     fitting = [_of_one_series([t for t in found if fits(t) and len(t)]) for found in tables]

@@ -100,7 +100,8 @@ def parse_clocks(text: "pd.Series[str]", alone: bool) -> Clocks:
     codes, distinct = pd.factorize(text)
     cells = [re.sub(f"^{BLOCK}$", r"\1 - \2", cell) for cell in distinct.tolist()]
     # In 00:00-01:00 the second part is a UTC offset, unless it keeps changing.
-    if len({match[2] for match in map(_TIGHT_RANGE.match, cells) if match}) > 2 - alone:
+    seconds = {match[2] for match in map(_TIGHT_RANGE.match, cells) if match}
+    if len(seconds) > 2 or (alone and len(seconds) == len(cells) == 2):
         cells = [_TIGHT_RANGE.sub(r"\1 - \2", cell) for cell in cells]
     blank = _Clock(UNREADABLE if alone else 0)
     clocks = [_clock_or_range(cell) if cell else blank for cell in cells]
@@ -174,9 +175,10 @@ def parse_dates(text: "pd.Series[str]", table: Table, day_first: bool | None) ->
     return by_day if only_by_day.any() else by_month
 
 
-def stated_day_first(text: "pd.Series[str]") -> bool:
-    """Whether any date can be read only with its day first."""
-    return any(_date(cell, False) == UNREADABLE != _date(cell, True) for cell in text.unique())
+def tells_order(text: "pd.Series[str]", day_first: bool) -> bool:
+    """Whether any date can be read only in this order."""
+    cells = text.unique()
+    return any(_date(c, not day_first) == UNREADABLE != _date(c, day_first) for c in cells)
 
 
 @lru_cache(maxsize=16_384)

@@ -21,6 +21,7 @@ from cosim.readers.series.stamp_text import (
 )
 from cosim.readers.series.time_columns import plain_numbers, stamp_cells, stated_position
 from cosim.readers.table_numbers import matches
+from cosim.readers.table_text import TEXT
 from cosim.readers.tables import Table
 
 
@@ -86,11 +87,24 @@ def _date_cells(
     if "date" in columns:
         return split_stamps(stamp_cells(table.text[columns["date"]]))
     blank = pd.Series([""] * len(table))
+    if "day of year" in columns and not {"month", "day"} <= columns.keys():
+        return _numbered_days(table, columns), blank
     parts = [table.text[columns[role]] for role in ("year", "month", "day") if role in columns]
     if not parts:
         return None, blank
     *year, month, day = (part.str.lower().str.removesuffix(".0") for part in parts)
     return (year[0].str.zfill(4) if year else str(NO_YEAR)) + "-" + month + "-" + day, blank
+
+
+def _numbered_days(table: Table, columns: dict[str, str]) -> "pd.Series[str]":
+    """Dates from the day of the year. Without a year, there is no 29 February."""
+    days = plain_numbers(table.text[columns["day of year"]])
+    years = plain_numbers(table.text[columns["year"]]) if "year" in columns else NO_YEAR + 0 * days
+    known = (days >= 1) & (days <= 366) & (days % 1 == 0) & (years > 1800) & (years < 2200)
+    days = days + ((years == NO_YEAR) & (days > 59) & (days[known].max(initial=0) < 366))
+    new_years = np.where(known, years - 1970, 0).astype(np.int64).astype("datetime64[Y]")
+    dates = new_years + np.where(known, days - 1, 0).astype(np.int64).astype("timedelta64[D]")
+    return pd.Series(np.where(known, np.datetime_as_string(dates), ""), dtype=TEXT)
 
 
 def _closing_midnights(

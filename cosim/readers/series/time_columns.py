@@ -19,6 +19,7 @@ _ROLES = {
     "year": r"year|yr|yyyy|jahr",
     "month": r"month|mo|mon|monat",
     "day": r"day|dy|dayofmonth|tag",
+    "day of year": r"doy|dayofyear|jday|julianday",
     "hour": rf"h|he|hb|(?:delivery|operating|opr|trading|trade|market|local|start|end|elapsed)?"
     rf"(?:{_HOUR})s?(?:end(?:ing)?|begin(?:ning)?|start(?:ing)?|of(?:day|year)|number)?(?:[ecmp][sp]t)?"
     r"|t(?:ime)?(?:h|hrs?|hours)",
@@ -47,7 +48,8 @@ class TimeColumns:
 
     @property
     def has_dates(self) -> bool:
-        return "date" in self.by_role or {"month", "day"} <= self.by_role.keys()
+        roles = self.by_role.keys()
+        return "date" in roles or {"month", "day"} <= roles or "day of year" in roles
 
 
 def looks_like_time(header: str) -> bool:
@@ -134,7 +136,7 @@ def find_time_columns(
     ending = tuple(
         header
         for header in table.names
-        if stamps and header not in (*by_role.values(), not_time)
+        if header not in (*by_role.values(), not_time)
         if stated_position(header) == "end"
         if _known_role(header, tuple(sample[header]), False) in ("stamp", "hour", "clock")
     )
