@@ -12,6 +12,7 @@ from cosim.grid.network import Loading, Network
 from cosim.grid.opendss.as_written import AsWritten, solve_as_written
 from cosim.grid.opendss.engine import PowerFlowError
 from cosim.grid.opendss.extract import read_network
+from cosim.grid.opendss.iteration import LOOSE_PU, TIGHT_PU
 from cosim.grid.opendss.model import FeederModel
 from cosim.readers.tables import listing
 
@@ -25,10 +26,10 @@ def checked_network(model: FeederModel) -> Network:
     feeder = Feeder(model, network, ())
     convergence = feeder.learn_convergence()
     notes, doubts = list(network.notes), list(network.warnings)
-    if convergence != network.convergence:
+    if convergence.stalls:
         notes.append(
-            f"its power flow stalls in rounding noise, so each is solved to "
-            f"{convergence.tolerance_pu:g} pu and {convergence.further_iterations} iterations more"
+            f"its power flow stalls short of {TIGHT_PU:g} pu, so each is solved to "
+            f"{LOOSE_PU:g} pu and {convergence.further_iterations} iterations more"
         )
     if written := solve_as_written(model, network):
         notes.append(_compare(model.name, feeder, written))

@@ -93,11 +93,16 @@ class Source(NamedTuple):
 
 
 class Convergence(NamedTuple):
-    """How far a model's power flow is iterated."""
+    """What a model's power flow can reach, and how soon."""
 
-    tolerance_pu: float = 1e-7
+    usual_iterations: int = 12
+    """A solve that takes more than these is watched for a stall."""
     further_iterations: int = 0
-    """Made once the tolerance is met, where rounding noise would hide a tighter one."""
+    """For a model that stalls: made after the loose tolerance is met, in place of the tight one."""
+
+    @property
+    def stalls(self) -> bool:
+        return self.further_iterations > 0
 
 
 class Winding(NamedTuple):

@@ -1,6 +1,7 @@
 """OpenDSS's nonlinear power flow, with a constant-power generator on each device port."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from cosim.stopwatch import timed
 
 _CONTROL_OFF, _CONTROL_STATIC = -1, 0
 _WHOLE_MATRIX = 2
-_PROBED_SCALES = (1.0, 0.6)
+_PROBED_SCALES = (1.0, 0.8, 0.6)
 
 
 class PowerFlowError(RunError):
@@ -74,7 +75,10 @@ class Engine:
             not any(dss.CktElement.NodeOrder()[dss.CktElement.NumConductors() :])
             for _ in dss.Vsources
         )
-        self._iteration = Iteration(dss, len(self._order), self._drive.restart_generators)
+        base_v = [network.buses[name.rpartition(".")[0]].base_v for name in network.node_names]
+        self._iteration = Iteration(
+            dss, np.array(base_v)[self._order], self._drive.restart_generators
+        )
         self._controls.write(self._settings)
         if self._drive.has_regulating_generators:  # each needs its sensitivity, measured once
             dss.YMatrix.SolutionInitialized(False)
@@ -98,14 +102,17 @@ class Engine:
         if not self._settings:
             return
         solution.ControlMode(_CONTROL_STATIC)
+        at_rest = False
         try:
             self.solve(loading, kva)
-            self._settings = self._controls.read()
+            at_rest = not self._iteration.controls_acted
+            if not at_rest:
+                self._settings = self._controls.read()
         finally:
             solution.ControlMode(_CONTROL_OFF)
             self._dss.CtrlQueue.ClearQueue()
-            # As rounded for the record, so that a replay gives the same figures.
-            self._controls.write(self._settings)
+            if not at_rest:  # as rounded for the record, so that a replay gives the same figures
+                self._controls.write(self._settings)
 
     @timed("power flow")
     def solve(
@@ -130,14 +137,16 @@ class Engine:
         )
 
     def learn_convergence(self) -> Convergence:
-        """Only a stall at every load is the model's own. Others are noticed as they come."""
-        start, learnt = self._network.reference_volts[self._order], []
+        """A stall at most loads is the model's own. Others are noticed as they come."""
+        start, probes = self._network.reference_volts[self._order], []
         for scale in _PROBED_SCALES:
             self._load(Loading(scale), 0 * self._kva)
-            learnt.append(self._iteration.reachable(start))
-            if learnt[-1] == Convergence():
-                return learnt[-1]
-        return max(learnt)
+            with suppress(EngineException):  # a step will say so, if it gets there
+                probes.append(self._iteration.probe(start))
+        stalled = [probe for probe in probes if probe.stalls]
+        if 2 * len(stalled) > len(probes):
+            return max(stalled)
+        return Convergence(max(probes, default=Convergence()).usual_iterations + 1)
 
     def controlled_primitives(self) -> list[Primitive]:
         """The admittances of regulators and capacitors, at their present settings."""

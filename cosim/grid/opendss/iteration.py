@@ -5,71 +5,79 @@ from typing import Any
 
 import numpy as np
 
-from cosim.arrays import Complexes
+from cosim.arrays import Complexes, Floats
 from cosim.grid.network import Convergence
 
 MAX_ITERATIONS = 500
-LOOSE_PU = 1e-5
-"""The fallback. A load that jumps at a voltage limit, or rounding noise on a winding that has no
-ground, can keep a power flow from ever meeting the tight tolerance."""
-_ROUND = 24  # iterations between looks at the progress
-_PROGRESS = 0.8  # a round must shrink the change of an iteration to this share
+TIGHT_PU, LOOSE_PU = 1e-7, 1e-5
+"""A load that jumps at a voltage limit, or rounding on a winding that has no ground, can keep a
+power flow from ever meeting the first tolerance."""
 _COARSE_PU = 1e-3
+_PROGRESS = 0.995  # two iterations must shrink the change to this share
+_PATIENCE = 30  # iterations, while the change is still above the loose tolerance
 
 
 class Iteration:
-    """`restart` undoes what the last solution left in the elements."""
+    """`base_v` is each node's, and `restart` undoes what the last solution left in the elements."""
 
-    def __init__(self, dss: Any, nodes: int, restart: Callable[[], None]) -> None:
-        self._dss, self._solution, self._nodes, self._restart = dss, dss.Solution, nodes, restart
+    def __init__(self, dss: Any, base_v: Floats, restart: Callable[[], None]) -> None:
+        self._dss, self._solution, self._restart = dss, dss.Solution, restart
+        self.controls_acted = False
+        """In the last solve."""
+        self._base_v = np.maximum(base_v, 1.0)
 
     def volts(self) -> Complexes:
         """A writable view of the engine's node voltages, without its ground entry."""
-        memory = self._dss.dss_ffi.buffer(self._dss.YMatrix.VVector(), 16 * (self._nodes + 1))
+        memory = self._dss.dss_ffi.buffer(self._dss.YMatrix.VVector(), 16 * (len(self._base_v) + 1))
         return np.frombuffer(memory, dtype=complex)[1:]
 
     def solve(self, start: Complexes, convergence: Convergence) -> bool:
         """Whether a solution was found. The engine then holds it."""
-        tolerance_pu, further = convergence
-        if tolerance_pu < LOOSE_PU and self._converges(start, tolerance_pu):
+        self.controls_acted = False
+        self._begin(start)
+        if convergence.stalls:
+            if found := self._run(LOOSE_PU, MAX_ITERATIONS):
+                self._run(0.0, convergence.further_iterations)
+            return found
+        if self._run(TIGHT_PU, convergence.usual_iterations):
             return True
+        change_pu, _ = self._go_on()
+        if change_pu <= TIGHT_PU:
+            return True
+        if not change_pu <= LOOSE_PU:
+            self._begin(start)
+        return self._run(LOOSE_PU, MAX_ITERATIONS)
+
+    def probe(self, start: Complexes) -> Convergence:
+        """What the power flow at the present load can reach."""
         self._begin(start)
         if not self._run(LOOSE_PU, MAX_ITERATIONS):
-            return False
-        if further:
-            self._run(0.0, further)
-        return True
-
-    def reachable(self, start: Complexes) -> Convergence:
-        """The default, unless the power flow gets near its solution and then only jitters."""
-        tight = Convergence()
-        counts = []
-        for tolerance_pu in (_COARSE_PU, LOOSE_PU):
-            self._begin(start)
-            if not self._run(tolerance_pu, MAX_ITERATIONS):
-                return tight
-            counts.append(self._solution.Iterations())
-        further = max(counts[1] - counts[0], 2)  # what two more digits should take
-        self._run(0.0, 2 * further)
-        changes = [self._change_pu() for _ in range(2)]
-        if max(changes) < tight.tolerance_pu:
-            return tight
-        changes += [self._change_pu() for _ in range(8)]
-        if np.median(changes) < tight.tolerance_pu or (np.diff(changes) < 0).all():
-            return tight
-        return Convergence(LOOSE_PU, further)
-
-    def _converges(self, start: Complexes, tolerance_pu: float) -> bool:
+            return Convergence()
+        to_loose = self._solution.Iterations()
+        change_pu, to_tight = self._go_on()
+        if change_pu <= TIGHT_PU:
+            return Convergence(to_loose + to_tight)
         self._begin(start)
-        last_pu = np.inf
-        for _ in range(MAX_ITERATIONS // _ROUND):
-            if self._run(tolerance_pu, _ROUND):
-                return True
-            change_pu = self._change_pu()
-            if not change_pu < _PROGRESS * last_pu:
+        self._run(_COARSE_PU, MAX_ITERATIONS)
+        two_digits = max(to_loose - self._solution.Iterations(), 2)
+        return Convergence(to_loose + two_digits, two_digits)
+
+    def _go_on(self) -> tuple[float, int]:
+        """Iterate while it helps. Gives the last change, 0 once converged, and the count."""
+        changes_pu: list[float] = []
+        magnitudes_v = np.abs(self.volts())
+        for count in range(1, MAX_ITERATIONS):
+            if self._run(TIGHT_PU, 1):
+                return 0.0, count
+            before_v, magnitudes_v = magnitudes_v, np.abs(self.volts())
+            if not np.isfinite(magnitudes_v).all():
+                return np.inf, count
+            changes_pu.append(float((np.abs(magnitudes_v - before_v) / self._base_v).max()))
+            now_pu = max(changes_pu[-2:])
+            back = 2 if now_pu <= LOOSE_PU else _PATIENCE
+            if count >= back + 2 and now_pu > _PROGRESS * max(changes_pu[-back - 2 : -back]):
                 break
-            last_pu = change_pu
-        return False
+        return now_pu, count
 
     def _begin(self, start: Complexes) -> None:
         self._restart()
@@ -79,11 +87,5 @@ class Iteration:
         self._solution.Convergence(tolerance_pu)
         self._solution.MaxIterations(iterations)
         self._solution.Solve()
+        self.controls_acted |= self._solution.ControlIterations() > 1
         return bool(self._solution.Converged() and np.isfinite(self.volts()).all())
-
-    def _change_pu(self) -> float:
-        """Make one iteration, and return the engine's own measure of what it changed."""
-        before_pu = np.array(self._dss.Circuit.AllBusMagPu())
-        self._run(0.0, 1)
-        with np.errstate(invalid="ignore"):
-            return float(np.abs(self._dss.Circuit.AllBusMagPu() - before_pu).max())
