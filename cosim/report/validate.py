@@ -30,6 +30,8 @@ _ERRORS = {
     "voltage_error_pct": "Voltage error (%)",
     "current_error_a": "Current error (A)",
     "import_error_kw": "Import error (kW)",
+    "transformer_error_pct": "Winding error (% of rating)",
+    "unbalance_error_pct": "Unbalance error (points)",
 }
 _LEVELS = {
     "load": "Load (multiple of the operating point's)",
@@ -168,10 +170,12 @@ def _check_choice(key: str, given: str, choices: Iterable[str]) -> None:
 
 
 def _errors_by_level(rows: pd.DataFrame, experiment: str, mode: str) -> go.Figure:
-    figure = new_figure(_LEVELS[experiment], *_ERRORS.values())
+    columns = [column for column in _ERRORS if column in rows and rows[column].notna().any()]
+    columns = columns or ["voltage_error_pct"]
+    figure = new_figure(_LEVELS[experiment], *(_ERRORS[column] for column in columns))
     for position, (model, name) in enumerate(_MODELS.items()):
         own, colour = rows[rows["model"] == model], _COLOURS[position]
-        for row, column in enumerate(_ERRORS, start=1):
+        for row, column in enumerate(columns, start=1):
             figure.add_scatter(
                 x=own["level"],
                 y=own[column],

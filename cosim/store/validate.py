@@ -16,6 +16,10 @@ EXPERIMENTS = {
     "injection": "the injection continuation",
     "dispatch": "random dispatches",
 }
+_PHASORS = {
+    "transformer": "{}% of a winding's rating in its current",
+    "unbalance": "{} percentage points in voltage unbalance",
+}
 
 
 class StoredValidation(Stored):
@@ -73,7 +77,19 @@ class StoredValidation(Stored):
             )
             text = f"Linearizing alone, the paper's model keeps voltages {stretches} {unit}."
             findings.append(Finding("note", text))
+        findings += self._on_phasors(last["experiment"])
         if unsolved := facts["unsolved_cases"]:
             text = "a power flow had no solution, or controls hunted. The figures leave those out."
             findings.append(Finding("warning", f"In {counted(unsolved, 'case')} {text}"))
         return headline, findings
+
+    def _on_phasors(self, experiment: str) -> list[Finding]:
+        own = self.errors[self.errors["experiment"] == experiment]
+        rows = own.query("model == 'fixed_point' and cause == 'linearizing'")
+        parts = [
+            _PHASORS[quantity].format(number(error))
+            for quantity, error in zip(rows["quantity"], rows["max"], strict=True)
+            if quantity in _PHASORS
+        ]
+        text = f"Over {EXPERIMENTS[experiment]}, linearizing alone errs by up to "
+        return [Finding("note", f"{text}{', and '.join(parts)}.")] if parts else []

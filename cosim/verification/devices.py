@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Complexes, Floats, Indices
 from cosim.scenario.resolved import Scenario
 from cosim.verification.checks import Check
 
 RATING_TOLERANCE = 1e-4
 COMFORT_TOLERANCE_C = 0.01
+BATCH_VALUES = 2_000_000
 
 
 class Group:
@@ -57,6 +58,19 @@ def device_checks(scenario: Scenario, kva: Complexes) -> Iterator[Check]:
             yield _balance(group, kva[..., ports], scenario.fleet.as_modelled(kind).port_kva)
 
 
+def batched_device_checks(
+    scenario: Scenario, dispatch: Callable[[Indices], Complexes], count: int
+) -> list[Check]:
+    """The checks of `count` trajectories, of which only some are in memory at a time."""
+    values = count * scenario.timeline.steps * len(scenario.fleet.ports)
+    batches = np.array_split(np.arange(count), min(values // BATCH_VALUES + 1, count))
+    found = (list(device_checks(scenario, dispatch(batch))) for batch in batches)
+    return [
+        parts[0]._replace(excess=np.concatenate([part.excess for part in parts]))
+        for parts in zip(*found, strict=True)
+    ]
+
+
 def is_known(scenario: Scenario, kind: str) -> bool:
     """False for any other kind, and for a user's own class under the name of one of ours."""
     return kind in _BY_KIND and scenario.fleet.kinds[kind].__module__ == f"cosim.devices.{kind}"
@@ -97,8 +111,15 @@ def _storage(group: Group, kva: Complexes) -> Iterator[Check]:
     leak_per_h = -np.log(1 - group.each("self_discharge_per_hour"))
     start_kwh = group.each("initial_soc") * capacity_kwh
     energy_kwh = _integrate(start_kwh, stored_kw, leak_per_h, group.step_h)
-    limits_kwh = (group.each(key) * capacity_kwh for key in ("min_soc", "max_soc"))
-    yield group.check("energy", _outside(energy_kwh, *limits_kwh), capacity_kwh)
+    least_kwh, most_kwh = (group.each(key) * capacity_kwh for key in ("min_soc", "max_soc"))
+    # One that starts below its least may stay there, but no discharge may end there.
+    overdrawn_kwh = np.minimum(least_kwh - energy_kwh, -stored_kw * group.step_h)
+    outside_kwh = _outside(energy_kwh, np.minimum(least_kwh, start_kwh), most_kwh)
+    yield group.check("energy", np.maximum(outside_kwh, overdrawn_kwh), capacity_kwh)
+    if (final_kwh := group.each("final_soc", 0.0) * capacity_kwh).any():
+        short_kwh = np.zeros_like(energy_kwh)
+        short_kwh[:, -1] = final_kwh - energy_kwh[:, -1]
+        yield group.check("final energy", short_kwh, capacity_kwh)
 
 
 def _load(group: Group, kva: Complexes, min_kw: Floats, max_kw: Floats) -> Iterator[Check]:
@@ -109,7 +130,28 @@ def _load(group: Group, kva: Complexes, min_kw: Floats, max_kw: Floats) -> Itera
 
 
 def _flexible_load(group: Group, kva: Complexes) -> Iterator[Check]:
-    return _load(group, kva, group.each("min_kw"), group.each("max_kw"))
+    yield from _load(group, kva, group.each("min_kw"), group.each("max_kw"))
+    if group.each("daily_kwh").any():
+        yield _daily_energy(group, -group.total(kva.real))
+
+
+def _daily_energy(group: Group, drawn_kw: Floats) -> Check:
+    """Each day's energy, judged at its last step. A step is of the day that it begins in.
+
+    Before the period the load drew its energy evenly, and after it the load may draw its most.
+    """
+    daily_kwh, max_kw, step_h = group.each("daily_kwh"), group.each("max_kw"), group.step_h
+    steps, time_of = drawn_kw.shape[1], group.scenario.timeline.time_of
+    before, *days = (time_of(step).date() for step in range(-1, steps + int(25 / step_h) + 1))
+    short_kwh = np.zeros_like(drawn_kw)
+    for day in set(days[:steps]):
+        first, count = days.index(day), days.count(day)
+        owed_h = min(count * step_h, 24) if day == before else 24
+        owed_kwh = np.minimum(daily_kwh * owed_h / 24, max_kw * count * step_h)
+        stop = min(first + count, steps)
+        later_kwh = max_kw * (first + count - stop) * step_h
+        short_kwh[:, stop - 1] = owed_kwh - later_kwh - drawn_kw[:, first:stop].sum(axis=1) * step_h
+    return group.check("daily energy", short_kwh, np.maximum(daily_kwh, max_kw * step_h))
 
 
 def _hvac(group: Group, kva: Complexes) -> Iterator[Check]:

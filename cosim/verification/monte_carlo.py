@@ -9,12 +9,11 @@ from cosim.grid.opendss.controls import Settings
 from cosim.randomness import stream
 from cosim.scenario.resolved import Scenario
 from cosim.verification.checks import Check
-from cosim.verification.devices import device_checks
-from cosim.verification.network import Flows, network_checks
+from cosim.verification.devices import batched_device_checks
+from cosim.verification.network import Flow, Flows, delivery_check, network_checks
 
 SHARES = np.linspace(0, 1, 33)
 """A step's dispatch depends on one number, so power flows at these serve every trajectory."""
-BATCH_VALUES = 2_000_000
 
 
 def draw(count: int, steps: int, seed: int) -> tuple[Floats, list[str]]:
@@ -47,11 +46,10 @@ class MonteCarlo:
         self._width_kw = import_kw[1] - import_kw[0]
         places, self.shapes = draw(count, len(positions), scenario.settings.seed)
         self.command_kw: Floats = import_kw[0] + places * self._width_kw
-        is_ac = scenario.settings.controller.method == "ac"
-        solve = flows.in_opendss if is_ac else flows.in_linear_model
-        self._shares, self._between = np.empty_like(places), np.empty((3, *places.shape))
+        self._shares = np.empty_like(places)
+        self._between = np.empty((len(Flow._fields), *places.shape))
         for step, (lower, upper) in enumerate(zip(*kva, strict=True)):
-            sampled = solve(step, lower + SHARES[:, None] * (upper - lower))
+            sampled = flows.in_own_model(step, lower + SHARES[:, None] * (upper - lower))
             shares = _delivering(sampled[0], self.command_kw[:, step], places[:, step])
             self._shares[:, step] = shares
             self._between[..., step] = [np.interp(shares, SHARES, row) for row in sampled]
@@ -62,22 +60,18 @@ class MonteCarlo:
 
     def by_construction(self) -> list[Check]:
         """Every trajectory against every limit."""
-        count = len(self._shares)
-        batches = np.array_split(
-            np.arange(count), min(count * self._kva[0].size // BATCH_VALUES + 1, count)
-        )
-        found = (list(device_checks(self._scenario, self.dispatch(batch))) for batch in batches)
-        devices = [
-            parts[0]._replace(excess=np.concatenate([part.excess for part in parts]))
-            for parts in zip(*found, strict=True)
-        ]
-        return [*devices, *network_checks(self._between, self.command_kw, self._width_kw)]
+        devices = batched_device_checks(self._scenario, self.dispatch, len(self._shares))
+        return [*devices, *self._on_network(Flow(*self._between), self.command_kw)]
 
     def replay(self, trajectories: Indices) -> Iterable[Check]:
         """Some trajectories in OpenDSS, with a power flow of their own at every step."""
         by_step = enumerate(self.dispatch(trajectories).swapaxes(0, 1))
         flows = np.stack([self._flows.in_opendss(step, kva) for step, kva in by_step], axis=-1)
-        return network_checks(flows, self.command_kw[trajectories], self._width_kw)
+        return self._on_network(Flow(*flows), self.command_kw[trajectories])
+
+    def _on_network(self, flow: Flow, command_kw: Floats) -> list[Check]:
+        delivery = delivery_check(flow.import_kw, command_kw, self._width_kw)
+        return [delivery, *network_checks(self._scenario, flow)]
 
 
 def _delivering(import_kw: Floats, command_kw: Floats, places: Floats) -> Floats:

@@ -80,8 +80,31 @@ def test_a_network_limit_that_the_plan_ignored_is_caught(tmp_path, method, limit
     assert {("proof", limit), ("replay", limit)} <= verified(strict, planned=lax)
 
 
+SERVICE = "New Transformer.t buses=[b c] kvs=[4.16 4.16] kvas=[200 200] xhl=1"
+
+
+@pytest.mark.parametrize("method", ["linear", "ac"])
+@pytest.mark.parametrize(
+    ("limit", "keys"),
+    [
+        ("transformer", {"transformer_limits": True}),
+        ("unbalance", {"max_unbalance": 0.002}),
+        ("connection", {"max_import_kw": 400}),
+        ("connection", {"max_export_kw": -200}),
+    ],
+)
+def test_a_utility_limit_that_the_plan_ignored_is_caught(tmp_path, method, limit, keys):
+    dss = line_feeder(r_ohm=0.2, extra=SERVICE)
+    tables = {"storage": [battery(bus="c.1", kw=150, kwh=9000)], "controller": {"method": method}}
+    strict, lax = (make_scenario(tmp_path, dss, feeder=own, **tables) for own in (keys, {}))
+    assert {("proof", limit), ("replay", limit)} <= verified(strict, planned=lax)
+    assert not {test for test, _ in verified(strict)} - {"replay"}
+
+
+LOW = battery(kwh=100, initial_soc=0.1, min_soc=0.3)
 LOSSY = battery(kwh=100, charge_efficiency=0.8, discharge_efficiency=0.5)
 LAGGING = flexible_load(power_factor=0.8)
+DAILY = flexible_load(power_factor=1, daily_kwh=880)  # 550 kWh are owed after 09:00
 LEAKY = battery(kwh=100, min_soc=0.125, self_discharge_per_hour=0.5)
 
 
@@ -97,6 +120,10 @@ LEAKY = battery(kwh=100, min_soc=0.125, self_discharge_per_hour=0.5)
         ("storage", LOSSY, [-62.5, 50], [-62.6, 50], "energy"),
         ("storage", LOSSY, [-62.5, 50], [-62.5, 50.1], "energy"),
         ("storage", LEAKY, [0, 0], [0.2, 0], "energy"),
+        ("storage", LOW, [0, -5], [0, 0.1], "energy"),
+        ("storage", LOW, [-50, 30], [-50, 30.1], "energy"),
+        ("storage", battery(final_soc=0.6), [50, -70], [50, -69.9], "final energy"),
+        ("flexible_load", DAILY, [-10, -20], [-10, -19.8], "daily energy"),
         ("flexible_load", flexible_load(power_factor=1), [-10, -40], [-9.9, -40], "power"),
         ("flexible_load", LAGGING, [-20 - 15j] * 2, [-20] * 2, "power factor"),
         ("hvac", building(power_factor=1, initial_c=25), [-10, -10], [-10, -9.7], "temperature"),

@@ -36,6 +36,10 @@ class Errors(NamedTuple):
     voltage_pct: Floats
     current_a: Complexes
     import_kw: Floats
+    transformer_pct: Complexes
+    """The current in each winding, in % of its rating."""
+    unbalance_pct: Complexes
+    """V2 / V1, in percentage points."""
     truth: Reading | None
     """With the feeder's own load models, and its controls held."""
     controls_moved: int
@@ -109,10 +113,17 @@ class Bench:
             for predicted, truth in zip((plain, own, own), truths, strict=True)
         ]
         causes = np.stack([conditions[0], *np.diff(conditions, axis=0), conditions[2]], axis=1)
-        voltage, current, imported = np.split(causes, [len(own[0].voltage_pu), -1], axis=-1)
+        voltage, phasors, imported = np.split(causes, [len(own[0].voltage_pu), -1], axis=-1)
         changed = len(set(self._moving.settings) - set(self.settings)) if moved else 0
+        watch = self.feeder.watch
         return Errors(
-            voltage.real, current[..., self.feeder.watch.lines], imported.real, held, changed
+            voltage.real,
+            phasors[..., watch.lines],
+            imported.real,
+            100 * phasors[..., watch.windings] / watch.rating_a[watch.windings],
+            100 * phasors[..., watch.buses],
+            held,
+            changed,
         )
 
     def _solve(self, feeder: Feeder, case: Case, settle: bool = False) -> Reading | None:

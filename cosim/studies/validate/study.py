@@ -22,7 +22,13 @@ from cosim.studies.validate.cases import CAUSES, Bench, Case
 
 MAX_SAMPLES = 10_000
 PERCENTILES = (50, 95, 99)
-_QUANTITIES = {"voltage": ("%", "pct"), "current": ("A", "a"), "import": ("kW", "kw")}
+_QUANTITIES = {
+    "voltage": ("%", "pct"),
+    "current": ("A", "a"),
+    "import": ("kW", "kw"),
+    "transformer": ("% of rating", "pct"),
+    "unbalance": ("points of %", "pct"),
+}
 
 
 def validate(
@@ -85,7 +91,7 @@ def _measure(
     sizes: dict[str, list[Floats]] = {quantity: [] for quantity in _QUANTITIES}
     for index, case in enumerate(cases):
         found = bench.errors(case)
-        for of_quantity, error in zip(sizes.values(), found[:3], strict=True):
+        for of_quantity, error in zip(sizes.values(), found[: len(sizes)], strict=True):
             of_quantity.append(np.abs(np.asarray(error)).astype(np.float32))
         fact = {"case": index, "level": case.level, "controls_moved": found.controls_moved}
         if truth := found.truth:
@@ -98,6 +104,8 @@ def _measure(
         "voltage": watch.voltage_names,
         "current": watch.phasor_names[watch.lines],
         "import": ("source",),
+        "transformer": watch.phasor_names[watch.windings],
+        "unbalance": watch.phasor_names[watch.buses],
     }
     by_case, statistics, by_node = [], [], []
     for model, cause in np.ndindex(len(MODELS), len(CAUSES)):
@@ -152,6 +160,7 @@ def _figures(scenario: Scenario, step: int, bench: Bench, cases: pd.DataFrame) -
         "import_kw": bench.point.reading.import_kw,
         "voltages": len(bench.feeder.watch.voltage_names),
         "currents": len(bench.feeder.network.conductor_names),
+        "windings": len(bench.feeder.network.windings),
         "controls": dict(bench.settings),
         "cases": len(by_case),
         "unsolved_cases": int(by_case.sum()),

@@ -141,6 +141,23 @@ def test_each_cause_appears_only_where_the_feeder_has_it(tmp_path, resistive):
     assert len(still) and still["voltage_error_pct"].max() < 1e-4
 
 
+def test_winding_and_unbalance_errors_match_a_closed_form(tmp_path):
+    # All the load hangs on one phase, behind the resistive line and a lossless transformer.
+    service = "New Transformer.t buses=[b c] kvs=[4.16 4.16] kvas=[9000 9000] xhl=1e-4 "
+    dss = line_feeder(r_ohm=OHMS, extra=service + "%loadloss=1e-5 normhkva=600 ppm=0").replace(
+        f"bus1=b phases=3 kv=4.16 kw={LOAD_KW}", f"bus1=c.1 phases=1 kv=2.4 kw={LOAD_KW / 3}"
+    )
+    results = validate(tmp_path, dss)
+    rows = results.cases.query("experiment == 'load' and cause == 'total' and model == 'no_load'")
+    levels = rows["level"].to_numpy()
+    winding_pct = 100 * abs(levels / true_pu(levels) - levels) * LOAD_KW / 600
+    np.testing.assert_allclose(rows["transformer_error_pct"], winding_pct, atol=2e-3)
+    unbalance = (1 - true_pu(levels)) / (2 + true_pu(levels))
+    unbalance_pct = 100 * abs(unbalance - levels * DROP / 3)
+    np.testing.assert_allclose(rows["unbalance_error_pct"], unbalance_pct, atol=2e-4)
+    assert "of a winding's rating" in results.describe()
+
+
 def test_a_collapsing_feeder_has_its_cases_counted_not_hidden(tmp_path):
     results = validate(tmp_path, line_feeder(r_ohm=9, x_ohm=9), storage=[battery(kw=3000)])
     assert 0 < results.summary["unsolved_cases"] < results.summary["cases"]
@@ -154,7 +171,13 @@ def test_command_writes_tables_and_a_report(tmp_path, capsys):
     )
     assert "around step 2" in capsys.readouterr().out
     results = cosim.load_results(tmp_path)
-    assert set(results.errors["quantity"]) == {"voltage", "current", "import"}
+    assert set(results.errors["quantity"]) == {
+        "voltage",
+        "current",
+        "import",
+        "transformer",
+        "unbalance",
+    }
     assert (results.errors["p50"] <= results.errors["max"]).all()
     assert "Moving taps" in (tmp_path / "report.html").read_text(encoding="utf-8")
     with pytest.raises(cosim.InputError, match='no cause "wind"'):
