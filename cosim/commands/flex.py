@@ -12,6 +12,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--per-phase", action="store_true", help="add each phase's envelope; one holds at a time"
     )
     parser.add_argument(
+        "--schedules", type=int, default=0, metavar="N", help="add N schedules that can be mixed"
+    )
+    parser.add_argument("--pq", action="store_true", help="add each step's region of kW and kvar")
+    parser.add_argument(
         "--verify", type=int, default=0, metavar="N", help="test N random trajectories in it"
     )
 
@@ -24,6 +28,8 @@ def execute(arguments: Namespace) -> None:
         scenario_of(arguments),
         out,
         per_phase=arguments.per_phase,
+        schedules=arguments.schedules,
+        pq=arguments.pq,
         verify=arguments.verify,
         overwrite=arguments.overwrite,
         progress=not arguments.quiet,

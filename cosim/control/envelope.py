@@ -28,6 +28,7 @@ from cosim.control.row_generation import (
     solve_on_network,
 )
 from cosim.control.task import LOWER, UPPER, Coordinator, Solution, Squares, Task
+from cosim.control.unpaid_reactive import UnpaidReactive
 from cosim.control.weights import PENALTY_PER_PRICE
 from cosim.errors import RunError
 from cosim.grid.linear import along
@@ -41,6 +42,8 @@ ACTIVE_TRUST, REACTIVE_TRUST = (0.02, 0.02), (0.03, 0.005)
 
 Losses are convex, so a tangent promises the lower trajectory too much and the upper too little.
 """
+REACTIVE_EFFORT = 0.005  # in AC, where losses are ignored: takes back kvar that no limit needs
+DISORDER_PRICE = 10.0  # of a lower bound above the upper, where no kvar can mend that
 SEARCH_TOLERANCE_PU = 1e-3  # on tangents, whose own error is larger; refinement removes both
 MORE_CAUTION = 4.0  # on those prices, after a move that gave under a quarter of the gain expected
 SEARCH_ROUNDS = 25
@@ -70,8 +73,8 @@ class Aim(NamedTuple):
     square_price: float
     target_kw: Floats
 
-    def market(self) -> Market:
-        compiled = _shaped_area(len(self.target_kw), self.phase, self.square_price)
+    def market(self, strict_order: bool = True) -> Market:
+        compiled = _shaped_area(len(self.target_kw), self.phase, self.square_price, strict_order)
         return Market(compiled, {"target_kw": self.target_kw}, {"width": self.area_price})
 
 
@@ -87,13 +90,16 @@ def import_variable(
 
 
 @lru_cache(maxsize=16)
-def _shaped_area(steps: int, phase: int | None, square_price: float) -> Compiled:
+def _shaped_area(
+    steps: int, phase: int | None, square_price: float, strict_order: bool
+) -> Compiled:
     import_kw, (lower, upper) = import_variable(2, steps, phase)
     target_kw = cp.Variable(steps)
+    disorder = 0.0 if strict_order else DISORDER_PRICE * cp.sum(cp.pos(lower - upper))
     return Compiled(
         Statement(
-            cost=square_price * cp.sum_squares(upper - lower - target_kw),
-            constraints=[lower <= upper],
+            cost=square_price * cp.sum_squares(upper - lower - target_kw) + disorder,
+            constraints=[lower <= upper] if strict_order else [],
             outputs={"import_kw": import_kw},
             inputs={"target_kw": target_kw},
             priced={"width": -(upper - lower)},
@@ -117,6 +123,8 @@ class Maximizer:
         self._period, self._coordinator = period, coordinator
         self._max_rounds = scenario.settings.controller.max_rounds
         steps, fleet = scenario.timeline.steps, scenario.fleet
+        ignored = scenario.settings.controller.reactive_losses == "ignored"
+        self._unpaid = UnpaidReactive(coordinator, fleet) if ignored else None
         self._task = Task(
             (LOWER, UPPER), 0, steps, 1.0, PENALTY_PER_PRICE, device_costs=False, joint=joint
         )
@@ -167,6 +175,10 @@ class Maximizer:
 
         return self._evenest(self._task, None, solve)[1]
 
+    @property
+    def _searcher(self) -> Coordinator:
+        return self._unpaid or self._coordinator
+
     def _evenest(
         self,
         task: Task,
@@ -192,10 +204,14 @@ class Maximizer:
         def solve(task: Task, market: Market) -> tuple[Solution, Floats]:
             seeds: Chosen = optima[-1].chosen if optima else {}
             soft = bool(optima) and optima[-1].soft
-            found = solve_on_network(self._coordinator, task, market, sites, seeds, soft)
+            found = solve_on_network(self._searcher, task, market, sites, seeds, soft)
             optima.append(found)
-            looks = {site: sites[site].look(found.readings[site]) for site in sites}
-            return found.solution, self._import_kw(looks, found.solution.kva, phase)
+            kva = self._unpaid.paid_part(found.solution.kva) if self._unpaid else found.solution.kva
+            looks = {
+                site: at.look(at.model.predict(site.injection(kva)[None])[0])
+                for site, at in sites.items()
+            }
+            return found.solution, self._import_kw(looks, kva, phase)
 
         trust = (Squares((0.0,) * 2, (REACTIVE_TRUST[0],) * 2),) if self._period.is_ac else ()
         self._evenest(replace(self._task, squares=trust), phase, solve)
@@ -206,7 +222,9 @@ class Maximizer:
     ) -> tuple[LinearOptimum, bool]:
         """Solve again on the tangents at the trajectories found. True if the area came to rest."""
         grids = self._period.grids
-        market = Aim(phase, 1.0, TIE_BREAK / self._span_kw, np.zeros(len(grids))).market()
+        aim = Aim(phase, 1.0, TIE_BREAK / self._span_kw, np.zeros(len(grids)))
+        market = aim.market(strict_order=not self._unpaid)
+        effort = (Squares((0.0,) * 2, (REACTIVE_EFFORT,) * 2),) if self._unpaid else ()
 
         def area_kw(looks: dict[Site, Look], kva: Complexes) -> float:
             return float(np.diff(self._import_kw(looks, kva, phase), axis=0).sum())
@@ -220,9 +238,10 @@ class Maximizer:
                 for s, look in looks.items()
             }
             active, reactive = caution * np.array([ACTIVE_TRUST, REACTIVE_TRUST])
-            task = replace(self._task, squares=(Squares(tuple(active), tuple(reactive), kva),))
+            trust = Squares(tuple(active), tuple(reactive), kva)
+            task = replace(self._task, squares=(trust, *effort))
             seeds = {s: _near(sites[s], looks[s], found.chosen[s]) for s in sites}
-            found = solve_on_network(self._coordinator, task, market, sites, seeds)
+            found = solve_on_network(self._searcher, task, market, sites, seeds)
             kva = found.solution.kva
             hoped_kw = area_kw({s: sites[s].look(found.readings[s]) for s in sites}, kva)
             looks = self._look(kva)

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from cosim.control.grid_model import GridModel, StepGrid
 from cosim.grid.feeder import Feeder
 from cosim.grid.opendss.controls import Settings
+from cosim.grid.watch import Reading
 from cosim.scenario.resolved import Scenario
 
 
@@ -16,6 +19,22 @@ def idle_positions(scenario: Scenario, feeder: Feeder, steps: int) -> Iterator[S
         if step == 0 or before_plan or controls == "live":
             feeder.settle(scenario.loading(step))
         yield feeder.settings
+
+
+class Reach:
+    """How far each watched quantity gets at each step, over many dispatches."""
+
+    def __init__(self) -> None:
+        self.readings: dict[int, tuple[Reading, Reading]] = {}
+        """By step: with the lowest voltages, and with the highest; both with the most current."""
+
+    def include(self, step: int, reading: Reading) -> None:
+        low, high = self.readings.get(step, (reading, reading))
+        largest = np.maximum(np.abs(low.phasors), np.abs(reading.phasors)).astype(complex)
+        self.readings[step] = (
+            Reading(np.minimum(low.voltage_pu, reading.voltage_pu), largest, np.nan),
+            Reading(np.maximum(high.voltage_pu, reading.voltage_pu), largest, np.nan),
+        )
 
 
 class PeriodModel(GridModel):

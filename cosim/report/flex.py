@@ -1,7 +1,9 @@
 """The report of `flex`, with the counterparts of the paper's figures on MPA."""
 
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
@@ -16,17 +18,21 @@ from cosim.report.style import (
     PURPLE,
     Clock,
     add_band,
+    add_slider,
     add_steps,
     colour_of,
     kind_label,
     literal,
     new_figure,
+    translucent,
 )
 from cosim.store.findings import Level, worst
 from cosim.store.flex import StoredFlex
 from cosim.wording import counted, number
 
 MOST_PLACES = 20
+MOST_SCHEDULES = 12
+MOST_REGIONS = 96
 
 
 def plot_envelope(results: StoredFlex) -> go.Figure:
@@ -93,6 +99,72 @@ def plot_phases(results: StoredFlex) -> go.Figure:
     return figure
 
 
+def plot_schedules(results: StoredFlex) -> go.Figure:
+    """Some of the schedules, and the range of them all beside the envelope."""
+    import_kw = results.schedules.pivot(index="schedule", columns="step", values="import_kw")
+    clock = _clock(results)
+    figure = new_figure(clock.title, "Import (kW)", height=420)
+    add_band(figure, clock.edges, import_kw.min(), import_kw.max(), "Range of all", GREY)
+    for schedule_kw in import_kw.to_numpy()[:MOST_SCHEDULES]:
+        add_steps(figure, clock.edges, schedule_kw, "Schedules", ORANGE, width=1, hoverinfo="skip")
+    for column in ("lower_kw", "upper_kw"):
+        add_steps(figure, clock.edges, results.envelope[column], "Envelope", BLUE, dash="dash")
+    return figure
+
+
+def plot_pq(results: StoredFlex, step: int | None = None) -> go.Figure:
+    """One step's region of import, with what limits each edge. Default: a slider over the steps."""
+    table, count = results.pq, results.summary["steps"]
+    if step is not None and step not in range(count):
+        raise InputError(f"step: must be a whole number from 0 to {count - 1}, not {step!r:.40}.")
+    figure = new_figure("Import (kW)", "Reactive import (kvar)", height=520)
+    figure.add_scatter(
+        mode="none", fill="toself", fillcolor=translucent(BLUE), name="Region", hoverinfo="skip"
+    )
+    steps = np.unique(np.linspace(0, count - 1, MOST_REGIONS).round()) if step is None else [step]
+    table = table[table["step"].isin(steps)]
+    limits = sorted(table["limit"].unique(), key=lambda limit: (limit != "devices", limit))
+    for position, limit in enumerate(limits):
+        figure.add_scatter(
+            mode="lines+markers",
+            name=f"Limit: {limit}",
+            line={"color": colour_of(position), "width": 2},
+            marker={"size": 4},
+            hovertemplate="%{x:,.1f} kW, %{y:,.1f} kvar<br>%{text}<extra></extra>",
+        )
+    times = _clock(results).edges
+    positions = [
+        (
+            f"Step {rows['step'].iloc[0]}, {times[rows['step'].iloc[0]]}",
+            _outline(rows, limits),
+            dict[str, Any](),
+        )
+        for _, rows in table.groupby("step")
+    ]
+    add_slider(figure, positions, list(range(len(figure.data))))
+    if len(positions) == 1:
+        figure.layout.sliders = []
+    for update, column in ((figure.update_xaxes, "p_kw"), (figure.update_yaxes, "q_kvar")):
+        margin = 0.05 * max(np.ptp(table[column].to_numpy()), 1)
+        update(range=[table[column].min() - margin, table[column].max() + margin])
+    return figure
+
+
+def _outline(rows: pd.DataFrame, limits: list[str]) -> dict[str, list[Any]]:
+    """The data of the region's trace, and of a trace for the edges along each kind of limit."""
+    names = (rows["limit"] + " " + rows["place"].fillna("").astype(str)).map(literal).tolist()
+    x, y = (rows[column].round(2).tolist() for column in ("p_kw", "q_kvar"))
+    data: dict[str, list[Any]] = {"x": [x], "y": [y], "text": [names]}
+    for limit in limits:
+        edges = np.flatnonzero(rows["limit"] == limit)
+        for key, values in (("x", x), ("y", y)):
+            data[key].append(
+                [v for k in edges for v in (values[k], values[(k + 1) % len(x)], None)]
+            )
+        data["text"].append([names[k] for k in edges for _ in range(3)])
+    return data
+
+
 def plot_convergence(results: StoredFlex) -> go.Figure:
     """How the distributed solver converged."""
     if "convergence" not in results.table_names:
@@ -107,7 +179,8 @@ def overview(results: StoredFlex) -> Page:
     tested = Headline("Infeasible", "n/a", "", "not tested: pass --verify")
     if facts["verified"]:
         detail, count = f"of {facts['verified']:,} drawn, in {results._model}", facts["infeasible"]
-        passed: Level = "good" if facts["replay_within_limits"] else "warning"
+        clean = facts["replay_within_limits"] and not results._on_overloads()
+        passed: Level = "good" if clean else "warning"
         tested = Headline("Infeasible", f"{count:,}", "", detail, "bad" if count else passed)
     cost = number(round(facts["network_cost_mwh"], 6))
     return Page(
@@ -142,12 +215,24 @@ def page(results: StoredFlex) -> Page:
     if len(results.binding):
         caption = f"Up to {MOST_PLACES} limits that bind most often. binding.csv lists them all."
         network.append(Chart("binding", "Which limits bind when", caption, plot_binding(results)))
+    offers = []
+    if "schedules" in results.summary:
+        caption = (
+            f"The first {MOST_SCHEDULES} at most. A mix has the same weights at every step, so not "
+            "every path within the range can be asked for."
+        )
+        offers.append(Chart("schedules", "The schedules", caption, plot_schedules(results)))
+    if "pq" in results.summary:
+        caption = "Each holds for its own step, if no device was controlled before that step."
+        offers.append(Chart("pq", "Active and reactive import", caption, plot_pq(results)))
     tests: list[Chart | Table] = []
     if results.summary["verified"]:
         caption = (
             "proof: each trajectory is disaggregated as in Proposition 1. feasibility problem: a "
             "solver looks for a dispatch. replay: OpenDSS solves every step."
         )
+        caption += " mixes: of the schedules." * ("schedules" in results.summary)
+        caption += " edges: of the P-Q regions." * ("pq" in results.summary)
         tests.append(Table("The worst excess over each limit", _checks(results), caption))
     solver = []
     if "convergence" in results.table_names:
@@ -155,6 +240,7 @@ def page(results: StoredFlex) -> Page:
         solver.append(Chart("convergence", "Convergence", caption, plot_convergence(results)))
     sections = [
         Section("Envelope", envelope),
+        Section("Other offers", offers),
         Section("Devices", devices),
         Section("Network", network),
         Section("Verification", tests),

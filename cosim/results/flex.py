@@ -10,4 +10,6 @@ class FlexResults(StoredFlex, Results):
     plot_kinds = Plot()
     plot_binding = Plot()
     plot_phases = Plot()
+    plot_schedules = Plot()
+    plot_pq = Plot()
     plot_convergence = Plot()

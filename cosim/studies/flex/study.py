@@ -15,20 +15,31 @@ from cosim.arrays import Floats
 from cosim.control.envelope import Envelope, Maximizer
 from cosim.control.fleet_model import FleetModel
 from cosim.control.period_central import PeriodCentral
-from cosim.control.period_model import PeriodModel
+from cosim.control.period_fleet import ChargingOnly, RecoveringFirst, with_low_batteries_as
+from cosim.control.period_model import PeriodModel, Reach
+from cosim.control.period_schedules import Menu
+from cosim.control.pq_region import Region, polygon_area, regions
+from cosim.control.unpaid_reactive import UnpaidReactive
 from cosim.errors import InputError
 from cosim.report.writing import write_report
 from cosim.results.flex import FlexResults
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.settings import ForecastSection
 from cosim.scenario.system import System
+from cosim.store.limit_summary import summarize_extremes
 from cosim.studies.flex.tables import FlexTables, phase_label
-from cosim.studies.flex.verification import REPLAY, Verification, verify_envelope
+from cosim.studies.flex.verification import (
+    Verification,
+    verify_envelope,
+    verify_menu,
+    verify_regions,
+)
 from cosim.studies.one_feeder import check_output, one_feeder, whole_number, write_study
 from cosim.verification.devices import is_known
 
 MAX_PORT_STEPS = 1_000_000
 MAX_DRAWN_VALUES = 10_000_000
+MAX_SCHEDULES = 10_000
 _RELAXED = {status.NETWORK_RELAXED, status.COMFORT_RELAXED}
 
 
@@ -37,6 +48,8 @@ def flex(
     out: str | Path | None = None,
     *,
     per_phase: bool = False,
+    schedules: int = 0,
+    pq: bool = False,
     verify: int = 0,
     overwrite: bool = False,
     progress: bool = True,
@@ -44,16 +57,21 @@ def flex(
 ) -> FlexResults:
     """Find the largest envelope of import over the whole period (MPA), and return the results.
 
-    `per_phase` adds an envelope for each phase; these hold one at a time, not together. `verify`
-    draws that many trajectories in each envelope, and checks that devices can deliver them.
+    `per_phase` adds an envelope for each phase; these hold one at a time, not together.
+    `schedules` adds that many schedules of import, any mix of which can be delivered. `pq` adds
+    each step's region of active and reactive import. `verify` draws that many trajectories in each
+    envelope, and also mixes of the schedules and points on the regions' edges, and checks them.
     Without `out`, the results lie in a temporary folder for as long as the returned object lives.
     """
     scenario = one_feeder(scenario, "flex")
     verify = whole_number(verify, "verify", MAX_DRAWN_VALUES // scenario.timeline.steps)
     _check_size(scenario)
+    values = scenario.timeline.steps * len(scenario.fleet.ports)
+    schedules = whole_number(schedules, "schedules", min(MAX_DRAWN_VALUES // values, MAX_SCHEDULES))
+    _check_central(scenario, schedules=bool(schedules), pq=pq)
     check_output(out, overwrite)
     with threadpool_limits(1):
-        study = _Study(_foreseen(scenario), per_phase, verify)
+        study = _Study(_foreseen(scenario), per_phase, schedules, bool(pq), verify)
         with tqdm(total=study.stages, unit="stage", disable=not progress, leave=False) as bar:
             for stage in study.work():
                 bar.set_postfix_str(stage, refresh=False)
@@ -79,6 +97,16 @@ def _check_size(scenario: Scenario) -> None:
         )
 
 
+def _check_central(scenario: Scenario, **asked: bool) -> None:
+    coordination = scenario.settings.controller.coordination
+    for name in asked:
+        if asked[name] and coordination != "central":
+            raise InputError(
+                f"{name}: needs hundreds of solves, too many for controller.coordination = "
+                f'"{coordination}". Set it to "central", or leave out --{name}.'
+            )
+
+
 def _foreseen(scenario: Scenario) -> Scenario:
     """The scenario with every forecast right."""
     settings = scenario.settings.model_copy(update={"forecast": ForecastSection.model_validate({})})
@@ -87,21 +115,31 @@ def _foreseen(scenario: Scenario) -> Scenario:
 
 
 class _Study:
-    def __init__(self, scenario: Scenario, per_phase: bool, verify: int) -> None:
-        self._scenario, self._verify = scenario, verify
+    def __init__(
+        self, scenario: Scenario, per_phase: bool, schedules: int, pq: bool, verify: int
+    ) -> None:
+        self._scenario, self._schedules, self._pq, self._verify = scenario, schedules, pq, verify
         self._period = PeriodModel(scenario)
+        self._tabler = FlexTables(scenario, self._period)
         fed = np.flatnonzero(self._period.feeder.circuit.source_phases.any(axis=1)) + 1
         self._phases: list[int] = fed.tolist() if per_phase else []
         self.stages = (1 + len(self._phases)) * (2 if verify else 1)
+        self.stages += schedules + pq * scenario.timeline.steps
         self.tables: dict[str, pd.DataFrame] = {}
         self.figures: dict[str, Any] = {}
 
     def work(self) -> Iterator[str]:
         """Fill the tables and figures, naming each stage when it is done."""
-        scenario, period, stated = self._scenario, self._period, self._scenario.settings.controller
-        central = PeriodCentral(FleetModel(scenario.fleet, scenario.outlook), stated.solver)
-        distributed = None
-        if stated.coordination != "central":
+        yield from self._find_envelopes()
+        if self._schedules:
+            yield from self._find_schedules()
+        if self._pq:
+            yield from self._find_regions()
+
+    def _find_envelopes(self) -> Iterator[str]:
+        scenario, period = with_low_batteries_as(ChargingOnly, self._scenario), self._period
+        central, distributed = _central(scenario)[1], None
+        if scenario.settings.controller.coordination != "central":
             from cosim.distributed.local import local_coordinator
 
             distributed = local_coordinator(scenario)
@@ -113,17 +151,65 @@ class _Study:
         if distributed:
             self.figures["iterations"] = distributed.iterations
             self.tables["convergence.parquet"] = pd.DataFrame(distributed.history())
-        tests = {}
         for envelope in envelopes if self._verify else ():
             label = phase_label(envelope)
-            tests[label] = verify_envelope(scenario, period, central, envelope, self._verify)
+            test = verify_envelope(self._scenario, period, central, envelope, self._verify)
+            self._append("draws.parquet", test.draws, phase=label)
+            figures = self.figures if label == "total" else self.figures["phases"][label]
+            self._describe_test(test, figures, label)
             yield f"verified {label}"
-        if tests:
-            self._describe_tests(tests)
+
+    def _find_schedules(self) -> Iterator[str]:
+        scenario, tabler = with_low_batteries_as(RecoveringFirst, self._scenario), self._tabler
+        # Losses that kvar cause grow with their square, so a mix would not have its share of them.
+        unpaid = UnpaidReactive(_central(scenario)[1], scenario.fleet)
+        menu = Menu(scenario, self._period, unpaid, self._schedules)
+        yield from (f"schedule {number}" for number in menu.fill())
+        menu.secure()
+        table = tabler.schedules(menu)
+        self.tables |= {
+            "schedules.csv": table,
+            "schedule_steps.csv": tabler.schedule_steps(menu),
+            "schedule_setpoints.parquet": tabler.at_ports(table[["schedule", "step"]], menu.kva),
+        }
+        figures = self.figures["schedules"] = {
+            "count": self._schedules,
+            "mix_error_kw": float(menu.mix_error_kw.max()),
+            **_statuses(menu.flags),
+            "extremes": self._extremes("schedules", menu.reach),
+        }
+        if self._verify:
+            self._describe_test(
+                verify_menu(self._scenario, self._period, menu, self._verify), figures
+            )
+
+    def _find_regions(self) -> Iterator[str]:
+        scenario, (fleet, central) = self._scenario, _central(self._scenario)
+        ignored = scenario.settings.controller.reactive_losses == "ignored"
+        solver = UnpaidReactive(central, scenario.fleet) if ignored else central
+        found, reach = list[Region](), Reach()
+        for step, region in enumerate(regions(scenario, self._period, fleet, solver)):
+            for reading in region.readings:
+                reach.include(step, reading)
+            found.append(replace(region, readings=[]))
+            yield f"region {step}"
+        table = self.tables["pq.csv"] = self._tabler.regions(found)
+        kva = np.concatenate([region.kva for region in found])
+        self.tables["pq_setpoints.parquet"] = self._tabler.at_ports(table[["step", "vertex"]], kva)
+        figures = self.figures["pq"] = {
+            "mean_area_kw_kvar": float(np.mean([polygon_area(r.import_kva) for r in found])),
+            "states": "passive",
+            **_statuses([region.flags for region in found]),
+            "extremes": self._extremes("pq", reach),
+        }
+        if self._verify:
+            self._describe_test(
+                verify_regions(scenario, self._period, found, self._verify), figures
+            )
 
     def _describe(self, envelopes: Sequence[Envelope], no_network_kw: Floats) -> None:
         scenario, (total, *phases) = self._scenario, envelopes
-        tables, stated = FlexTables(scenario, self._period), scenario.settings
+        tables, stated = self._tabler, scenario.settings
         self.tables |= {
             "envelope.csv": tables.envelope(total, no_network_kw),
             "kinds.csv": tables.kinds(total),
@@ -140,13 +226,16 @@ class _Study:
             "method": stated.controller.method,
             "coordination": stated.controller.coordination,
             "controls": stated.feeder.controls,
+            "reactive_losses": stated.controller.reactive_losses,
+            "reserve_minutes": stated.market and stated.market.reserve_minutes,
+            "end_energy": stated.controller.end_energy,
             "flexibility_mwh": area_mwh,
             "no_network_mwh": free_mwh,
             "network_cost_mwh": free_mwh - at_devices_mwh,
             "loss_effect_mwh": area_mwh - at_devices_mwh,
             "widened_limits": int(np.count_nonzero(broken)) * (stated.feeder.limits == "no_worse"),
-            "statuses": _count_statuses(total),
-            "relaxed_steps": sum(bool(flags & _RELAXED) for flags in total.flags),
+            **_statuses(total.flags),
+            "extremes": self._extremes("envelope", self._reach(envelopes)),
             "settled": all(envelope.settled for envelope in envelopes),
             "verified": 0,
             "infeasible": 0,
@@ -158,39 +247,53 @@ class _Study:
             self.figures["phases"] = {
                 phase_label(envelope): {
                     "flexibility_mwh": self._area_mwh(envelope.import_kw),
-                    "statuses": _count_statuses(envelope),
+                    **_statuses(envelope.flags),
                 }
                 for envelope in phases
             }
 
-    def _describe_tests(self, tests: dict[str, Verification]) -> None:
-        self.tables["draws.parquet"] = _by_phase({k: test.draws for k, test in tests.items()})
-        self.tables["checks.csv"] = _by_phase({k: test.checks for k, test in tests.items()})
-        for label, (draws, checks) in tests.items():
-            replay = checks[checks["test"] == REPLAY].set_index("limit")
-            figures = self.figures if label == "total" else self.figures["phases"][label]
-            figures |= {
-                "verified": len(draws),
-                "infeasible": int((~draws["feasible"]).sum()),
-                "replayed": int(replay["checked"].max()),
-                "replay_within_limits": not replay["failed"].any(),
-                "replay_voltage_excess_pu": float(replay["worst_excess"]["voltage"]),
-                "replay_current_excess": float(replay["worst_excess"]["current"]),
-                "replay_miss_share": float(replay["worst_excess"]["import"]),
-            }
+    def _describe_test(
+        self, test: Verification, figures: dict[str, Any], phase: str = "total"
+    ) -> None:
+        self._append("checks.csv", test.checks, phase=phase)
+        figures |= test.figures()
         kinds = self._scenario.fleet.by_kind
         self.figures["checked_by_own_physics"] = [
             k for k in kinds if not is_known(self._scenario, k)
         ]
+
+    def _reach(self, envelopes: Sequence[Envelope]) -> Reach:
+        reach = Reach()
+        for kva in np.concatenate([envelope.kva for envelope in envelopes]):
+            for step, grid in enumerate(self._period.grids):
+                reach.include(step, self._period.look(grid, kva[step]).reading)
+        return reach
+
+    def _extremes(self, offer: str, reach: Reach) -> dict[str, dict[str, Any]]:
+        table = self._tabler.extremes(reach)
+        self._append("extremes.csv", table, offer=offer)
+        return summarize_extremes(table.assign(feeder=self._scenario.name))
+
+    def _append(self, name: str, table: pd.DataFrame, **label: str) -> None:
+        labelled = pd.DataFrame(label, table.index).join(table)
+        self.tables[name] = pd.concat([self.tables.get(name), labelled], ignore_index=True)
 
     def _area_mwh(self, bounds_kw: Floats) -> float:
         """Equation (11)."""
         return float((bounds_kw[1] - bounds_kw[0]).sum() * self._scenario.timeline.step_h / 1e3)
 
 
-def _count_statuses(envelope: Envelope) -> dict[str, int]:
-    flags = sorted(set().union(*envelope.flags))
-    return {flag: sum(flag in of_step for of_step in envelope.flags) for flag in flags}
+def _central(scenario: Scenario) -> tuple[FleetModel, PeriodCentral]:
+    fleet = FleetModel(scenario.fleet, scenario.outlook)
+    return fleet, PeriodCentral(fleet, scenario.settings.controller.solver)
+
+
+def _statuses(by_step: Sequence[set[str]]) -> dict[str, Any]:
+    flags = sorted(set().union(*by_step))
+    return {
+        "statuses": {flag: sum(flag in of_step for of_step in by_step) for flag in flags},
+        "relaxed_steps": sum(bool(of_step & _RELAXED) for of_step in by_step),
+    }
 
 
 def _by_phase(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""An envelope as tables."""
+"""Envelopes, schedules and P-Q regions as tables."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +7,18 @@ import numpy as np
 import pandas as pd
 
 from cosim import status
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
 from cosim.control.envelope import Envelope
-from cosim.control.period_model import PeriodModel
+from cosim.control.period_model import PeriodModel, Reach
+from cosim.control.period_schedules import Menu
+from cosim.control.pq_region import Region
 from cosim.control.task import LOWER, UPPER
 from cosim.grid.limits import describe_limit
+from cosim.plant.meters import extremes
 from cosim.scenario.resolved import Scenario
 
 _BINDING = ["step", "time", "trajectory", "limit", "place", "bound", "unit", "widened"]
+_REGIONS = ["step", "vertex", "p_kw", "q_kvar", "limit", "place", "status"]
 
 
 class FlexTables:
@@ -53,16 +57,52 @@ class FlexTables:
 
     def setpoints(self, envelopes: Sequence[Envelope]) -> pd.DataFrame:
         """Of the total's envelope first, then of each phase's."""
+        index: list[Any] = [[phase_label(e) for e in envelopes], [LOWER, UPPER], self._steps]
+        rows: Any = pd.MultiIndex.from_product(index, names=["phase", "trajectory", "step"])
+        return self.at_ports(rows.to_frame(index=False), np.array([e.kva for e in envelopes]))
+
+    def at_ports(self, rows: pd.DataFrame, kva: Complexes) -> pd.DataFrame:
+        """Each of `rows` once for every port, with its injection."""
         devices = self._scenario.fleet.devices
         ports = pd.DataFrame(
             [(device.name, device.kind, str(port)) for device in devices for port in device.ports],
             columns=["device", "kind", "port"],
         )
-        index: list[Any] = [[phase_label(e) for e in envelopes], [LOWER, UPPER], self._steps]
-        rows: Any = pd.MultiIndex.from_product(index, names=["phase", "trajectory", "step"])
-        kva = np.ravel([envelope.kva for envelope in envelopes])
-        table: pd.DataFrame = rows.to_frame(index=False).merge(ports, how="cross")
-        return table.assign(p_kw=kva.real, q_kvar=kva.imag)
+        return rows.merge(ports, how="cross").assign(p_kw=kva.real.ravel(), q_kvar=kva.imag.ravel())
+
+    def schedules(self, menu: Menu) -> pd.DataFrame:
+        schedule, step = np.indices(menu.import_kw.shape).reshape(2, -1)
+        return pd.DataFrame(
+            {"schedule": schedule, "step": step, "import_kw": menu.import_kw.ravel()}
+        )
+
+    def schedule_steps(self, menu: Menu) -> pd.DataFrame:
+        return self._by_step().assign(
+            lowest_kw=menu.import_kw.min(axis=0),
+            highest_kw=menu.import_kw.max(axis=0),
+            mix_error_kw=menu.mix_error_kw,
+            status=[status.join(flags) for flags in menu.flags],
+        )
+
+    def regions(self, regions: Sequence[Region]) -> pd.DataFrame:
+        watch, rows = self._period.feeder.watch, []
+        for step, region in enumerate(regions):
+            for vertex, (kva, number) in enumerate(
+                zip(region.import_kva, region.limits, strict=True)
+            ):
+                limit = ("devices", "") if number is None else describe_limit(watch, number)
+                rows.append((step, vertex, kva.real, kva.imag, *limit, status.join(region.flags)))
+        return pd.DataFrame(rows, columns=_REGIONS)
+
+    def extremes(self, reach: Reach) -> pd.DataFrame:
+        """The worst place for each quantity at each step, whether or not its limit is enforced."""
+        watch, stated, rows = self._period.feeder.watch, self._scenario.settings.feeder, []
+        for step, readings in reach.readings.items():
+            idle = self._period.grids[step].model.point.reading
+            low, high = (pd.DataFrame(extremes(watch, stated, idle, one)) for one in readings)
+            rows.append(high.mask(high["quantity"] == "v_min", low, axis=0).assign(step=step))
+        table = pd.concat(rows, ignore_index=True)
+        return table[["step", *table.columns[:-1]]]
 
     def binding(self, envelope: Envelope) -> pd.DataFrame:
         feeder, rows = self._period.feeder, []
