@@ -1,13 +1,12 @@
-"""`cosim init`, `run` and `export` on each public feeder, with a replay in plain OpenDSS.
+"""`cosim init`, `run`, `export` and `verify` on each public feeder.
 
-python benchmarks/feeders.py SHARED [NAME ...] [--policy corners] [--keep DIR]
+python benchmarks/feeders.py [NAME ...] [--policy corners] [--keep DIR]
 
-SHARED is the folder that holds `data/feeders` and `tools/replay.py`.
+The environment variable COSIM_DATA names the folder that holds `feeders`.
 """
 
 import argparse
-import subprocess
-import sys
+import os
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -16,6 +15,7 @@ import cosim
 from cosim.studies.export import export
 from cosim.studies.init.study import init
 from cosim.studies.one_feeder import one_feeder
+from cosim.studies.verify import verify
 
 IEEE = "electricdss-tst/Version8/Distrib/IEEETestCases"
 EPRI = "electricdss-tst/Version8/Distrib/EPRITestCircuits"
@@ -38,35 +38,22 @@ MASTERS = {
     "ieee8500": f"{IEEE}/8500-Node/Master.dss",
     "ieee9500": f"{IEEE}/ieee9500dss/ieee9500_base.dss",
 }
-ACROSS = {"ieee37": "phases", "ieee4_oyod": "phases"}
-# For masters that may plot, write beside themselves or not compile, replay the run's copy.
-REPLAY_SAVED = {"pnnl", "ckt24", "brazil", "iowa240", "nev", "heco"}
-# The replay takes node 4 for the neutral, and this model has it on node 10.
-IMPORT_ONLY = {"nev"}
-COLUMNS = ("feeder", "devices", "interval kW", "status", "s a step", "export miss kW", "replay")
+COLUMNS = ("feeder", "devices", "interval kW", "status", "s a step", "export miss kW", "verify")
 
 
-def replay(shared: Path, scenario: Path, out: Path, name: str) -> str:
-    promise = ["--promise", "--across", ACROSS.get(name, "ground")]
-    command = [shared / "tools/replay.py", scenario, out, *([] if name in IMPORT_ONLY else promise)]
-    done = subprocess.run([sys.executable, *map(str, command)], capture_output=True, text=True)
-    passed = "import only" if name in IMPORT_ONLY else "ok"
-    return passed if done.returncode == 0 else (done.stdout + done.stderr).splitlines()[-1]
-
-
-def try_feeder(shared: Path, name: str, policy: str, folder: Path) -> list[object]:
+def try_feeder(data: Path, name: str, policy: str, folder: Path) -> list[object]:
     path, out = folder / f"{name}.toml", folder / f"{name}_{policy}"
     try:
-        init(shared / "data/feeders" / MASTERS[name], path, overwrite=True)
+        init(data / "feeders" / MASTERS[name], path, overwrite=True)
         scenario = one_feeder(
             cosim.load_scenario(path, {"operator.policy": policy}), "this benchmark"
         )
         results = cosim.run(scenario, out, overwrite=True, progress=False, report=False)
         exported = export(out, scenario.timeline.steps - 1)
+        failed = [name for verdict in verify(out) for name in verdict.failed]
     except cosim.CosimError as error:
         return [name, "", "", error, "", "", ""]
     steps = results.steps
-    replayed = out / "scenario.toml" if name in REPLAY_SAVED else path
     return [
         name,
         len(scenario.fleet.devices),
@@ -74,22 +61,24 @@ def try_feeder(shared: Path, name: str, policy: str, folder: Path) -> list[objec
         ", ".join(f"{count} {status}" for status, count in Counter(steps.status).items()),
         f"{results.summary['seconds_per_step']:.2f}",
         f"{abs(exported.import_kw - exported.reported_kw):.4f}",
-        replay(shared, replayed, out, name),
+        ", ".join(failed) or "ok",
     ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("shared", type=Path)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(MASTERS))
     parser.add_argument("--policy", default="gaussian")
     parser.add_argument("--keep", type=Path, help="keep the scenarios and results here")
     arguments = parser.parse_args()
+    if "COSIM_DATA" not in os.environ:
+        parser.error("set COSIM_DATA to the folder that holds the public feeders")
+    data = Path(os.environ["COSIM_DATA"]).resolve()
     print(f"| {' | '.join(COLUMNS)} |\n|{'---|' * len(COLUMNS)}", flush=True)
     with tempfile.TemporaryDirectory() as temporary:
         for name in arguments.names or MASTERS:
             folder = arguments.keep or Path(temporary)
-            row = try_feeder(arguments.shared.resolve(), name, arguments.policy, folder)
+            row = try_feeder(data, name, arguments.policy, folder)
             print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 

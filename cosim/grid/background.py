@@ -4,9 +4,11 @@ This gives the Jacobian its slopes. Values always come from OpenDSS, so a model 
 approximated here (6 to 8, and generators) can slow a refinement but cannot falsify it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.arrays import Complexes, Flags, Floats, Indices
 
@@ -29,6 +31,22 @@ class Background:
     v_low_pu: Floats
     v_min_pu: Floats
     v_max_pu: Floats
+    element: NDArray[np.str_]
+    """The name of each generator; empty for a load."""
+    shaped_by: tuple[Indices, Floats] | None = None
+    """Which of `Loading.shaped` each entry is proportional to, or -1, and its stated value."""
+
+    def following(self, shaped: Sequence[tuple[str, str, float]]) -> "Background":
+        """With generators and PV in proportion to these shaped properties."""
+        found = {
+            element: (index, stated)
+            for index, (element, key, stated) in enumerate(shaped)
+            if key in ("kw", "irradiance") and stated
+        }
+        if not found:
+            return self
+        index, stated = zip(*(found.get(name, (-1, 1.0)) for name in self.element), strict=True)
+        return replace(self, shaped_by=(np.array(index), np.array(stated)))
 
     def injection_kva(
         self,
@@ -36,6 +54,7 @@ class Background:
         scale: float,
         load_factors: tuple[float, ...],
         kvar_factors: tuple[float, ...] = (),
+        shaped: tuple[float, ...] = (),
     ) -> tuple[Complexes, Complexes]:
         """The injection at these voltage magnitudes, and its slope in kVA per volt."""
         nominal = self.nominal_kva * np.where(self.follows_scale, scale, 1.0)
@@ -43,6 +62,8 @@ class Background:
             p_factor = np.append(load_factors, 1.0)[self.load_index]
             q_factor = np.append(kvar_factors or load_factors, 1.0)[self.load_index]
             nominal = nominal.real * p_factor + 1j * nominal.imag * q_factor
+        if shaped and self.shaped_by:
+            nominal = nominal * np.append(shaped, 1.0)[self.shaped_by[0]] / self.shaped_by[1]
         v_pu = np.maximum(port_v / self.base_v, 1e-6)
         p_share, p_slope = self._share(v_pu, self.p_exponent)
         q_share, q_slope = self._share(v_pu, self.q_exponent)

@@ -82,6 +82,7 @@ class ResponseBuilder:
             loading.scale,
             loading.load_factors,
             loading.kvar_factors,
+            loading.shaped,
         )
         va = 1e3 * live * np.concatenate([kva, device_kva])
         va_per_v = 1e3 * live * np.concatenate([kva_per_v, np.zeros_like(device_kva)])

@@ -87,10 +87,12 @@ def resolve_document(document: dict[str, Any], path: Path) -> Scenario:
         feeder = settings.feeder.model_copy(update={"controls": "off"})
         settings = settings.model_copy(update={"feeder": feeder})
     profiles = resolve_load_profiles(settings, model, network, timeline, resolve)
+    shaped = tuple(follower.target for follower in profiles.followers) if profiles else ()
     network = replace(
         network,
         controls_act=settings.feeder.controls != "off",
-        shaped=tuple(follower.target for follower in profiles.followers) if profiles else (),
+        shaped=shaped,
+        background=network.background.following(shaped),
     )
     order = list(kinds)
     entries.sort(key=lambda entry: order.index(entry.kind))

@@ -137,3 +137,22 @@ def test_prices_as_published_are_the_same_inputs_as_the_tidy_ones(shared):
         for name in ("ieee123", "ieee123_raw_prices")
     )
     assert raw.digest == tidy.digest
+
+
+def test_check_tells_of_default_ratings_the_census_and_the_guard_without_a_device(tmp_path, capsys):
+    extra = """New Line.bare bus1=b bus2=c
+New Transformer.bare buses=[c d] kvs=[4.16 0.48]
+New Transformer.rated buses=[c e] kvs=[4.16 0.48] kvas=[75 75]
+New Fault.f bus1=c.1 phases=1 r=1e5
+Set ControlMode=Off"""
+    assert cli("check", write_scenario(tmp_path, line_feeder(extra=extra))) == 0
+    said = capsys.readouterr().out
+    for fact in (
+        '1 line with only OpenDSS\'s default rating of 400 A: "bare"\n',
+        '1 transformer with only OpenDSS\'s default rating of 1,000 kVA: "bare"\n',
+        '"Fault.f": a fault is in the circuit',
+        "agrees with the script as written, which imports 300.1 kW",
+        "0 capacitors; off",
+        "devices    none",
+    ):
+        assert fact in said

@@ -67,7 +67,7 @@ def test_a_control_of_power_acts_once_and_is_named(tmp_path, plain_opendss, name
     assert_same(feeder, feeder.solve(Loading(0.7)), dss)
 
 
-@pytest.mark.parametrize("mode", ["daily", "yearly"])
+@pytest.mark.parametrize("mode", ["daily", pytest.param("yearly", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", TIME_SERIES)
 def test_shapes_give_opendss_own_time_series(tmp_path, plain_opendss, name, mode):
     time = {"start": "2023-01-01 00:00", "steps": 5}
@@ -191,3 +191,22 @@ def test_a_generator_that_holds_its_voltage_leaves_no_trace(tmp_path):
     used.settle(Loading(1.4), -kva)
     fresh.hold(used.settings)
     assert np.array_equal(used.solve(Loading(0.5), kva).volts, fresh.solve(Loading(0.5), kva).volts)
+
+
+def test_the_jacobian_follows_the_shapes_of_pv(tmp_path):
+    script = model(f"{PV} pmpp=3000 kva=3000 %cutin=0 %cutout=0 daily=p")
+    tables = {"feeder": {"load_shapes": "daily"}, "time": {"start": "2023-01-01 02:00"}}
+    scenario = make_scenario(tmp_path, script, storage=[battery(bus="c")], **tables)
+    feeder, loading, kva = scenario.open_feeder(), scenario.loading(0), np.full(3, 1 + 0j)
+    (predicted,) = feeder.jacobian_model(feeder.solve(loading)).predict(kva[None])
+    assert predicted.import_kw == pytest.approx(
+        feeder.solve(loading, kva).reading.import_kw, abs=3e-4
+    )
+
+
+@pytest.mark.parametrize("name", [name for name in HELD if "Gen" not in name])
+def test_a_resource_under_a_control_can_be_adopted(tmp_path, name):
+    tables = {"feeder": {"adopt": ["pv", "storage"]}}
+    adopted = make_scenario(tmp_path / "a", model(HELD[name]), **tables).open_feeder()
+    bare = make_scenario(tmp_path / "b", model("")).open_feeder()
+    assert adopted.solve(Loading()).volts == pytest.approx(bare.solve(Loading()).volts, abs=0.01)

@@ -69,6 +69,11 @@ def take_census(dss: Any) -> Census:
     ]
     if clocks:
         notes.append(f"CapControl {listing(clocks, _SHOWN)} reads the clock at each step's end")
+    if reversible := [control.Name() for control in dss.RegControls if control.IsReversible()]:
+        notes.append(
+            f"RegControl {listing(reversible, _SHOWN)} is reversible: while its power is within "
+            "revThreshold of zero, it keeps the direction of the last power flow solved"
+        )
     warnings = [f"{listing(names, _SHOWN)}: {doubt}" for names, doubt in _doubts(dss) if names]
     if _option(dss, "seasonrating") == "yes":
         warnings.append("SeasonRating is not followed. Lines and transformers keep their NormAmps.")

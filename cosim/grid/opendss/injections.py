@@ -30,6 +30,7 @@ class _Entry(NamedTuple):
     v_low_pu: float = 0.1
     v_min_pu: float = 0.3
     v_max_pu: float = 3.0
+    element: str = ""
 
 
 def active_ports(dss: Any) -> tuple[tuple[Port, ...], Indices]:
@@ -65,7 +66,7 @@ def read_injections(
             drawn_kva = complex(*np.nan_to_num(dss.CktElement.TotalPowers()[:2]))
             port_v = np.maximum(np.abs(volts_across(nodes, reference_volts)), 1.0)
             entries += [
-                _Entry(pair, -drawn_kva / len(nodes), base_v)
+                _Entry(pair, -drawn_kva / len(nodes), base_v, element=dss.CktElement.Name())
                 for pair, base_v in zip(nodes, port_v, strict=True)
             ]
     entries = entries or [_Entry(np.array([0, GROUND]), 0j, 1.0)]
