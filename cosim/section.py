@@ -44,7 +44,7 @@ def _example(field: FieldInfo) -> str:
             return f" Choose from {', '.join(map(shown, get_args(annotation)))}."
     if int in options or float in options:
         return " Give a number."
-    return f" It means: {' '.join(field.description.split())}" if field.description else ""
+    return f" The manual says: {' '.join(field.description.split())}" if field.description else ""
 
 
 def shown(value: Any) -> str:
