@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Flags, Floats
 from cosim.grid.network import Loading
 
 
@@ -18,11 +18,39 @@ class Prices:
     energy: Floats
     reg_up: Floats
     reg_down: Floats
+    reactive: Floats | None = None
+    """Per Mvar and hour of a reactive range."""
 
     def during(self, start: int, stop: int) -> "Prices":
         """The prices of some of its steps, counted from its first."""
         part = slice(start, stop)
-        return Prices(self.step + start, self.energy[part], self.reg_up[part], self.reg_down[part])
+        energy, up, down = self.energy[part], self.reg_up[part], self.reg_down[part]
+        reactive = None if self.reactive is None else self.reactive[part]
+        return Prices(self.step + start, energy, up, down, reactive)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Prices per MWh at one feeder's bus, for which the operator asks a schedule."""
+
+    step: int
+    round: int
+    energy: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Schedules:
+    """A feeder's answer to a trial: a row of imports for each schedule, and what each costs it."""
+
+    import_kw: Floats
+    cost: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """The operator's choice: the share of each schedule that the feeder has sent in this step."""
+
+    weights: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +61,8 @@ class FeederMeasurement:
     settings: tuple[tuple[str, str], ...]
     """The positions of regulators and capacitors."""
     loading: Loading
+    voltage_pu: Floats | None = None
+    """For a rule of the user's: each watched voltage, before the devices change their power."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +88,10 @@ class Offer:
     lower_kw: Floats
     base_kw: Floats
     upper_kw: Floats
+    lower_kvar: Floats | None = None
+    """With `controller.reactive`: a range of reactive import that holds with any of those kW."""
+    base_kvar: Floats | None = None
+    upper_kvar: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +100,8 @@ class Command:
 
     step: int
     import_kw: Floats
+    import_kvar: Floats | None = None
+    """None leaves the reactive import to the feeder."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +110,25 @@ class Injections:
 
     p_kw: Floats
     q_kvar: Floats
+    left_alone: Flags | None = None
+    """The ports whose set-points are void, so that their devices do as they would by themselves."""
 
     def at(self, ports: slice) -> "Injections":
-        return Injections(self.p_kw[ports], self.q_kvar[ports])
+        left_alone = None if self.left_alone is None else self.left_alone[ports]
+        return Injections(self.p_kw[ports], self.q_kvar[ports], left_alone)
 
     @classmethod
     def joined(cls, parts: Sequence["Injections"]) -> "Injections":
         both: list[Any] = [np.zeros((2, 0)), *([part.p_kw, part.q_kvar] for part in parts)]
         return cls(*np.concatenate(both, axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Meter:
+    """The import at the substation, which is all that the operator measures of a feeder."""
+
+    kw: float
+    kvar: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,7 +42,7 @@ class AggregatorSimulator(ControllerSimulator):
 
     def _decide(self, step: int, inbox: Inbox) -> Outbox:
         outbox, distributed = super().answer(step, inbox), self._distributed
-        box = outbox["controller"]
+        box = outbox.get("controller", {})
         if report := box.get("report"):
             flags = report.flags + (() if distributed.always_converged else (status.UNCONVERGED,))
             memory = report.memory | {"distributed": distributed.memory}

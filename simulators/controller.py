@@ -1,14 +1,12 @@
 """The MPC controller as a mosaik simulator. It learns of the plant only from its inbox."""
 
-from dataclasses import replace
 from functools import reduce
 from typing import Any, ClassVar
 
 from cosim.codec import decode
-from cosim.control.account import account
-from cosim.control.controller import Controller
 from cosim.control.task import Coordinator
-from cosim.messages import Command, DeviceMeasurement, FeederMeasurement, Prices
+from cosim.messages import Agreement, Command, DeviceMeasurement, FeederMeasurement, Prices, Trial
+from cosim.rules.controllers import controller_for
 from cosim.scenario.resolved import Scenario
 
 from .participant import Inbox, Outbox, Participant, only
@@ -16,9 +14,9 @@ from .participant import Inbox, Outbox, Participant, only
 
 class ControllerSimulator(Participant):
     receives: ClassVar[tuple[str, ...]] = (
-        "prices", "command", "feeder_measurement", "device_measurement",
+        "prices", "trial", "agreement", "command", "feeder_measurement", "device_measurement",
     )  # fmt: skip
-    sends: ClassVar[tuple[str, ...]] = ("offer", "setpoints", "report")
+    sends: ClassVar[tuple[str, ...]] = ("schedules", "offer", "setpoints", "report")
 
     def set_up(
         self,
@@ -26,30 +24,37 @@ class ControllerSimulator(Participant):
         memory: dict[str, Any] | None,
         coordinator: Coordinator | None = None,
     ) -> None:
-        self._controller = Controller(scenario, coordinator)
+        self._controller = controller_for(scenario, memory, coordinator)
         self._slices = scenario.fleet.port_slices
-        if memory:
-            self._controller.memory = memory
+        self._devices = DeviceMeasurement({})
+        self._observed_step = -1
+        self._waiting: dict[str, Any] = {}
+        """The operator's messages, which may come before the feeder has measured."""
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
-        mail, controller = inbox["controller"], self._controller
-        if "feeder_measurement" in mail:
-            feeder = decode(FeederMeasurement, only(mail["feeder_measurement"]))
-            controller.observe(feeder, joined_measurements(mail.get("device_measurement", {})))
-        if "prices" in mail:
-            offer = controller.aggregate(decode(Prices, only(mail["prices"])))
-            return {"controller": {"offer": offer}}
-        if "command" in mail:
-            self._command = decode(Command, only(mail["command"]))
-        setpoints = controller.disaggregate(self._command)
-        assert controller.commitment and controller.dispatch
-        report = account(step, controller.commitment, controller.dispatch, self._slices)
-        return {
-            "controller": {
-                "setpoints": {kind: setpoints.at(ports) for kind, ports in self._slices.items()},
-                "report": replace(report, memory=controller.memory),
-            }
-        }
+        mail, controller = dict(inbox["controller"]), self._controller
+        if "device_measurement" in mail:
+            self._devices = joined_measurements(mail.pop("device_measurement"))
+        self._waiting |= {name: only(by_sender) for name, by_sender in mail.items()}
+        if measured := self._waiting.pop("feeder_measurement", None):
+            controller.observe(decode(FeederMeasurement, measured), self._devices)
+            self._observed_step = step
+        if self._observed_step != step:
+            return {}
+        asked, self._waiting = self._waiting, {}
+        if "prices" in asked:
+            self._prices = decode(Prices, asked["prices"])
+        if "trial" in asked:
+            schedules = controller.answer(self._prices, decode(Trial, asked["trial"]))
+            return {"controller": {"schedules": schedules}}
+        if "prices" in asked or "agreement" in asked:
+            agreement = decode(Agreement, asked.get("agreement"))
+            return {"controller": {"offer": controller.offer(self._prices, agreement)}}
+        if "command" in asked:
+            self._command = decode(Command, asked["command"])
+        setpoints, report = controller.dispatch(step, self._command)
+        by_kind = {kind: setpoints.at(ports) for kind, ports in self._slices.items()}
+        return {"controller": {"setpoints": by_kind, "report": report}}
 
 
 def joined_measurements(by_sender: dict[str, Any]) -> DeviceMeasurement:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from cosim.codec import decode
-from cosim.messages import Injections
+from cosim.messages import Injections, Meter
 from cosim.plant.feeder import FeederPlant
 from cosim.scenario.resolved import Scenario
 
@@ -12,8 +12,10 @@ from .participant import Inbox, Outbox, Participant, entity_of, only
 
 
 class FeederSimulator(Participant):
-    receives = ("injections", "fed")
-    sends = ("feeder_measurement", "report")
+    """Under an AC transmission system, it measures each time that its source's voltage arrives."""
+
+    receives = ("injections", "setpoints", "fed", "source_pu")
+    sends = ("feeder_measurement", "report", "meter")
     opens_step = True
 
     def set_up(self, scenario: Scenario, memory: dict[str, Any] | None) -> None:
@@ -29,9 +31,19 @@ class FeederSimulator(Participant):
                 fed.get("source_pu", loading.source_pu),
             )
             loading = replace(loading, scale=scale, source_pu=source_pu)
+        self._loading = loading
+        if self._scenario.settings.operator.power_flow == "ac":
+            return {}
         return {"feeder": {"feeder_measurement": self._plant.measure(step, loading)}}
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
-        by_kind = {entity_of(k): sent for k, sent in inbox["feeder"]["injections"].items()}
+        mail = inbox["feeder"]
+        if "source_pu" in mail:
+            loading = replace(self._loading, source_pu=only(mail["source_pu"]))
+            return {"feeder": {"feeder_measurement": self._plant.measure(step, loading)}}
+        # Without devices, the controller's empty set-points say that the step may be solved.
+        by_kind = {entity_of(k): sent for k, sent in mail.get("injections", {}).items()}
         injections = Injections.joined([decode(Injections, by_kind[kind]) for kind in self._kinds])
-        return {"feeder": {"report": self._plant.solve(injections)}}
+        report = self._plant.solve(injections)
+        meter = Meter(report.figures["actual_kw"], report.figures["actual_kvar"])
+        return {"feeder": {"report": report, "meter": meter}}

@@ -1,9 +1,10 @@
 """A feeder's passive twin as a mosaik simulator. It only listens to the real one."""
 
+from dataclasses import replace
 from typing import Any
 
 from cosim.codec import decode
-from cosim.messages import FeederMeasurement, Report
+from cosim.messages import FeederMeasurement, Meter, Report
 from cosim.plant.passive import PassiveFeeder
 from cosim.scenario.resolved import Scenario
 
@@ -11,19 +12,26 @@ from .participant import Inbox, Outbox, Participant, entity_of, only
 
 
 class PassiveSimulator(Participant):
-    receives = ("feeder_measurement", "device_report")
-    sends = ("report",)
+    receives = ("feeder_measurement", "passive_pu", "device_report", "feeder_meter")
+    sends = ("report", "meter")
 
     def set_up(self, scenario: Scenario, memory: dict[str, Any] | None) -> None:
         self._twin = PassiveFeeder(scenario, memory)
+        self._source_pu: float | None = None
+        """Under an AC transmission system, the twin has a voltage of its own."""
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
         mail = inbox["passive"]
         if "feeder_measurement" in mail:
             self._loading = decode(FeederMeasurement, only(mail["feeder_measurement"])).loading
-        if "device_report" not in mail:
+        if "passive_pu" in mail:
+            self._source_pu = only(mail["passive_pu"])
+        if "feeder_meter" not in mail:
             return {}
-        real = {entity_of(k): decode(Report, sent) for k, sent in mail["device_report"].items()}
-        report = self._twin.step(step, self._loading)
+        reports = mail.get("device_report", {})
+        real = {entity_of(sender): decode(Report, sent) for sender, sent in reports.items()}
+        source_pu = self._source_pu or self._loading.source_pu
+        report = self._twin.step(step, replace(self._loading, source_pu=source_pu))
         report.figures["missing_kwh"] = self._twin.missing_kwh(real)
-        return {"passive": {"report": report}}
+        meter = Meter(report.figures["passive_kw"], report.figures["passive_kvar"])
+        return {"passive": {"report": report, "meter": meter}}

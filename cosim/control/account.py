@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from cosim.control.controller import Commitment
 from cosim.control.disaggregation import Dispatch
+from cosim.control.offering import Commitment
 from cosim.control.planning import TRAJECTORIES
 from cosim.grid.limits import describe_limit
-from cosim.messages import Report
+from cosim.grid.watch import Watch
+from cosim.messages import Offer, Report
 
 
 def account(
-    step: int, held: Commitment, dispatch: Dispatch, port_slices: Mapping[str, slice]
+    step: int, made: Commitment, dispatch: Dispatch, port_slices: Mapping[str, slice]
 ) -> Report:
-    offer, promise, offset = held.offer, held.promise, step - held.offer.step
-    watch = held.grids[0].model.circuit.watch
+    offer, promise, offset = made.offer, made.promise, step - made.offer.step
+    watch = made.grids[0].model.circuit.watch
+    report = prediction_report(watch, dispatch, made.grids[offset].model.point.loading.scale)
     binding = [
         (TRAJECTORIES[trajectory], *describe_limit(watch, number))
         for trajectory, promised_step, number in promise.binding
@@ -24,14 +26,7 @@ def account(
     ]
     kind_kw = [promise.kva[:, offset, ports].real.sum(axis=1) for ports in port_slices.values()]
     tables: dict[str, dict[str, list[Any]]] = {
-        "nodes": {
-            "predicted_pu": dispatch.predicted.voltage_pu.tolist(),
-            "linear_pu": dispatch.linear.voltage_pu.tolist(),
-        },
-        "lines": {
-            "predicted_a": np.abs(dispatch.predicted.phasors[watch.lines]).tolist(),
-            "linear_a": np.abs(dispatch.linear.phasors[watch.lines]).tolist(),
-        },
+        **report.tables,
         "kinds": {"kind": list(port_slices), **_by_trajectory(np.transpose(kind_kw))},
         "binding": {
             column: [row[place] for row in binding]
@@ -39,21 +34,34 @@ def account(
         },
     }
     if not offset:
-        planned_kw = held.plan.import_kw
-        planned_kw[:, : len(held.grids)] = offer.lower_kw, offer.base_kw, offer.upper_kw
+        planned_kw = made.plan.import_kw
+        planned_kw[:, : len(made.grids)] = offer.lower_kw, offer.base_kw, offer.upper_kw
+        # After a reserve's time, the outer trajectories only recover, and bound nothing.
+        if made.plan.task.hold:
+            planned_kw[[0, 2], len(made.held.grids) :] = planned_kw[1, len(made.held.grids) :]
         for_steps = list(range(step, step + planned_kw.shape[1]))
         tables["plans"] = {"for_step": for_steps, **_by_trajectory(planned_kw)}
-    figures = {
-        "lower_kw": offer.lower_kw[offset],
-        "base_kw": offer.base_kw[offset],
-        "upper_kw": offer.upper_kw[offset],
-        "predicted_kw": dispatch.predicted.import_kw,
-        "linear_kw": dispatch.linear.import_kw,
-        "withheld_kw": held.withheld_kw[offset],
-        "load_forecast": held.grids[offset].model.point.loading.scale,
+    figures = offer_figures(offer, step) | report.figures
+    figures["withheld_kw"] = float(made.withheld_kw[offset])
+    return Report(figures, tuple(sorted(promise.flags[offset] | dispatch.flags)), tables)
+
+
+def prediction_report(watch: Watch, dispatch: Dispatch, load_forecast: float) -> Report:
+    """What any controller expects its set-points to do."""
+    readings = {"predicted": dispatch.predicted, "linear": dispatch.linear}
+    figures = {f"{name}_kw": float(one.import_kw) for name, one in readings.items()}
+    tables: dict[str, dict[str, list[Any]]] = {
+        "nodes": {f"{name}_pu": one.voltage_pu.tolist() for name, one in readings.items()},
+        "lines": {
+            f"{name}_a": np.abs(one.phasors[watch.lines]).tolist() for name, one in readings.items()
+        },
     }
-    flags = tuple(sorted(promise.flags[offset] | dispatch.flags))
-    return Report({name: float(value) for name, value in figures.items()}, flags, tables)
+    return Report(figures | {"withheld_kw": 0.0, "load_forecast": load_forecast}, tables=tables)
+
+
+def offer_figures(offer: Offer, step: int) -> dict[str, float]:
+    bounds = {name: values for name, values in vars(offer).items() if name != "step"}
+    return {k: float(v[step - offer.step]) for k, v in bounds.items() if v is not None}
 
 
 def _by_trajectory(values_kw: Any) -> dict[str, list[float]]:

@@ -32,11 +32,20 @@ class Central:
     def solve(self, task: Task, coupling: Coupling) -> Solution | None:
         program = Program()
         columns = self.fleet.add_to(program, task)
-        coupling.add_to(program, columns.p, columns.q)
+        imports = coupling.add_to(program, columns.p, columns.q)
+        if extension := coupling.market.extension:
+            slacks = extension.add_to(program, imports, columns, coupling.import_price)
         found = self._optimum(program, columns, task, coupling.violation_price is None)
         if found is None:
             return None
-        return Solution(columns.kva(found.x), found.objective, columns.comfort_relaxed(found.x))
+        return Solution(
+            columns.kva(found.x),
+            found.objective,
+            columns.comfort_relaxed(found.x),
+            extension_relaxed=extension.relaxed([found.x[s] for s in slacks])
+            if extension
+            else None,
+        )
 
     def _optimum(
         self, program: Program, columns: FleetColumns, task: Task, hard: bool
@@ -44,7 +53,8 @@ class Central:
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
         large = sum(len(rows.value) for rows in border) >= STRUCTURED_FROM_ENTRIES
         unit_kw, unit_price = self.fleet.unit_kw, task.unit_price
-        is_plan = task.room_kw is None
+        large &= not task.with_states  # its rows may touch the devices' powers only
+        is_plan = task.room_kw is None and len(task.trajectories) > 1
         if self._structured and large and (layout := self._layout(columns)):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)

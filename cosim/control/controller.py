@@ -1,51 +1,36 @@
 """The MPC controller: aggregate (EPA), take the command, disaggregate (PD)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from cosim import status
-from cosim.arrays import Floats
+from cosim.arrays import Complexes
 from cosim.control.central import Central
 from cosim.control.disaggregation import Disaggregator, Dispatch, Order
+from cosim.control.extension import Extension
 from cosim.control.fleet_model import FleetModel
 from cosim.control.grid_model import GridModel, StepGrid
-from cosim.control.margins import Margins
-from cosim.control.market import held_shares
-from cosim.control.network_rows import Site
-from cosim.control.planning import Plan, Planner
-from cosim.control.refinement import Promise, Refiner, room_between
-from cosim.control.task import Coordinator
-from cosim.control.weights import Weights
+from cosim.control.offering import Commitment, Offerer
+from cosim.control.planning import TRAJECTORIES, Terms
+from cosim.control.scheduling import Menu
+from cosim.control.task import BASE, Coordinator
 from cosim.errors import InputError
-from cosim.messages import Command, DeviceMeasurement, FeederMeasurement, Injections, Offer, Prices
+from cosim.messages import (
+    Agreement,
+    Command,
+    DeviceMeasurement,
+    FeederMeasurement,
+    Injections,
+    Offer,
+    Prices,
+    Schedules,
+    Trial,
+)
 from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import require_one_feeder
 from cosim.stopwatch import timed
-
-HEADROOM_ROUNDS = 3
-HEADROOM_CAUTION = 0.05
-LEAST_HELD_SHARE = 0.1  # a smaller part of a step would magnify the power flow's rounding
-
-
-@dataclass(frozen=True, eq=False)
-class Commitment:
-    """One plan, from its aggregation until its last promised step."""
-
-    prices: Prices
-    plan: Plan
-    held: Promise
-    """Of every step for which the bounds hold."""
-    promise: Promise
-    """Of the promised steps, which are the first of those."""
-    grids: list[StepGrid]
-    """Of the promised steps, as forecast."""
-    offer: Offer
-    withheld_kw: Floats
-    """The width given up against forecast errors."""
 
 
 class Controller:
@@ -54,6 +39,8 @@ class Controller:
     def __init__(self, scenario: Scenario, coordinator: Coordinator | None = None) -> None:
         """Without a coordinator, it models every device itself and solves centrally."""
         require_one_feeder(scenario, "Controller")
+        if not scenario.fleet.devices:
+            raise InputError(f"{scenario.path.name}: a Controller needs at least one device.")
         self._scenario, self._step_h = scenario, scenario.timeline.step_h
         stated, self._forecasts = scenario.settings.controller, Forecasts(scenario)
         self._central = None
@@ -66,23 +53,28 @@ class Controller:
             fleet = FleetModel(scenario.fleet, self._forecasts.outlook)
             coordinator = self._central = Central(fleet, stated.solver, stated.structured)
         self.grid_model = GridModel(scenario)
-        self.planner = Planner(coordinator, scenario.settings, self._step_h)
-        self._refiner = Refiner(self.grid_model, coordinator, stated.max_rounds)
-        self._margins = Margins(self.grid_model, self._refiner, self._forecasts)
+        self._offerer = Offerer(scenario, self.grid_model, coordinator, self._forecasts)
+        self.planner = self._offerer.planner
         self._disaggregator = Disaggregator(self.grid_model, coordinator, stated, self._step_h)
         self._measured: FeederMeasurement | None = None
         self.commitment: Commitment | None = None
         self.dispatch: Dispatch | None = None
+        self._menu: Menu | None = None
+        self._agreed: tuple[int, Complexes] | None = None
+        """The first step and the injections of the last schedule that the operator chose."""
 
     @property
     def memory(self) -> dict[str, Any]:
         """What one plan hands to the next, as JSON. Setting it resumes a run."""
         start = self._central.warm_starts.memory if self._central else None
-        return {"carried": self.planner.carried, "start": start}
+        agreed = self._agreed and (self._agreed[0], self._agreed[1].view(float).tolist())
+        return {"carried": self.planner.carried, "start": start, "agreed": agreed}
 
     @memory.setter
     def memory(self, memory: dict[str, Any]) -> None:
         self.planner.carried = memory["carried"]
+        if agreed := memory.get("agreed"):
+            self._agreed = agreed[0], np.array(agreed[1]).view(complex)
         if self._central:
             self._central.warm_starts.memory = memory["start"]
 
@@ -96,37 +88,7 @@ class Controller:
     @timed("control logic")
     def aggregate(self, prices: Prices) -> Offer:
         """Plan over the horizon, and promise an interval for each of its first `commit_steps`."""
-        step = prices.step
-        if self._measured is None or self._measured.step != step:
-            raise InputError(f"step {step} has no measurements yet. Call observe first.")
-        steps = min(len(prices.energy), self._scenario.horizon_at(step))
-        commit_steps = self._scenario.settings.controller.commit_steps
-        promised = min(commit_steps, steps, self._scenario.timeline.steps - step)
-        prices = prices.during(0, steps)
-        grids = self.grid_model.steps(step, self._forecasts.loadings(step, steps))
-        min_width_kw = self._margins.min_width_kw(grids, promised)
-        plan = self.planner.plan(prices, grids, min_width_kw, self._end_price(prices))
-        shares = held_shares(min(self._scenario.settings.held_steps or promised, steps))
-        plan = self._with_headroom(plan, grids[: len(shares)])
-        held = self._verify(plan, grids[: len(shares)])
-        grids, promise = grids[:promised], held.first(promised)
-        margin_kw = self._margins.of(step, grids, promise, Weights.of(prices, self._step_h))
-        ends_kw = np.sort(promise.import_kw[[0, -1]], axis=0)
-        if plan.task.hold:
-            ends_kw = promise.import_kw[1] + _lasting_reserves_kw(held.import_kw, shares)[:, None]
-            promise.flags[0].update(*held.flags[promised:])
-        # Refinement may leave a trace of excess over the range of import.
-        least_kw, most_kw = np.transpose([grid.limits.import_range_kw for grid in promise.grids])
-        ends_kw = np.clip(ends_kw, least_kw, most_kw)
-        lower_kw, upper_kw = ends_kw[0] + margin_kw[0], ends_kw[1] - margin_kw[1]
-        for crossed in np.flatnonzero(lower_kw > upper_kw):
-            promise.flags[crossed].add(status.NO_MARGIN)
-            middle_kw = (lower_kw[crossed] + upper_kw[crossed]) / 2
-            lower_kw[crossed] = upper_kw[crossed] = np.clip(middle_kw, *ends_kw[:, crossed])
-        offer = Offer(step, lower_kw, np.clip(promise.import_kw[1], lower_kw, upper_kw), upper_kw)
-        withheld_kw = (ends_kw[1] - ends_kw[0]) - (upper_kw - lower_kw)
-        self.commitment = Commitment(prices, plan, held, promise, grids, offer, withheld_kw)
-        return offer
+        return self._offer(self._within_horizon(prices), None)
 
     @timed("control logic")
     def disaggregate(self, command: Command) -> Injections:
@@ -135,56 +97,83 @@ class Controller:
         if made is None or measured is None or command.step != made.offer.step:
             raise InputError(f"no offer was made at step {command.step}. Call aggregate first.")
         offset, promised = measured.step - command.step, len(made.grids)
-        if len(command.import_kw) != promised or not 0 <= offset < promised:
+        parts = [part for part in (command.import_kw, command.import_kvar) if part is not None]
+        if any(len(part) != promised for part in parts) or not 0 <= offset < promised:
             raise InputError(
                 f"the offer covers {promised} steps from step {command.step}: give one import "
                 "for each, and aggregate again when they are over."
             )
-        if not np.isfinite(command.import_kw).all():
+        if not np.isfinite(parts).all():
             raise InputError(f"the command must be finite numbers of kW, not {command.import_kw}.")
+        asked, may_err = np.array(parts, float).T[offset:], self._forecasts.may_err
         order = Order(
             made.prices.during(offset, promised),
-            np.asarray(command.import_kw, dtype=float)[offset:],
+            asked if len(parts) > 1 else asked[:, 0],
             float(made.offer.upper_kw[offset] - made.offer.lower_kw[offset]),
             made.promise,
+            made.box,
             offset,
-            surprised=self._forecasts.may_err,
-            end_price=made.plan.task.end_price,
+            surprised=may_err or measured.loading != made.grids[offset].model.point.loading,
+            sun_as_forecast=not may_err,
+            end_price=made.terms.end_price,
+            path=_path(made),
         )
         self.dispatch = self._disaggregator.dispatch(order, self._remaining(made, offset, measured))
         return Injections(self.dispatch.kva.real.copy(), self.dispatch.kva.imag.copy())
 
-    def _end_price(self, prices: Prices) -> float | None:
-        """Per kWh that the devices hold at the horizon's end."""
-        if self._scenario.settings.controller.end_energy == "free":
-            return None
-        if stated := self._scenario.series.get("controller.end_energy_price"):
-            return float(stated.values[prices.step + len(prices.energy) - 1]) / 1e3
-        return float(np.median(prices.energy)) / 1e3
+    @timed("control logic")
+    def _answer(self, prices: Prices, trial: Trial) -> Schedules:
+        """In the exchange of schedules: the import that it would choose at trial prices."""
+        if not trial.round:
+            assert self._central
+            prices = self._within_horizon(prices.during(0, len(trial.energy)))
+            first_step, kva = self._agreed or (prices.step, np.zeros((0, 0), complex))
+            remainder_kva = kva[prices.step - first_step :]
+            self._menu = Menu(
+                self._central,
+                self.grid_model,
+                self._scenario.settings,
+                prices,
+                self._grids(prices),
+                self._terms(prices, (BASE,)),
+                remainder_kva if len(remainder_kva) else None,
+            )
+        assert self._menu
+        return self._menu.answer(trial.energy)
 
-    def _with_headroom(self, plan: Plan, grids: Sequence[StepGrid]) -> Plan:
-        """Plan again while live regulators would move, since each move shifts the voltages."""
-        seen = {
-            Site.on(k, 3, step): grid.settings for k in range(3) for step, grid in enumerate(grids)
-        }
-        for _ in range(HEADROOM_ROUNDS if self.grid_model.is_live else 0):
-            kva = plan.optimum.solution.kva
-            looks = {s: self.grid_model.look(grids[s.step], s.injection(kva)) for s in seen}
-            if all(look.settings == seen[site] for site, look in looks.items()):
-                break
-            seen = {site: look.settings for site, look in looks.items()}
-            plan = self.planner.replan(plan, looks, HEADROOM_CAUTION)
-        return plan
+    @timed("control logic")
+    def _agree(self, prices: Prices, agreement: Agreement) -> Offer:
+        """Like `aggregate`, but the base is the mix of schedules that the operator has chosen."""
+        assert self._menu
+        self._agreed = prices.step, self._menu.mixed_kva(agreement.weights)
+        return self._offer(prices.during(0, len(self._agreed[1])), self._agreed[1])
 
-    def _verify(self, plan: Plan, grids: list[StepGrid]) -> Promise:
-        solution = plan.optimum.solution
-        kva = solution.kva[:, : len(grids)]
-        task = replace(plan.task, steps=len(grids), room_kw=room_between(kva, 3), hold=None)
-        promise = self._refiner.refine(task, grids, kva, plan.optimum.chosen)
-        planned = status.of_solution(solution.comfort_relaxed, solution.converged)
-        for flags, planned_flags in zip(promise.flags, planned, strict=False):
-            flags |= planned_flags
-        return promise
+    def _offer(self, prices: Prices, agreed_kva: Complexes | None) -> Offer:
+        left = self._scenario.timeline.steps - prices.step
+        promised = min(self._scenario.settings.controller.commit_steps, len(prices.energy), left)
+        terms = self._terms(prices, TRAJECTORIES)._replace(agreed_kva=agreed_kva)
+        self.commitment = self._offerer.commit(prices, self._grids(prices), promised, terms)
+        return self.commitment.offer
+
+    def _within_horizon(self, prices: Prices) -> Prices:
+        if self._measured is None or self._measured.step != prices.step:
+            raise InputError(f"step {prices.step} has no measurements yet. Call observe first.")
+        return prices.during(0, self._scenario.horizon_at(prices.step))
+
+    def _grids(self, prices: Prices) -> list[StepGrid]:
+        assert self._measured
+        loadings = self._forecasts.loadings(prices.step, len(prices.energy), self._measured.loading)
+        return self.grid_model.steps(prices.step, loadings)
+
+    def _terms(self, prices: Prices, trajectories: Sequence[str]) -> Terms:
+        scenario, end_price, extension = self._scenario, None, None
+        if scenario.settings.controller.end_energy == "valued":
+            end_price = float(np.median(prices.energy)) / 1e3
+            if stated := scenario.series.get("controller.end_energy_price"):
+                end_price = float(stated.values[prices.step + len(prices.energy) - 1]) / 1e3
+        if (code := scenario.parts.extension) and self._central:
+            extension = Extension(scenario, code, self._central.fleet, prices, trajectories)
+        return Terms(end_price, extension=extension)
 
     def _remaining(
         self, made: Commitment, offset: int, measured: FeederMeasurement
@@ -199,8 +188,10 @@ class Controller:
         return remaining
 
 
-def _lasting_reserves_kw(import_kw: Floats, shares: Floats) -> Floats:
-    """The distances from the base to the lower and the upper import that last through the hold."""
-    counted = shares >= min(LEAST_HELD_SHARE, shares[0])
-    reserves_kw = np.diff(import_kw, axis=0)[:, counted] / shares[counted]
-    return np.asarray(np.maximum(reserves_kw.min(axis=1), 0) * [-1, 1])
+def _path(made: Commitment) -> list[int] | None:
+    """PD's costs know of no agreed schedule and no extension, so there it keeps to the plan."""
+    if made.terms.agreed_kva is None and made.terms.extension is None:
+        return None
+    # Over several steps, mixing in a base that lies outside the bounds' devices is not safe.
+    is_safe = len(made.grids) == 1 or made.plan.task.hold or made.terms.agreed_kva is not None
+    return [0, 1, 2] if is_safe else [0, 2]

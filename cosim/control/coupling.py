@@ -24,7 +24,7 @@ class Coupling:
     violation_price: float | None = None
     """Per kW by which a row is broken. None keeps the rows hard."""
     import_price: float | None = None
-    """The same for the limits on the import alone, which give way before the network's."""
+    """The same for the import's range and the user's constraints, which give way first."""
     extended: Callable[[Complexes], "Coupling | None"] | None = None
     """For iterative solvers: this coupling with the limits that some injections break, if any."""
 

@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy.optimize import brentq
 
 from cosim import status
 from cosim.arrays import Complexes, Floats
 from cosim.control.grid_model import GridModel, Look, StepGrid
 from cosim.control.market import tracking
+from cosim.control.mixing import Candidate, imports_of, on_patch, on_path
 from cosim.control.network_rows import Site
 from cosim.control.planning import tie_breaks
+from cosim.control.reactive import Box, corner_shares
 from cosim.control.refinement import SOFT_ROUNDS, Promise, projection, room_between
 from cosim.control.row_generation import Chosen, SiteModel, solve_on_network
-from cosim.control.segment import VERIFIED_PU
 from cosim.control.task import BASE, Coordinator, Squares, Task
 from cosim.control.weights import MISS_PENALTY, Weights
 from cosim.grid.watch import Reading
@@ -24,7 +23,6 @@ from cosim.scenario.schema.controller import ControllerSection
 from cosim.status import delivery_tolerance_kw
 
 AIM = 0.2  # of the delivery tolerance, which leaves the rest to the plant's own power flow
-EXACT_KW = 1e-3
 
 
 def reactive_hold(weights: Weights, kva: Complexes) -> Squares:
@@ -48,37 +46,25 @@ class Dispatch:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """One candidate for the present step's dispatch, and what is asked of it."""
-
-    kva: Complexes
-    look: Look
-    target_kw: float
-    aim_kw: float
-    flags: set[str]
-    objective: float
-
-    @cached_property
-    def faults(self) -> tuple[float, float]:
-        """The excess over a limit, then the miss; each is zero within its tolerance."""
-        miss_kw = abs(self.look.reading.import_kw - self.target_kw)
-        return max(self.look.excess_pu - VERIFIED_PU, 0), max(miss_kw - self.aim_kw, 0)
-
-
-@dataclass(frozen=True, eq=False)
 class Order:
     """The promised steps that remain, with what the operator asked of each."""
 
     prices: Prices
-    command_kw: Floats
+    command: Floats
+    """kW for each step, or a row of kW and kvar for each step."""
     width_kw: float
     promise: Promise
+    box: Box | None
     offset: int
     """How many of the promise's steps are over."""
     surprised: bool
     """Whether the present step may differ from its forecast."""
+    sun_as_forecast: bool
+    """Whether the devices can still do all that was planned."""
     end_price: float | None
     """Per kWh that the devices hold afterwards."""
+    path: list[int] | None
+    """The trajectories among which PD must mix, if the plan knows of more than the costs."""
 
 
 class Disaggregator:
@@ -95,26 +81,59 @@ class Disaggregator:
     def dispatch(self, order: Order, grids: Sequence[StepGrid]) -> Dispatch:
         """The set-points of the first of `grids`."""
         tolerance_kw = delivery_tolerance_kw(order.width_kw)
-        trials = list(self._trials(order, grids, AIM * tolerance_kw))
-        best = min(reversed(trials), key=lambda trial: trial.faults)
-        if any(best.faults) and not order.surprised:
-            best = self._best_on_paths(order, grids[0], trials, best)
+        tried: list[Candidate] = []
+        for candidate in self._candidates(order, grids, AIM * tolerance_kw):
+            tried.append(candidate)
+            if not any(candidate.faults):
+                break
+        best = min(reversed(tried), key=lambda candidate: candidate.faults)
         flags = set(best.flags)
         if best.faults[0]:
             flags.add(status.NETWORK_RELAXED)
-        if abs(best.look.reading.import_kw - order.command_kw[0]) > tolerance_kw:
+        if replace(best, target=order.command[0]).miss_kw > tolerance_kw:
             flags.add(status.UNDELIVERED)
         linear = grids[0].model.predict(best.kva[None])[0]
-        return Dispatch(best.kva, best.look.reading, linear, flags, trials[0].objective)
+        return Dispatch(best.kva, best.look.reading, linear, flags, tried[0].objective)
 
-    def _trials(self, order: Order, grids: Sequence[StepGrid], aim_kw: float) -> Iterator[Trial]:
+    def _candidates(
+        self, order: Order, grids: Sequence[StepGrid], aim_kw: float
+    ) -> Iterator[Candidate]:
+        """Dispatches in the order in which they are preferred. The first without a fault counts."""
+        grid_model, grid, planned = self._grid_model, grids[0], order.promise.kva[:, order.offset]
+        may_mix, active_only = order.sun_as_forecast, order.command.ndim == 1
+        if order.path and may_mix and active_only:
+            asked = Candidate(
+                planned[1], grid_model.look(grid, planned[1]), order.command[0], aim_kw, set()
+            )
+            yield on_path(grid_model, grid, planned[order.path], asked)
+        optima = []
+        for optimum in self._optima(order, grids, aim_kw):
+            optima.append(optimum)
+            yield optimum
+        asked = replace(optimum, flags=optimum.flags - {status.COMFORT_RELAXED})
+        if may_mix and active_only:
+            yield on_path(grid_model, grid, planned[[0, -1]], asked)
+            # When a live regulator moves, the import jumps, and the segment skips some commands.
+            # A path through another dispatch has its jumps elsewhere.
+            for kva in (
+                (planned[1], *(one.kva for one in optima[::-1])) if grid_model.is_live else ()
+            ):
+                yield on_path(grid_model, grid, np.array([planned[0], kva, planned[-1]]), asked)
+        elif may_mix and order.box:
+            yield on_patch(grid_model, grid, order.box.kva[:, order.offset], asked)
+
+    def _optima(
+        self, order: Order, grids: Sequence[StepGrid], aim_kw: float
+    ) -> Iterator[Candidate]:
         """The optimum on models taken at the plan, then the least changes that mend its faults."""
-        kva, target_kw = _planned_mix(order), order.command_kw
+        kva, target = _planned_mix(order), order.command
         task, per_kw = self._task(order, kva), order.prices.energy * self._step_h / 1e3
         miss_price, rho = MISS_PENALTY * task.penalty, self._stated.tracking_penalty
-        market = tracking(target_kw, per_kw, miss_price)
+        market = tracking(target, per_kw, miss_price)
         if rho:
-            market = tracking(target_kw, per_kw, 0.0, rho * self._step_h / 1e6)
+            market = tracking(target, per_kw, 0.0, rho * self._step_h / 1e6)
+        if order.path:
+            task = self._projection(order, task, kva)
         looks, chosen, soft, soft_rounds = self._look(grids, kva), _seeds(order), False, 0
         for attempt in range(self._stated.max_rounds + 1):
             sites = {s: SiteModel(look.model, look.limits) for s, look in looks.items()}
@@ -122,45 +141,47 @@ class Disaggregator:
             solution, chosen, soft = found.solution, found.chosen, found.soft
             soft_rounds += found.gave_way
             looks = self._look(grids, solution.kva)
-            expected_kw = np.array([found.readings[site].import_kw for site in sites])
+            expected = np.array([imports_of(found.readings[site], target[0]) for site in sites])
             if rho and not attempt:  # the user has priced the miss, and it stands
-                target_kw = expected_kw
+                target = expected
             flags = status.of_solution(solution.comfort_relaxed, solution.converged)[0]
-            trial = Trial(
-                solution.kva[0, 0], looks[Site.on(0, 1, 0)], target_kw[0], aim_kw,
-                flags, solution.objective,
-            )  # fmt: skip
-            yield trial
-            excess_pu, miss_kw = trial.faults
-            as_expected = abs(expected_kw[0] - trial.look.reading.import_kw) < aim_kw
-            done = not excess_pu and (not miss_kw or (attempt and as_expected))
-            if done or soft_rounds > SOFT_ROUNDS or not solution.converged:
+            look = looks[Site.on(0, 1, 0)]
+            optimum = Candidate(
+                solution.kva[0, 0], look, target[0], aim_kw, flags, solution.objective
+            )
+            yield optimum
+            as_expected = replace(optimum, target=expected[0]).miss_kw < aim_kw
+            out_of_reach = not optimum.faults[0] and attempt and as_expected
+            if out_of_reach or soft_rounds > SOFT_ROUNDS or not solution.converged:
                 return
-            task = projection(task, solution.kva)
-            if order.surprised:
-                task = replace(task, squares=(*task.squares, self._hold(order, solution.kva)))
-            market = tracking(target_kw, 0.0, miss_price)
+            task, market = (
+                self._projection(order, task, solution.kva),
+                tracking(target, 0.0, miss_price),
+            )
 
     def _task(self, order: Order, kva: Complexes) -> Task:
         weights = Weights.of(order.prices, self._step_h)
-        squares = [tie_breaks((BASE,), weights, self._stated)]
-        if order.surprised:
-            squares.append(self._hold(order, kva))
         return Task(
             (BASE,),
             order.prices.step,
-            len(order.command_kw),
+            len(order.command),
             weights.reserve + weights.energy,
             weights.penalty,
-            squares=tuple(squares),
+            squares=(tie_breaks((BASE,), weights, self._stated), *self._hold(order, kva)),
             room_kw=room_between(order.promise.kva, 1)[:, :, order.offset :],
             measured=True,
             end_price=order.end_price,
             import_tolerance_kw=AIM * delivery_tolerance_kw(order.width_kw),
         )
 
-    def _hold(self, order: Order, kva: Complexes) -> Squares:
-        return reactive_hold(Weights.of(order.prices, self._step_h), kva)
+    def _projection(self, order: Order, task: Task, kva: Complexes) -> Task:
+        task = projection(task, kva)
+        return replace(task, squares=(*task.squares, *self._hold(order, kva)))
+
+    def _hold(self, order: Order, kva: Complexes) -> list[Squares]:
+        if not order.surprised or order.command.ndim > 1:
+            return []
+        return [reactive_hold(Weights.of(order.prices, self._step_h), kva)]
 
     def _look(self, grids: Sequence[StepGrid], kva: Complexes) -> dict[Site, Look]:
         return {
@@ -168,50 +189,22 @@ class Disaggregator:
             for step, grid in enumerate(grids)
         }
 
-    def _best_on_paths(
-        self, order: Order, grid: StepGrid, trials: Sequence[Trial], best: Trial
-    ) -> Trial:
-        """Proposition 1's dispatch, which the promise has verified, or else one like it.
-
-        When a live regulator moves, the import jumps, and the segment skips some commands. A path
-        through another dispatch has its jumps elsewhere.
-        """
-        lower, *_, upper = planned = order.promise.kva[:, order.offset]
-        paths = [np.array([lower, upper])]
-        if self._grid_model.is_live:
-            paths += [planned, *(np.array([lower, trial.kva, upper]) for trial in trials[::-1])]
-        for path in paths:
-            best = min(best, self._on_path(path, grid, best), key=lambda trial: trial.faults)
-            if not any(best.faults):
-                break
-        return best
-
-    def _on_path(self, path: Complexes, grid: StepGrid, failed: Trial) -> Trial:
-        """The dispatch that delivers, on the straight lines through those of `path`."""
-
-        def kva_at(place: float) -> Complexes:
-            shares = [np.interp(place, range(len(path)), unit) for unit in np.eye(len(path))]
-            return np.asarray(shares @ path)
-
-        def miss_kw(place: float) -> float:
-            return self._grid_model.look(grid, kva_at(place)).reading.import_kw - failed.target_kw
-
-        misses_kw = np.array([miss_kw(place) for place in range(len(path))])
-        place = float(np.abs(misses_kw).argmin())
-        crossed = np.flatnonzero(misses_kw[:-1] * misses_kw[1:] < 0)
-        if len(crossed) and np.abs(misses_kw).min() > EXACT_KW:
-            place = brentq(miss_kw, crossed[0], crossed[0] + 1, xtol=1e-7)
-        kva, flags = kva_at(place), failed.flags - {status.COMFORT_RELAXED}
-        return replace(failed, kva=kva, look=self._grid_model.look(grid, kva), flags=flags)
-
 
 def _planned_mix(order: Order) -> Complexes:
-    """For each command, the mix of the two planned trajectories nearest to it."""
-    promise, mixes = order.promise, []
-    for step, command_kw in enumerate(order.command_kw, order.offset):
-        import_kw = np.maximum.accumulate(promise.import_kw[:, step])
-        shares = [np.interp(command_kw, import_kw, unit) for unit in np.eye(len(import_kw))]
-        mixes.append(np.array(shares) @ promise.kva[:, step])
+    """For each command, the mix of the planned dispatches that is nearest to it."""
+    promise, box, mixes = order.promise, order.box, []
+    path = order.path or list(range(len(promise.kva)))
+    for step, command in enumerate(order.command, order.offset):
+        if box and np.ndim(command) and not order.path:
+            ends = (box.ends_kw[:, step], box.ends_kvar[:, step])
+            place = (
+                np.interp(value, span, (0, 1)) for value, span in zip(command, ends, strict=True)
+            )
+            mixes.append(np.array(corner_shares(*place)) @ box.kva[:, step])
+            continue
+        import_kw = np.maximum.accumulate(promise.import_kw[path, step])
+        shares = [np.interp(np.ravel(command)[0], import_kw, unit) for unit in np.eye(len(path))]
+        mixes.append(np.array(shares) @ promise.kva[path, step])
     return np.array(mixes)[None]
 
 

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from cosim.arrays import Complexes, Flags, Floats, Indices
-from cosim.control.fleet_statement import fleet_statement
-from cosim.control.task import BASE, Task
+from cosim.control.fleet_statement import fleet_statement, state_of
+from cosim.control.task import BASE, Squares, Task
 from cosim.control.weights import COMFORT_PENALTY, ROOM_PENALTY
 from cosim.devices.base import Outlook, State
 from cosim.devices.fleet import Fleet
@@ -29,6 +30,8 @@ class FleetColumns:
     q: Indices
     shortfalls: list[tuple[Indices, Floats]]
     """Columns, steps by devices, and the kWh that each device may be short unnoticed."""
+    states: dict[str, Indices]
+    """By device, shaped (trajectories, steps), if the task asks for them."""
 
     def kva(self, x: Floats) -> Complexes:
         return np.asarray(x[self.p] + 1j * x[self.q])
@@ -45,6 +48,7 @@ class FleetModel:
 
     def __init__(self, fleet: Fleet, forecast: Callable[[int, int], Outlook]) -> None:
         self._slices, self._forecast = fleet.port_slices, forecast
+        self._devices = fleet.by_kind
         self._step_h = fleet.timeline.step_h
         self._kinds = {name: fleet.as_modelled(name) for name in fleet.by_kind}
         self._states = {name: kind.initial_state() for name, kind in self._kinds.items()}
@@ -55,6 +59,36 @@ class FleetModel:
         )
         self.unit_kw = float(np.median(self._port_kva))
         self._compiled: dict[object, Compiled] = {}
+
+    @cached_property
+    def ports_by_device(self) -> dict[str, slice]:
+        devices = [device for devices in self._devices.values() for device in devices]
+        stops = np.cumsum([len(device.ports) for device in devices]).tolist()
+        return {
+            d.name: slice(stop - len(d.ports), stop) for d, stop in zip(devices, stops, strict=True)
+        }
+
+    @cached_property
+    def exact_states(self) -> dict[str, bool]:
+        """For each device whose model has a state: True if it is affine, and False if concave."""
+        return {
+            device.name: bool(state.is_affine())
+            for name, kind in self._kinds.items()
+            if (state := state_of(kind, kind.inputs(self._states[name], self._forecast(0, 1))))
+            is not None
+            for device in self._devices[name]
+        }
+
+    def squares_cost(self, squares: Squares, kva: Complexes) -> float:
+        """What `squares` add to the objective at these injections."""
+        away = kva - (0 if squares.centre_kva is None else squares.centre_kva)
+        active, reactive = self._square_weights(squares)
+        return float((active * away.real**2 + reactive * away.imag**2).sum())
+
+    def _square_weights(self, squares: Squares) -> tuple[Floats, Floats]:
+        active = np.array(squares.active_price)[:, None, None] / self._port_kva
+        reactive = np.array(squares.reactive_price)[:, None, None] / self._port_kva
+        return active, reactive * self._free_reactive
 
     def observe(self, states: Mapping[str, State], pv: float | None) -> None:
         """Take the devices' states, and the share of PV available, at the start of a step."""
@@ -77,13 +111,9 @@ class FleetModel:
             for part in "pq"
         )
         for squares in task.squares:
-            centre = squares.centre_kva
-            active = np.array(squares.active_price)[:, None, None] / self._port_kva
-            reactive = np.array(squares.reactive_price)[:, None, None] / self._port_kva
+            centre, (active, reactive) = squares.centre_kva, self._square_weights(squares)
             program.add_squares(p, active, None if centre is None else centre.real)
-            program.add_squares(
-                q, reactive * self._free_reactive, None if centre is None else centre.imag
-            )
+            program.add_squares(q, reactive, None if centre is None else centre.imag)
         for name in self._kinds:
             own = {k.partition(".")[2]: v for k, v in outputs.items() if k.startswith(f"{name}.")}
             _price_the_future(program, task, own)
@@ -95,7 +125,13 @@ class FleetModel:
         ]
         for columns, _ in shortfalls:
             program.add_slope(columns, COMFORT_PENALTY * task.penalty / self._step_h)
-        return FleetColumns(compiled, p, q, shortfalls)
+        states = {
+            device.name: np.array([outputs[f"{name}.{k}.state"][:, n] for k in task.trajectories])
+            for name, devices in self._devices.items()
+            if f"{name}.{BASE}.state" in outputs
+            for n, device in enumerate(devices)
+        }
+        return FleetColumns(compiled, p, q, shortfalls, states)
 
     def _inputs(self, task: Task) -> dict[str, dict[str, Floats]]:
         outlook = self._forecast(task.first_step, task.steps)
@@ -122,7 +158,8 @@ class FleetModel:
             task.room_kw is None,
             task.joint,
         )
-        key += (task.end_price is None, task.hold and task.hold.steps)
+        key += (task.end_price is None, task.with_states)
+        key += (task.hold.steps, task.hold.later_prices is None) if task.hold else ()
         compiled = self._compiled.pop(key, None)
         if compiled is None:
             with timed("compiling"):
@@ -143,10 +180,10 @@ def _price_the_future(program: Program, task: Task, columns: Mapping[str, Indice
         program.add_slope(columns["stored_at_least"], -max(task.end_price or 0, least_price))
     if "unholdable" in columns:
         program.add_slope(columns["unholdable"], ROOM_PENALTY * task.penalty)
-    if (hold := task.hold) and "later_most" in columns:
+    if (hold := task.hold) and hold.later_prices is not None and "later_most" in columns:
         later = np.arange(math.floor(hold.steps), task.steps)
         share = np.minimum(later + 1 - hold.steps, 1)[:, None]
-        up, down = (share * np.maximum(p[later, None], 0) for p in (hold.up_price, hold.down_price))
+        up, down = share * np.maximum(hold.later_prices[:, later, None], 0)
         program.add_slope(columns["later_most"], -np.maximum(up, least_price))
         program.add_slope(columns["later_least"], np.maximum(down, least_price))
         if hold.from_base:

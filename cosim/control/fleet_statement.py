@@ -62,7 +62,7 @@ class _KindStatement:
             self.cost = models[BASE].cost
             if kind.has_memory and task.end_price is not None:
                 self._add_stored_energy(models[BASE])
-        if task.hold:
+        if task.hold and task.hold.later_prices is not None:
             self._add_holdable(models[BASE], task.hold.steps)
 
     def _add_trajectory(self, label: str) -> DeviceModel:
@@ -73,6 +73,8 @@ class _KindStatement:
         self.outputs |= {f"{label}.p": p_kw, f"{label}.q": q_kvar}
         model = kind.model(power, self.given)
         self.constraints += [*model.constraints, *balance_constraints(kind, power)]
+        if model.state is not None and self._task.with_states:
+            self.outputs[f"{label}.state"] = model.state
         if model.shortfall_kwh is not None:
             self.outputs[f"{label}.shortfall"] = model.shortfall_kwh
         if kind.has_memory and self._task.room_kw is not None:
@@ -113,3 +115,9 @@ class _KindStatement:
             self.outputs |= {"later_least": least_kw, "later_most": most_kw}
             self.constraints += [least_kw >= kw[first:] for kw in at_least_kw]
             self.constraints += [most_kw <= kw[first:] for kw in at_most_kw]
+
+
+def state_of(kind: DeviceKind[Any], inputs: Mapping[str, Floats]) -> cp.Expression | None:
+    """The state in a kind's model of one step."""
+    task = Task((BASE,), 0, 1, 1.0, 1.0, with_states=True)
+    return _KindStatement(kind, task, inputs).outputs.get(f"{BASE}.state")

@@ -53,6 +53,12 @@ class Margins:
             by_pv_kw = self._lost_kw(dimmer, grids, promise, weights)
         return np.asarray(np.hypot(by_load_kw, by_pv_kw))
 
+    def reactive_kvar(self, grids: Sequence[StepGrid]) -> Floats:
+        """How far the load's error moves the reactive import of each step."""
+        cases = [grids, *self._under_wrong_load(grids)]
+        idle_kvar = np.array([[g.model.point.reading.import_kvar for g in case] for case in cases])
+        return np.asarray(np.abs(idle_kvar - idle_kvar[0]).max(axis=0))
+
     def _under_wrong_load(self, grids: Sequence[StepGrid]) -> list[list[StepGrid]]:
         loadings = [grid.model.point.loading for grid in grids]
         cases = [self._forecasts.truth_ratios("load", len(grids), high) for high in (True, False)]

@@ -4,15 +4,28 @@ The devices' costs are added by the fleet, and the import is tied to injections 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
 
-from cosim.arrays import Floats
-from cosim.solver.conic import Compiled, Statement
+from cosim.arrays import Flags, Floats, Indices
+from cosim.solver.conic import Compiled, Program, Statement
+
+
+class Addition(Protocol):
+    """A user's constraints and costs; `control/extension.py` says more."""
+
+    uses_states: bool
+
+    def add_to(
+        self, program: Program, imports: Indices, fleet: Any, price: float | None
+    ) -> list[Indices]: ...
+
+    def relaxed(self, slacks: Sequence[Floats]) -> Flags: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +35,7 @@ class Market:
     compiled: Compiled
     inputs: Mapping[str, Floats]
     prices: Mapping[str, Floats | float]
+    extension: Addition | None = None
 
 
 def economic(
@@ -92,26 +106,38 @@ def _widest(steps: int) -> Compiled:
     return Compiled(Statement(0.0, [lower <= upper], {"import_kw": import_kw}, priced=priced))
 
 
-def tracking(
-    command_kw: Floats, energy_price: Floats | float, miss_price: float, rho: float = 0.0
-) -> Market:
-    """PD: the cost of the import, and of a miss: at a price, or rho times its square."""
-    prices = {"energy": energy_price, "miss": miss_price}
-    return Market(_tracking(len(command_kw), rho), {"command_kw": np.asarray(command_kw)}, prices)
+def buying(energy_price: Floats) -> Market:
+    """One trajectory, which pays for its import."""
+    return Market(_buying(len(energy_price)), {}, {"energy": energy_price})
 
 
 @lru_cache(maxsize=32)
-def _tracking(steps: int, rho: float) -> Compiled:
-    import_kw, command_kw, miss_kw = cp.Variable((1, steps)), cp.Variable(steps), cp.Variable(steps)
+def _buying(steps: int) -> Compiled:
+    import_kw = cp.Variable((1, steps))
+    return Compiled(Statement(0.0, [], {"import_kw": import_kw}, priced={"energy": import_kw[0]}))
+
+
+def tracking(
+    command: Floats, energy_price: Floats | float, miss_price: float, rho: float = 0.0
+) -> Market:
+    """PD: the cost of the import, and of a miss: at a price, or rho times its square.
+
+    `command` has kW for each step, or a row of kW and kvar for each step.
+    """
+    prices = {"energy": energy_price, "miss": miss_price}
+    return Market(_tracking(np.shape(command), rho), {"command": np.asarray(command)}, prices)
+
+
+@lru_cache(maxsize=32)
+def _tracking(shape: tuple[int, ...], rho: float) -> Compiled:
+    import_kw, command, miss = cp.Variable((1, *shape)), cp.Variable(shape), cp.Variable(shape)
+    imported = import_kw[0]
     return Compiled(
         Statement(
-            cost=rho * cp.sum_squares(miss_kw),
-            constraints=[
-                import_kw[0] - command_kw <= miss_kw,
-                command_kw - import_kw[0] <= miss_kw,
-            ],
+            cost=rho * cp.sum_squares(miss),
+            constraints=[imported - command <= miss, command - imported <= miss],
             outputs={"import_kw": import_kw},
-            inputs={"command_kw": command_kw},
-            priced={"energy": import_kw[0], "miss": miss_kw},
+            inputs={"command": command},
+            priced={"energy": imported if len(shape) == 1 else import_kw[0, :, 0], "miss": miss},
         )
     )

@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
+from cosim.control.extension import Extension
 from cosim.control.grid_model import Look, StepGrid
 from cosim.control.market import Market, economic
 from cosim.control.network_rows import Site
@@ -28,6 +30,8 @@ LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be pla
 UNMENDED_PU = 1e-3  # with `ac`: less than the error of the tangent that the plan is made on
 CARRIED_WITHIN_PU = 2e-4
 COMMON_SHARE = 0.25
+AGREED_PULL = 2e3  # times the reserve price, which then moves the base by 0.03% of a rating
+OUTBID = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,26 @@ def tie_breaks(trajectories: Sequence[str], weights: Weights, stated: Controller
     )
 
 
+class Terms(NamedTuple):
+    """What a plan must heed besides the prices and the network."""
+
+    end_price: float | None = None
+    """Per kWh that the devices hold at the horizon's end."""
+    min_width_kw: Floats | None = None
+    extension: Extension | None = None
+    agreed_kva: Complexes | None = None
+    """The base's injections, where the operator has chosen a schedule."""
+
+
+def extended(task: Task, market: Market, extension: Extension | None) -> tuple[Task, Market]:
+    """With the user's terms, and with penalties that the user's costs cannot outbid."""
+    if extension is None:
+        return task, market
+    penalty = max(task.penalty, OUTBID * extension.steepest_price)
+    task = replace(task, penalty=penalty, with_states=extension.uses_states)
+    return task, replace(market, extension=extension)
+
+
 class Planner:
     """Carries the rows that mattered from plan to plan, so that most plans need one solve."""
 
@@ -64,36 +88,8 @@ class Planner:
         self.carried: list[tuple[int, int, int]] = []
         """The trajectory, step and number of each limit that was tight in the last plan."""
 
-    def plan(
-        self,
-        prices: Prices,
-        grids: Sequence[StepGrid],
-        min_width_kw: Floats | None = None,
-        end_price: float | None = None,
-    ) -> Plan:
-        """`end_price` is per kWh that the devices hold at the horizon's end."""
-        steps, weights = len(grids), Weights.of(prices, self._step_h)
-        energy, up, down = (
-            np.array([prices.energy, prices.reg_up, prices.reg_down]) * self._step_h / 1e3
-        )
-        hold = (
-            None if self._held_steps is None else Hold(self._held_steps, up, down, self._from_base)
-        )
-        task = Task(
-            TRAJECTORIES,
-            prices.step,
-            steps,
-            weights.reserve,
-            weights.penalty,
-            squares=(tie_breaks(TRAJECTORIES, weights, self._stated),),
-            end_price=end_price,
-            hold=hold,
-        )
-        market = economic(
-            steps, energy, up, down, min_width_kw, MISS_PENALTY * weights.penalty / 2,
-            # Where the series end sooner, only what the devices can hold limits the rest.
-            min(hold.steps, steps) if hold else None, self._from_base,
-        )  # fmt: skip
+    def plan(self, prices: Prices, grids: Sequence[StepGrid], terms: Terms) -> Plan:
+        task, market = self._problem(prices, terms)
         # `ac` holds the promised steps exactly when it refines them.
         exact_steps = self._stated.commit_steps if self._stated.method == "linear" else 0
         sites = {
@@ -119,11 +115,41 @@ class Planner:
         ]
         return Plan(task, optimum, market, sites)
 
+    def _problem(self, prices: Prices, terms: Terms) -> tuple[Task, Market]:
+        steps, weights = len(prices.energy), Weights.of(prices, self._step_h)
+        per_kw = np.array([prices.energy, prices.reg_up, prices.reg_down]) * self._step_h / 1e3
+        squares, held_steps = [tie_breaks(TRAJECTORIES, weights, self._stated)], self._held_steps
+        is_free = terms.agreed_kva is None
+        if terms.agreed_kva is not None:  # the base is settled, and only the bounds are open
+            pin, per_kw[0] = (0.0, AGREED_PULL * weights.reserve, 0.0), 0
+            squares.append(Squares(pin, pin, np.array([terms.agreed_kva] * 3)))
+        from_base = self._from_base and is_free
+        task = Task(
+            TRAJECTORIES,
+            prices.step,
+            steps,
+            weights.reserve,
+            weights.penalty,
+            device_costs=is_free,
+            squares=tuple(squares),
+            end_price=terms.end_price,
+            hold=Hold(held_steps, per_kw[1:] if is_free else None, from_base)
+            if held_steps
+            else None,
+        )
+        market = economic(
+            steps, per_kw[0], per_kw[1], per_kw[2], terms.min_width_kw,
+            MISS_PENALTY * weights.penalty / 2,
+            # Where the series end sooner, only what the devices can hold limits the rest.
+            min(held_steps, steps) if held_steps else None, from_base,
+        )  # fmt: skip
+        return extended(task, market, terms.extension)
+
     def replan(self, plan: Plan, looks: Mapping[Site, Look], caution: float) -> Plan:
         """The same plan, on the tangents of `looks`. `caution` prices a move away from them."""
         task, kva = plan.task, plan.optimum.solution.kva
         trust = (caution * task.unit_price,) * len(kva)
-        squares = (task.squares[0], Squares(trust, trust, kva))
+        squares = (*task.squares, Squares(trust, trust, kva))
         sites = plan.sites | {s: SiteModel(look.model, look.limits) for s, look in looks.items()}
         optimum = solve_on_network(
             self._coordinator,

@@ -97,10 +97,12 @@ def solve_on_network(
         if solution is None and soft:
             raise RunError(
                 f"step {task.first_step}: the devices' own limits contradict each other, whatever "
-                "the network allows. Check their ratings against their states."
+                "the network allows. Check their ratings against their states"
+                f"{', and the constraints of controller.extend' * bool(market.extension)}."
             )
         if solution is None:
-            soft = imports_give_way or not any(at.of_import.any() for at in rows.values())
+            may_yield = market.extension or any(at.of_import.any() for at in rows.values())
+            soft = imports_give_way or not may_yield
             imports_give_way, rounds = True, 0
             continue
         readings = _predict(sites, solution.kva)

@@ -20,7 +20,7 @@ VERIFIED_PU = 5e-5
 """A limit counts as held within this. With the allowance, it stays inside the promise."""
 SAMPLED = (0.0, 0.25, 0.5, 0.75, 1.0)
 FINE = np.linspace(0, 1, 33)
-_INTERPOLATION = np.vander(FINE, len(SAMPLED)) @ np.linalg.inv(np.vander(SAMPLED))
+INTERPOLATION = np.vander(FINE, len(SAMPLED)) @ np.linalg.inv(np.vander(SAMPLED))
 _THIRD_DIFFERENCES = np.diff(np.eye(len(SAMPLED)), 3, axis=0)
 
 
@@ -31,7 +31,7 @@ def site_between(share: float, trajectories: int, step: int) -> Site:
 
 def peak_between(samples: Sequence[Reading], limits: Limits) -> tuple[float, float]:
     """Where the polynomial through readings at `SAMPLED` most exceeds a limit, and by how much."""
-    excess_pu = limits.excess_pu(_combined(_INTERPOLATION, samples)).max(axis=-1)
+    excess_pu = limits.excess_pu(_combined(INTERPOLATION, samples)).max(axis=-1)
     return float(FINE[excess_pu.argmax()]), float(excess_pu.max())
 
 
@@ -45,7 +45,7 @@ def doubtful_shares(samples: Sequence[Reading], limits: Limits) -> list[float]:
     phasor_pu = limits.phasor_weight_pu * np.abs(third.phasors).max(axis=0) / limits.phasor_max
     import_pu = limits.pu_per_kw * np.abs(third.import_kw).max()
     doubt_pu = np.concatenate([voltage_pu, voltage_pu, phasor_pu, [import_pu] * 2])
-    most_pu = (limits.excess_pu(_combined(_INTERPOLATION, samples)) + doubt_pu).max(axis=-1)
+    most_pu = (limits.excess_pu(_combined(INTERPOLATION, samples)) + doubt_pu).max(axis=-1)
     return [float(share) for share in FINE[most_pu > VERIFIED_PU] if share not in SAMPLED]
 
 

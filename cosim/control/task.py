@@ -31,11 +31,11 @@ class Hold:
 
     steps: float
     """A fraction stands for a last step of which only that share is held."""
-    up_price: Floats
-    """What reserve will earn when it is offered at each later step, per kW and step."""
-    down_price: Floats
-    from_base: bool
-    """Whether it will be paid from the base, and not from the passive twin."""
+    later_prices: Floats | None = None
+    """What up and down will earn when they are offered at each later step, per kW and step. None
+    where the base is fixed, and so can neither keep room for them nor inflate a bound."""
+    from_base: bool = True
+    """Whether they will be paid from the base, and not from the passive twin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +66,8 @@ class Task:
     """Money for each kWh that the devices hold after the base's last step. It is a device cost."""
     hold: Hold | None = None
     """None is the paper's EPA, whose interval holds through all the steps."""
+    with_states: bool = False
+    """Whether the devices' states get variables of their own, for an extension."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +78,8 @@ class Solution:
     """For each step: whether a comfort limit gave way on any trajectory."""
     converged: bool = True
     """If not, `kva` keeps the devices' limits but perhaps not the network's."""
+    extension_relaxed: Flags | None = None
+    """For each step: whether a constraint of the user's gave way."""
 
 
 class Coordinator(Protocol):

@@ -36,11 +36,14 @@ class DevicePlant:
     def apply(self, step: int, setpoints: Injections) -> tuple[Injections, Report]:
         """Follow the set-points for one step, within the devices' physical limits."""
         now = self._scenario.outlook(step, 1)
-        outcome = self._physics.apply(self._state, setpoints.p_kw, setpoints.q_kvar, now)
+        p_kw, q_kvar, alone = setpoints.p_kw, setpoints.q_kvar, setpoints.left_alone
+        if alone is not None:
+            p_kw = np.where(alone, self._physics.passive_kw(self._state, now), p_kw)
+        outcome = self._physics.apply(self._state, p_kw, q_kvar, now)
         self._end_state = outcome.state
-        cut_kw = setpoints.p_kw - outcome.p_kw
+        cut_kw = (p_kw - outcome.p_kw) * (True if alone is None else ~alone)
         # Where reactive power follows from active power, its set-point means nothing.
-        cut_kvar = (setpoints.q_kvar - outcome.q_kvar) * self._physics.free_reactive_power
+        cut_kvar = (q_kvar - outcome.q_kvar) * self._physics.free_reactive_power
         ports = [(device.name, str(port)) for device in self._devices for port in device.ports]
         tables: dict[str, dict[str, list[Any]]] = {
             "setpoints": {

@@ -24,6 +24,10 @@ class FeederPlant:
         self._feeder = scenario.open_feeder()
         self._limits = scenario.stated_limits(self._feeder)
         self._step, self._loading = -1, Loading()
+        self._reads_voltages = scenario.settings.controller.is_users
+        self._kva = self._earlier_kva = self._feeder.no_injection
+        if memory and "kva" in memory:
+            self._kva = np.array(memory["kva"], float).view(complex)
         if memory:
             self._feeder.hold(tuple((element, setting) for element, setting in memory["settings"]))
         self._last_step_left: Settings = self._feeder.settings
@@ -31,20 +35,25 @@ class FeederPlant:
 
     @property
     def memory(self) -> dict[str, Any]:
-        return {"settings": self._feeder.settings}
+        memory: dict[str, Any] = {"settings": self._feeder.settings}
+        return memory | ({"kva": self._kva.view(float).tolist()} if self._reads_voltages else {})
 
     @timed("plant")
     def measure(self, step: int, loading: Loading | None = None) -> FeederMeasurement:
         """Begin a step. `loading` replaces the scenario's."""
         self._loading, feeder = loading or self._scenario.loading(step), self._feeder
         if step != self._step:
-            self._step, left = step, feeder.settings
+            self._step, left, self._earlier_kva = step, feeder.settings, self._kva
             before_plan = self._scenario.commitment_at(step) > 0
             if step == 0 or (before_plan and self._stated.controls != "frozen"):
                 feeder.settle(self._loading)
             self._measured = feeder.settings
             self._last_step_left = left if step else self._measured
-        return FeederMeasurement(step, self._measured, self._loading)
+        voltage_pu = None
+        if self._reads_voltages:
+            feeder.hold(self._measured)
+            voltage_pu = feeder.solve(self._loading, self._earlier_kva).reading.voltage_pu
+        return FeederMeasurement(step, self._measured, self._loading, voltage_pu)
 
     @timed("plant")
     def solve(self, injections: Injections) -> Report:
@@ -65,7 +74,7 @@ class FeederPlant:
         return complex(reading.import_kw, reading.import_kvar), bool(broken)
 
     def _let_controls_act(self, injections: Injections) -> Complexes:
-        kva = injections.p_kw + 1j * injections.q_kvar
+        self._kva = kva = injections.p_kw + 1j * injections.q_kvar
         if self._stated.controls == "live":
             self._feeder.hold(self._measured)
             self._feeder.settle(self._loading, kva)

@@ -11,7 +11,7 @@ from cosim.report import style, transmission
 from cosim.report.content import Chart, Section, Table
 from cosim.report.style import Clock, add_band, add_steps, colour_of, literal, new_figure
 from cosim.store.findings import Finding
-from cosim.store.system_summary import describe_signal, with_copies
+from cosim.store.system_summary import describe_exchange, describe_signal, total_cost, with_copies
 from cosim.wording import counted, number
 
 if TYPE_CHECKING:
@@ -126,11 +126,21 @@ def findings(results: "StoredRun") -> list[Finding]:
             "net of device costs and of the energy missing from devices at the end.",
         )
     ]
-    shortfalls = [round(summary[f"{case}shortfall_mwh"], 6) for case in ("", "passive_")]
-    if any(shortfalls):
-        real, passive = map(number, shortfalls)
-        text = f"The system fell short by {real} MWh; with passive feeders, by {passive} MWh."
-        found.append(Finding("note", text))
+    for key, verb in (("shortfall_mwh", "fell short"), ("surplus_mwh", "had too much generation")):
+        real, passive = (round(summary[case + key], 6) for case in ("", "passive_"))
+        if real or passive:
+            text = (
+                f"The system {verb} by {number(real)} MWh; with passive feeders, by "
+                f"{number(passive)} MWh."
+            )
+            found.append(Finding("warning" if real else "note", text))
+    if "cost_bound" in summary:
+        text = (
+            f"The total cost was {total_cost(summary):,.2f}, against "
+            f"{total_cost(summary, 'passive_'):,.2f} with passive feeders and a bound of "
+            f"{summary['cost_bound']:,.2f}. The exchange took {describe_exchange(summary)}."
+        )
+        found.append(Finding("warning" if summary["exhausted_steps"] else "note", text))
     if broken := summary["passive_limit_steps"]:
         text = (
             f"Passive feeders break a network or comfort limit in {counted(broken, 'step')}. The "
@@ -185,7 +195,12 @@ def _account(results: "StoredRun") -> pd.DataFrame:
 
     labels = ["Generation", "Lost load and surplus", "Devices", "Refilling devices", "Total"]
     table = pd.DataFrame({"Cost": labels, "Passive": costs("passive_"), "Flexible": costs("")})
-    return table.assign(Saved=table["Passive"] - table["Flexible"]).round(2)
+    table["Saved"] = table["Passive"] - table["Flexible"]
+    if bound := results.summary.get("cost_bound"):
+        saved = table["Passive"].iloc[-1] - bound
+        row = {"Cost": "Bound from the exchange", "Flexible": bound, "Saved": saved}
+        table = pd.concat([table, pd.DataFrame([row])], ignore_index=True)
+    return table.round(2)
 
 
 def _all_feeders(results: "StoredRun") -> pd.DataFrame:

@@ -1,13 +1,12 @@
 """What can be checked of a scenario only once its series are read."""
 
-import warnings
-
 import numpy as np
 from pypower.idx_brch import RATE_A
 
-from cosim.errors import CosimWarning, InputError
+from cosim.errors import InputError
 from cosim.scenario.case import Case
 from cosim.scenario.events import check_events
+from cosim.scenario.idle_keys import warn_of_idle_keys
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.operator import name_problem
 from cosim.scenario.system import System
@@ -23,6 +22,7 @@ def check_scenario(scenario: Scenario | System) -> None:
     for feeder in system.feeders.values():
         _check_import_range(feeder)
         _check_connection(feeder)
+    warn_of_idle_keys(system)
 
 
 def _check_import_range(scenario: Scenario) -> None:
@@ -81,9 +81,16 @@ def _check_connection(scenario: Scenario) -> None:
             f'feeder.source_pu of "{scenario.name}": with power_flow = "ac", its transmission bus '
             "sets that voltage. Remove it, and use `tap` to raise or lower the voltage."
         )
-    if stated.copies > 1 and not stated.has_grid:
-        warnings.warn(
-            f'the copies of "{scenario.name}" count only with a case or the policy "dispatch".',
-            CosimWarning,
-            stacklevel=2,
-        )
+    if stated.exchanges_schedules:
+        code, coordination = scenario.parts.controller, scenario.settings.controller.coordination
+        remedy = 'Set operator.offers = "interval".'
+        if coordination != "central":
+            raise InputError(
+                f'controller.coordination of "{scenario.name}": "{coordination}" keeps the costs '
+                f"of devices from the aggregator, so it cannot price a schedule. {remedy}"
+            )
+        if code and code.is_class:
+            raise InputError(
+                f'controller.method of "{scenario.name}": a class of your own offers intervals, '
+                f"not schedules. {remedy}"
+            )

@@ -39,12 +39,16 @@ class Forecasts:
         )
         self._quantile = NormalDist().inv_cdf(scenario.settings.controller.confidence)
 
-    def loadings(self, step: int, steps: int) -> list[Loading]:
+    def loadings(self, step: int, steps: int, measured: Loading | None = None) -> list[Loading]:
+        """Under an AC transmission system, the source is expected to stay as `measured`."""
         scales = self._forecast("load", "feeder.load", step, steps)
-        return [
+        loadings = [
             replace(self._scenario.loading(step + lead), scale=float(scale))
             for lead, scale in enumerate(scales)
         ]
+        if measured and self._scenario.settings.operator.power_flow == "ac":
+            return [replace(loading, source_pu=measured.source_pu) for loading in loadings]
+        return loadings
 
     def outlook(self, step: int, steps: int) -> Outlook:
         true = self._scenario.outlook(step, steps)

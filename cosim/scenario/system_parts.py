@@ -1,4 +1,4 @@
-"""The files behind a user's policy, simulators and case, held so that they can travel."""
+"""The files behind a user's code, simulators and case, held so that they can travel."""
 
 import hashlib
 from collections import Counter
@@ -19,6 +19,7 @@ from cosim.scenario.user_code import UserCode
 from cosim.scenario.validation import blaming
 
 SUBFOLDER = "code"
+CONTROLLER_METHODS = ("observe", "aggregate", "disaggregate")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +57,21 @@ class OwnParts:
     policy: UserCode | None = None
     simulators: tuple[OwnSimulator, ...] = ()
     case: Case | None = None
+    controller: UserCode | None = None
+    extension: UserCode | None = None
 
     @classmethod
     def load(cls, settings: Settings, folder: Path) -> "OwnParts":
-        policy = None
-        if settings.operator.policy not in POLICIES:
-            with blaming("operator.policy"):
-                policy = UserCode.load(settings.operator.policy, folder)
-                if not callable(policy.get()):
-                    raise InputError(f'"{policy.name}" is not a function. Name one.')
+        stated, policy = settings.controller, settings.operator.policy
+        codes = {
+            "policy": _callable("operator.policy", policy, folder)
+            if policy not in POLICIES
+            else None,
+            "controller": _controller(stated.method, folder) if stated.is_users else None,
+            "extension": _callable("controller.extend", stated.extend, folder)
+            if stated.extend
+            else None,
+        }
         fed = Counter(name for stated in settings.simulators for name in stated.feeds)
         for name, count in fed.items():
             if count > 1:
@@ -79,12 +86,28 @@ class OwnParts:
                 case = read_case(find_case(settings.operator.case, folder))
                 if settings.operator.power_flow == "ac":
                     check_for_ac(case)
-        return cls(policy, tuple(simulators), case)
+        return cls(simulators=tuple(simulators), case=case, **codes)
+
+    @property
+    def codes(self) -> dict[tuple[str, str], UserCode]:
+        """The user's functions and classes, by their table and key."""
+        by_key = {
+            ("operator", "policy"): self.policy,
+            ("controller", "method"): self.controller,
+            ("controller", "extend"): self.extension,
+        }
+        return {key: code for key, code in by_key.items() if code}
+
+    def require_code(self) -> None:
+        """A result's scenario opens without the code that could not be stored, but cannot run."""
+        for key, code in self.codes.items():
+            with blaming(".".join(key)):
+                code.get()
 
     def fingerprint(self, document: dict[str, Any]) -> None:
         """In the settings as plain tables, put the content of each file in place of its path."""
-        if self.policy:
-            document["operator"]["policy"] = self.policy.digest
+        for (table_name, key), code in self.codes.items():
+            document[table_name][key] = code.digest
         if self.case:
             document["operator"]["case"] = self.case.digest
         for table, own in zip(document["simulators"], self.simulators, strict=True):
@@ -93,11 +116,29 @@ class OwnParts:
 
     def save(self, document: dict[str, Any], folder: Path) -> None:
         """Copy the files into `folder`, and point the settings, as plain tables, at the copies."""
-        if self.policy:
-            document["operator"]["policy"] = self.policy.save(folder, SUBFOLDER)
+        for (table_name, key), code in self.codes.items():
+            document[table_name][key] = code.save(folder, SUBFOLDER)
         if self.case:
             document["operator"]["case"] = self.case.save(folder, SUBFOLDER)
         for table, own in zip(document.get("simulators", ()), self.simulators, strict=True):
             paths = own.write_files(folder / SUBFOLDER)
             table["python"] = own.code.save(folder, SUBFOLDER)
             table["files"] = {k: path.relative_to(folder).as_posix() for k, path in paths.items()}
+
+
+def _callable(key: str, reference: str, folder: Path) -> UserCode:
+    with blaming(key):
+        code = UserCode.load(reference, folder)
+        if not code.is_lost and not callable(code.get()):
+            raise InputError(f'"{code.name}" is not a function. Name one.')
+    return code
+
+
+def _controller(reference: str, folder: Path) -> UserCode:
+    code = _callable("controller.method", reference, folder)
+    if code.is_class and (lacking := [m for m in CONTROLLER_METHODS if not hasattr(code.get(), m)]):
+        raise InputError(
+            f"controller.method: the class {code.name} lacks {' and '.join(lacking)}. Give it the "
+            "three methods of cosim.Controller, or give a function of `now`."
+        )
+    return code

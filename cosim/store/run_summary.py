@@ -7,7 +7,7 @@ import pandas as pd
 
 from cosim.status import DELIVERY_FLOOR_KW
 from cosim.store.limit_summary import overloads
-from cosim.store.system_summary import describe_operator, summarize_signal
+from cosim.store.system_summary import describe_operator, summarize_signal, with_copies
 
 HEADERS = {
     "steps": [
@@ -28,6 +28,10 @@ def summarize_steps(steps: pd.DataFrame, run: Mapping[str, Any], seconds: float)
     if steps.empty:
         return {"steps": 0}
     count, mwh_per_kw = int(steps["step"].nunique()), run["step_minutes"] / 60 / 1e3
+    miss_kw = (steps["actual_kw"] - steps["command_kw"]).abs()
+    error_kw = (steps["actual_kw"] - steps["predicted_kw"]).abs()
+    worst = {f"max_{key}": float(steps[key].max()) for key in _EXCESSES if key in steps}
+    steps = with_copies(steps, run.get("copies", {}))  # totals are of every copy, extremes of one
     offered_mwh = (steps["upper_kw"] - steps["lower_kw"]).sum() * mwh_per_kw
     money = {k: float(steps[k].sum()) for k in ("energy_cost", "reserve_income", "device_cost")}
     return {
@@ -35,10 +39,11 @@ def summarize_steps(steps: pd.DataFrame, run: Mapping[str, Any], seconds: float)
         "offered_mwh": float(offered_mwh),
         "withheld_mwh": float(steps["withheld_kw"].sum() * mwh_per_kw),
         "delivered_share": float((steps["delivered"] & steps["within_limits"]).mean()),
-        "max_tracking_error_kw": float((steps["actual_kw"] - steps["command_kw"]).abs().max()),
-        "max_prediction_error_kw": float((steps["actual_kw"] - steps["predicted_kw"]).abs().max()),
+        "max_tracking_error_kw": float(miss_kw.max()),
+        "max_prediction_error_kw": float(error_kw.max()),
         "max_voltage_excess_pu": float(steps["voltage_excess_pu"].max()),
         "max_current_excess": float(steps["current_excess"].max()),
+        **worst,
         "max_widened_limits": int(steps["widened_limits"].max()),
         "relaxed_steps": int(steps.loc[steps["status"].str.contains("relaxed"), "step"].nunique()),
         "statuses": {str(k): int(n) for k, n in steps["status"].value_counts().items()},
@@ -74,7 +79,6 @@ def _against_the_twin(
         **parts,
         "missing_energy_cost": missing_energy_cost,
         **{key: steps[key].max() for key in _WORST_OF},
-        **{f"max_{key}": steps[key].max() for key in _EXCESSES},
     }
     floats = {key: float(value) for key, value in figures.items()}
     return floats | {"tap_changes": int(steps["tap_changes"].sum())}

@@ -19,6 +19,8 @@ def step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str, 
         pv.spec.plant.get("kw", vars(pv.spec)["kw"]) for pv in scenario.fleet.by_kind.get("pv", ())
     )
     row["pv_available_kw"] = float(np.clip(scenario.outlook(step, 1).pv[0], 0, 1) * pv_kw)
+    if "lower_kw" not in row:  # its controller makes no offers
+        row |= dict.fromkeys(("lower_kw", "base_kw", "upper_kw", "command_kw"), row["actual_kw"])
     tolerance_kw = status.delivery_tolerance_kw(row["upper_kw"] - row["lower_kw"])
     row["delivered"] = all(
         abs(row[f"actual_{unit}"] - row[f"command_{unit}"]) <= tolerance_kw

@@ -47,12 +47,30 @@ def summarize_dispatch(
     figures["flexibility_value"] = saved - figures["refill_cost"]
     broken = steps.loc[steps["passive_breaks_limits"] > 0, "step"].nunique()
     figures = {key: float(value) for key, value in figures.items()}
+    if "exchange_gap" in system:
+        figures |= _summarize_exchange(system, figures)
     return figures | {"passive_limit_steps": broken} | summarize_grid(system, step_h)
+
+
+def total_cost(summary: Mapping[str, Any], case: str = "") -> float:
+    """Of the system, the devices, and the energy that they lack at the end."""
+    refill_cost = 0.0 if case else summary["refill_cost"]
+    return float(summary[f"{case}system_cost"] + summary[f"{case}device_cost"] + refill_cost)
+
+
+def _summarize_exchange(system: pd.DataFrame, figures: Mapping[str, Any]) -> dict[str, Any]:
+    rounds, gap = system["exchange_rounds"], float(system["exchange_gap"].sum())
+    return {
+        "exchange_gap": gap,
+        "cost_bound": total_cost(figures) - gap,
+        "mean_exchange_rounds": float(rounds[rounds > 0].mean()),
+        "exhausted_steps": int(system["rounds_exhausted"].sum()),
+    }
 
 
 def with_copies(steps: pd.DataFrame, copies: Mapping[str, int]) -> pd.DataFrame:
     """The rows of `steps.csv`, with power, energy and money of all the copies of each feeder."""
-    if not copies:
+    if max(copies.values(), default=1) == 1:
         return steps
     count = steps["feeder"].map(lambda name: copies.get(name, 1))
     return steps.assign(
@@ -97,19 +115,34 @@ def describe_operator(summary: Mapping[str, Any]) -> dict[str, str]:
         return signal
     lines = {
         label: f"cost {summary[f'{case}system_cost']:,.2f}, shortfall "
-        f"{round(summary[f'{case}shortfall_mwh'], 6):.4g} MWh, price "
+        f"{round(summary[f'{case}shortfall_mwh'], 6):.4g} MWh, surplus "
+        f"{round(summary[f'{case}surplus_mwh'], 6):.4g} MWh, price "
         f"{summary[f'{case}mean_price']:,.2f} on average and {summary[f'{case}max_price']:,.2f} "
         "at most"
         for label, case in (("system", ""), ("if passive", "passive_"))
     }
     if broken := summary["passive_limit_steps"]:
         lines["if passive"] += f"; feeders break their limits in {broken} steps"
+    if "cost_bound" in summary:
+        lines["exchange"] = describe_exchange(summary)
     if "grid_v_min_pu" in summary:
         lines |= {
             "grid": describe_grid(summary, ""),
             "its twin": describe_grid(summary, "passive_"),
         }
     return signal | lines | {"value": describe_value(summary)}
+
+
+def describe_exchange(summary: Mapping[str, Any]) -> str:
+    text = (
+        f"{summary['mean_exchange_rounds']:.1f} rounds a plan; further rounds could have saved at "
+        f"most {summary['exchange_gap']:,.2f} within the plans' horizons"
+    )
+    if exhausted := summary["exhausted_steps"]:
+        text += (
+            f"; the rounds ran out in {counted(exhausted, 'step')}, which took the best mix so far"
+        )
+    return text
 
 
 def describe_grid(summary: Mapping[str, Any], case: str) -> str:

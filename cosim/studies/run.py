@@ -1,7 +1,7 @@
 """`cosim.run`: the closed loop, written to disk as it goes."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from tqdm import tqdm
 from cosim.errors import CosimWarning, InputError, RunError
 from cosim.report.writing import write_report
 from cosim.results.run import RunResults
+from cosim.rules.controllers import makes_offers
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.saving import save_scenario
@@ -32,7 +33,7 @@ from cosim.world.wiring import simulate
 
 
 def run(
-    scenario: Scenario | System | str | Path,
+    scenario: Scenario | System | str | Path | Mapping[str, Any],
     out: str | Path | None = None,
     *,
     resume: bool = False,
@@ -48,7 +49,10 @@ def run(
     if not isinstance(scenario, Scenario | System):
         scenario = load_scenario(scenario)
     system = System.of(scenario)
-    _check_runnable(system)
+    for feeder in system.feeders.values():
+        feeder.parts.require_code()
+    Operator(system)  # refuses a scenario without a market
+    offering = any(map(makes_offers, system.feeders.values()))
     if resume and (overwrite or out is None):
         raise InputError("resume needs the folder of the run, and cannot go with overwrite.")
     resuming = resume and (Path(str(out)).expanduser() / SUMMARY).is_file()
@@ -61,7 +65,7 @@ def run(
         folder = ResultFolder.create(out, overwrite or resume, resumable=True)
     with folder.locked(), _keeping_finished_steps(folder, kept=out is not None):
         if not resuming:
-            _begin(folder, scenario)
+            _begin(folder, scenario, offering)
         if not read_summary(folder.path)["complete"]:
             _run_steps(folder, system, progress)
             convert_to_parquet(folder)
@@ -71,16 +75,6 @@ def run(
         if report:
             write_report(results)
     return results
-
-
-def _check_runnable(system: System) -> None:
-    Operator(system)
-    for scenario in system.feeders.values():
-        if not scenario.fleet.devices:
-            raise InputError(
-                f"{scenario.path.name}: no devices. Add a [[pv]], [[storage]], [[hvac]], [[ev]] "
-                "or [[flexible_load]]."
-            )
 
 
 def _reopen(path: Path, scenario: Scenario | System) -> ResultFolder:
@@ -102,7 +96,7 @@ def _digest_of_inputs(path: Path, summary: dict[str, Any]) -> str:
         return load_scenario(path / "scenario.toml").digest
 
 
-def _begin(folder: ResultFolder, scenario: Scenario | System) -> None:
+def _begin(folder: ResultFolder, scenario: Scenario | System, offering: bool) -> None:
     system = System.of(scenario)
     folder.claim("scenario.toml")
     if isinstance(scenario, System):
@@ -123,7 +117,9 @@ def _begin(folder: ResultFolder, scenario: Scenario | System) -> None:
         "step_minutes": scenario.timeline.step_minutes,
         "zone": stated.time.zone,
         "method": "+".join(sorted(methods)),
+        "makes_offers": offering,
         "feeders": len(system.feeders),
+        "copies": {name: one.settings.operator.copies for name, one in system.feeders.items()},
         "policy": stated.operator.policy,
         "reserve_minutes": stated.market and stated.market.reserve_minutes,
         "baseline": stated.market and stated.market.baseline,
@@ -166,12 +162,13 @@ def _run_steps(folder: ResultFolder, system: System, progress: bool) -> None:
 
 def _final_summary(results: RunResults, system: System) -> dict[str, Any]:
     summary, stated = results.summary | {"complete": True}, system.farthest.settings.operator
-    if stated.policy == "dispatch":  # flexibility has a value only over the whole run
+    if stated.has_grid:  # flexibility has a value only over the whole run
         summary |= summarize_dispatch(
             results.table("system"),
             results.steps,
             system.timeline.step_h,
             stated.refill_cost_per_mwh,
+            results.summary.get("copies"),
         )
     return summary
 

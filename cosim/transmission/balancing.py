@@ -27,6 +27,8 @@ class Plan:
     schedule: Schedule
     base_mw: Floats
     """What the feeders are expected to draw later, for each commanded step and each bus."""
+    agreed_mw: Floats | None = None
+    """What they have agreed to draw in each step of the horizon, if they exchanged schedules."""
 
 
 class Balancing:
@@ -46,7 +48,8 @@ class Balancing:
     ) -> tuple[EconomicDispatch, Floats]:
         """The dispatch for planning, with its losses, and `expected_mw` held to its last step."""
         previous_mw = self._output_mw[False]
-        if self.plan:  # a loop that is stepped by hand settles nothing: there, the last plan stands
+        if self.plan and self.plan.step != step:
+            # A loop that is stepped by hand settles nothing: there, the last plan stands.
             previous_mw = self.plan.schedule.generator_mw[len(self.plan.base_mw) - 1]
         dispatch = EconomicDispatch(self.grid, self.grid.seen_from(step, count), previous_mw)
         expected_mw = expected_mw.take(np.arange(dispatch.steps), axis=0, mode="clip")
@@ -137,6 +140,9 @@ class Balancing:
         dispatch, plan = EconomicDispatch(self.grid, seen, self._output_mw[twin]), self.plan
         later_mw = plan.base_mw[step - plan.step] if plan and not twin else drawn_mw
         feeders_mw = np.vstack([drawn_mw, *[later_mw] * (dispatch.steps - 1)])
+        if plan and plan.agreed_mw is not None and not twin:
+            later = step - plan.step + np.arange(1, dispatch.steps)
+            feeders_mw[1:] = plan.agreed_mw.take(later, axis=0, mode="clip")
         if self._is_ac and (last is None or dispatch.steps > 1):
             dispatch.estimate_losses(feeders_mw)
         if last:

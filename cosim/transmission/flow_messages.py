@@ -59,3 +59,17 @@ class ReactiveRanges:
     lower_mvar: Floats
     preferred_mvar: Floats
     upper_mvar: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class FlowQuery:
+    """With `ranges`, the first request is solved with the Mvar that best support its voltages."""
+
+    requests: tuple[FlowRequest, ...]
+    ranges: ReactiveRanges | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FlowAnswer:
+    flows: tuple[Flow, ...]
+    supporting_mvar: Floats | None = None

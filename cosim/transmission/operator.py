@@ -1,11 +1,12 @@
 """Broadcasts prices, and answers each offer with a command inside it."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from cosim.errors import InputError
+from cosim.errors import CosimWarning, InputError
 from cosim.messages import Command, Offer, Prices, Report
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
@@ -13,7 +14,7 @@ from cosim.transmission.balancing import Balancing
 from cosim.transmission.dispatcher import Dispatcher
 from cosim.transmission.flow_messages import Flow
 from cosim.transmission.own_policy import OwnPolicy
-from cosim.transmission.policies import pick_in_interval
+from cosim.transmission.policies import pick_in_interval, pick_reactive
 from cosim.transmission.power_system import PowerSystem
 
 _PRICE_KEYS = ("market.energy_price", "market.reg_up_price", "market.reg_down_price")
@@ -42,9 +43,11 @@ class Operator:
     def prices(self, step: int) -> Prices:
         """The broadcast for the longest horizon that starts at `step`."""
         steps = max(feeder.horizon_at(step) for feeder in self._system.feeders.values())
-        return Prices(
-            step, *(self._system.farthest.values(key, step, steps) for key in _PRICE_KEYS)
-        )
+        series = self._system.farthest
+        energy, up, down = (series.values(key, step, steps) for key in _PRICE_KEYS)
+        has_reactive = "market.reactive_price" in series.series
+        reactive = series.values("market.reactive_price", step, steps) if has_reactive else None
+        return Prices(step, energy, up, down, reactive)
 
     def command(self, offer: Offer) -> Command:
         """The answer to the only feeder."""
@@ -57,14 +60,22 @@ class Operator:
         if offers.keys() != feeders.keys():
             raise InputError(f"give `commands` an offer from each of {', '.join(feeders)}.")
         offers = {name: offers[name] for name in feeders}
-        if self._joint:
+        import_kvar = {name: pick_reactive(feeders[name], offers[name]) for name in feeders}
+        if isinstance(self._joint, OwnPolicy):
+            import_kw, import_kvar = self._joint(offers)
+        elif self._joint:
+            if self._system.farthest.settings.operator.exchanges_schedules:
+                message = "Schedules are exchanged only in cosim.run. By hand, intervals decide."
+                warnings.warn(message, CosimWarning, stacklevel=2)
             import_kw = self._joint(offers)
         else:
             import_kw = {name: pick_in_interval(feeders[name], offers[name]) for name in feeders}
-        return {
-            name: Command(offer.step, np.clip(import_kw[name], offer.lower_kw, offer.upper_kw))
-            for name, offer in offers.items()
-        }
+        commands = {}
+        for name, offer in offers.items():
+            kw, kvar = np.clip(import_kw[name], offer.lower_kw, offer.upper_kw), import_kvar[name]
+            kvar = None if kvar is None else np.clip(kvar, offer.lower_kvar, offer.upper_kvar)
+            commands[name] = Command(offer.step, kw, kvar)
+        return commands
 
     def close_step(
         self, step: int, meters: Mapping[str, Mapping[str, float]], flows: Sequence[Flow] = ()

@@ -1,24 +1,23 @@
 """Calls a user's function as the operator's policy."""
 
 import inspect
-import json
-import traceback
 import warnings
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
 from cosim.errors import CosimWarning, InputError, RunError
 from cosim.messages import Offer
 from cosim.randomness import stream
 from cosim.scenario.system import System
-from cosim.scenario.user_code import UserCode
+from cosim.scenario.user_code import UserCode, plain_memory
 
-_BOUNDS = ("lower_kw", "base_kw", "upper_kw")
+_BOUNDS = ["lower_kw", "upper_kw", "base_kvar", "lower_kvar", "upper_kvar"]
 _PRICES = ("energy_price", "reg_up_price", "reg_down_price")
 _ROUNDING_KW = 1e-6
 
@@ -44,7 +43,8 @@ class OwnPolicy:
         self._system, self._function, self.memory = system, code.get(), memory
         self._parameters = system.farthest.settings.operator.parameters
         self._label = f"{system.path.name}: operator.policy: {code.name}"
-        self._has_warned = False
+        self._has_warned, self._code = False, code
+        self._last: tuple[int, dict[str, Any]] = -1, {}
         try:
             inspect.signature(self._function).bind("offers", "moment", **self._parameters)
         except TypeError as error:
@@ -53,17 +53,26 @@ class OwnPolicy:
                 "and the keys of operator.parameters."
             ) from None
 
-    def __call__(self, offers: Mapping[str, Offer]) -> dict[str, Floats]:
+    def __call__(
+        self, offers: Mapping[str, Offer]
+    ) -> tuple[dict[str, Floats], dict[str, Floats | None]]:
+        """The kW and the kvar of each feeder."""
         first, feeders = next(iter(offers.values())), pd.Index(list(offers), name="feeder")
-        commands_kw = []
+        if first.step == self._last[0]:  # the offers were made again, at another voltage
+            self.memory = self._last[1]
+        self._last = first.step, deepcopy(self.memory)
+        commands = []
         for offset in range(len(first.base_kw)):
-            bounds = {
-                key: [getattr(one, key)[offset] for one in offers.values()] for key in _BOUNDS
-            }
-            commands_kw.append(self._ask(pd.DataFrame(bounds, feeders), first.step + offset))
-        return dict(zip(offers, np.transpose(commands_kw), strict=True))
+            rows = [
+                {k: v[offset] for k, v in vars(one).items() if k != "step" and v is not None}
+                for one in offers.values()
+            ]
+            commands.append(self._ask(pd.DataFrame(rows, feeders), first.step + offset))
+        by_name = dict(zip(offers, np.transpose(commands), strict=True))
+        kvar = {k: None if offers[k].lower_kvar is None else v.imag for k, v in by_name.items()}
+        return {name: kva.real for name, kva in by_name.items()}, kvar
 
-    def _ask(self, offers: pd.DataFrame, step: int) -> Floats:
+    def _ask(self, offers: pd.DataFrame, step: int) -> Complexes:
         scenario, label = self._system.farthest, f"{self._label}, at step {step},"
         moment = Moment(
             step=step,
@@ -76,36 +85,25 @@ class OwnPolicy:
         try:
             answer = self._function(offers.copy(), moment, **self._parameters)
         except Exception as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            line = frames[min(1, len(frames) - 1)].lineno
-            raise RunError(
-                f"{label} failed in line {line}: {type(error).__name__}: {error}."
-            ) from error
-        self._keep_memory_plain(label)
+            raise RunError(f"{label} {self._code.failure(error)}") from error
+        self.memory = plain_memory(self.memory, label)
+        bounds = offers.reindex(columns=_BOUNDS, fill_value=0.0).fillna(0.0).to_numpy().T
         try:
-            command_kw = pd.Series(answer, offers.index, float).to_numpy()
+            given = pd.Series(answer, offers.index, object)
+            command = given.to_numpy(complex, copy=True)
         except (TypeError, ValueError):
-            command_kw = np.array([np.nan])
-        if np.isnan(command_kw).any():
+            command = np.array([np.nan])
+        if np.isnan(command).any():
             raise RunError(
-                f"{label} gave {' '.join(repr(answer).split()):.80}. Return an import in kW for "
-                f"each of {', '.join(offers.index)}."
+                f"{label} gave {' '.join(repr(answer).split()):.80}. Return an import in kW, or in "
+                f"kW + kvar * 1j, for each of {', '.join(offers.index)}."
             )
-        allowed_kw = np.clip(
-            command_kw, offers["lower_kw"].to_numpy(), offers["upper_kw"].to_numpy()
-        )
-        if (np.abs(command_kw - allowed_kw) > _ROUNDING_KW).any() and not self._has_warned:
+        kvar = np.where(given.map(np.iscomplexobj).to_numpy(bool), command.imag, bounds[2])
+        allowed = np.clip(command.real, *bounds[:2]) + 1j * np.clip(kvar, *bounds[3:])
+        if (
+            np.abs(command.real + 1j * kvar - allowed) > _ROUNDING_KW
+        ).any() and not self._has_warned:
             self._has_warned = True
             message = f"{label} left an interval. Such commands are cut to the nearest bound."
             warnings.warn(message, CosimWarning, stacklevel=1)
-        return np.asarray(allowed_kw)
-
-    def _keep_memory_plain(self, label: str) -> None:
-        """As it would be after a resume, so that resuming changes nothing."""
-        try:
-            self.memory = json.loads(json.dumps(self.memory, default=lambda item: item.tolist()))
-        except (AttributeError, TypeError, ValueError):
-            raise RunError(
-                f"{label} put something in moment.memory that cannot be saved. Keep to numbers, "
-                "text, lists and dicts."
-            ) from None
+        return np.asarray(allowed)

@@ -1,7 +1,7 @@
 """The policies that answer each feeder's interval by itself."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from cosim.scenario.resolved import Scenario
 
 Pick: TypeAlias = Callable[[float, float, float, np.random.Generator], float]
 """From the lower bound, the base, the upper bound and a seeded generator to the command."""
+_DRAWING = ("uniform", "corners", "gaussian")
 
 
 def pick_in_interval(scenario: Scenario, offer: Offer) -> Floats:
@@ -21,6 +22,19 @@ def pick_in_interval(scenario: Scenario, offer: Offer) -> Floats:
         centre_kw = signal_centre_kw(scenario, offer)
         end_kw = np.where(signal > 0, offer.lower_kw, offer.upper_kw)
         return centre_kw + np.abs(signal) * (end_kw - centre_kw)
+    return _picked(scenario, offer.step, "operator", offer.lower_kw, offer.base_kw, offer.upper_kw)
+
+
+def pick_reactive(scenario: Scenario, offer: Offer) -> Floats | None:
+    """The random policies draw the kvar apart from the kW. All others command the base's."""
+    if offer.lower_kvar is None or scenario.settings.operator.policy not in _DRAWING:
+        return offer.base_kvar
+    bounds = offer.lower_kvar, offer.base_kvar, offer.upper_kvar
+    return _picked(scenario, offer.step, "operator kvar", *bounds)
+
+
+def _picked(scenario: Scenario, first_step: int, purpose: str, *bounds: Any) -> Floats:
+    stated = scenario.settings.operator
     picks: dict[str, Pick] = {
         "base": lambda lower, base, upper, rng: base,
         "lower": lambda lower, base, upper, rng: lower,
@@ -31,11 +45,10 @@ def pick_in_interval(scenario: Scenario, offer: Offer) -> Floats:
             base, stated.spread * (upper - lower)
         ),
     }
-    intervals = zip(offer.lower_kw, offer.base_kw, offer.upper_kw, strict=True)
     return np.array(
         [
-            picks[stated.policy](*interval, stream(scenario.settings.seed, "operator", step))
-            for step, interval in enumerate(intervals, offer.step)
+            picks[stated.policy](lower, base, upper, stream(scenario.settings.seed, purpose, step))
+            for step, (lower, base, upper) in enumerate(zip(*bounds, strict=True), first_step)
         ]
     )
 

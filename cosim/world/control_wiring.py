@@ -49,7 +49,7 @@ def start_control(
     prepare_controller = partial(
         prepare, name="the controller", remote=own_process, memory=memory.get("controller")
     )
-    if stated.coordination == "central":
+    if stated.coordination == "central" or not devices:
         controller = prepare_controller("Controller", scenario=scenario)().Entity(name="controller")
         for group in devices.values():
             world.connect(group, controller, "device_measurement")

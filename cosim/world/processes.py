@@ -3,7 +3,6 @@
 import asyncio
 import heapq
 import os
-import pickle
 import secrets
 import socket
 import subprocess
@@ -15,6 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 from mosaik.proxies import BaseProxy, extract_version
 from mosaik.starters import Starter
 from mosaik_api_v3.connection import REQUEST, SUCCESS, decode, encode
@@ -42,7 +42,7 @@ class Processes(ExitStack):
         folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="cosim-")))
         listener = self.enter_context(socket.create_server((LOOPBACK, 0)))
         token, path = secrets.token_bytes(16), folder / "start.pickle"
-        path.write_bytes(pickle.dumps((listener.getsockname(), token, simulator, params)))
+        path.write_bytes(cloudpickle.dumps((listener.getsockname(), token, simulator, params)))
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "cosim.simulators.remote", str(os.getpid()), str(path)],
             stdin=subprocess.DEVNULL,

@@ -2,12 +2,15 @@
 
 One step, as a same-time loop:
 
-    0. operator: prices, feeder and devices: measurements -> controller (EPA)
-    1. controller: offer -> operator: command, once all have offered -> controller (PD)
-    2. controller: set-points -> devices: injections -> feeder (power flow)
-    3. with `dispatch`, feeder and its passive twin: import -> operator (balancing)
+    0. operator: prices, feeder and devices: measurements -> controller
+    1. with schedules, in rounds: operator: trial -> controller: schedules -> operator
+    2. controller (EPA): offer -> operator: command, once all have offered -> controller (PD)
+    3. controller: set-points -> devices: injections -> feeder (power flow) -> its passive twin
+    4. with a power system, feeder and twin: import -> operator (balancing)
+    5. in AC, in rounds: operator -> grid: voltages -> operator -> feeder, which measures again
 
-The recorder and other people's simulators stand outside the loop, so they step once.
+The recorder and other people's simulators stand outside the loop, so they step once, and hear
+only what was said last.
 """
 
 import tempfile
@@ -33,6 +36,7 @@ SIMULATORS: Any = {
     **CONTROL_SIMULATORS,
     "Passive": {"python": "cosim.simulators.passive:PassiveSimulator"},
     "Operator": {"python": "cosim.simulators.operator:OperatorSimulator"},
+    "Grid": {"python": "cosim.simulators.grid:GridSimulator"},
     "Recorder": {"python": "cosim.simulators.recorder:RecorderSimulator"},
     **GATEWAYS,
 }
@@ -99,6 +103,10 @@ def _wire_loop(
     operator = world.start("Operator", system=system, memory=memories[WHOLE_SYSTEM].get("operator"))
     whole = operator.Entity(name=WHOLE_SYSTEM)
     world.set_initial_event(whole.sid, start.steps)
+    if system.farthest.settings.operator.power_flow == "ac":
+        grid = world.start("Grid", system=system).Entity(name="grid")
+        world.connect(whole, grid, "query")
+        world.connect(grid, whole, "flows", weak=True)
     reporters = {}
     for name, scenario in system.feeders.items():
         desk = operator.Entity(name=name)
@@ -134,14 +142,23 @@ def _wire_feeder(
     for group in devices.values():
         world.connect(controller, group, "setpoints", weak=True)
         world.connect(group, feeder, "injections")
+    if not devices:
+        world.connect(controller, feeder, "setpoints", weak=True)
     for entity in (feeder, *devices.values()):
         world.set_initial_event(entity.sid, start.steps)
     reporters = {"feeder": feeder, **control, "operator": operator, **devices}
     reporters["passive"] = passive = started("Passive", "passive")
-    world.connect(feeder, passive, "feeder_measurement")
+    world.connect(feeder, passive, "feeder_measurement", ("meter", "feeder_meter"))
     for group in devices.values():
         world.connect(group, passive, ("report", "device_report"))
-    if scenario.settings.operator.policy == "dispatch":
-        world.connect(feeder, operator, ("report", "meter"), weak=True)
-        world.connect(passive, operator, ("report", "passive_meter"), weak=True)
+    stated = scenario.settings.operator
+    if stated.exchanges_schedules:
+        world.connect(operator, controller, "trial", "agreement")
+        world.connect(controller, operator, "schedules", weak=True)
+    if stated.power_flow == "ac":
+        world.connect(operator, feeder, "source_pu")
+        world.connect(operator, passive, "passive_pu")
+    if stated.has_grid:
+        world.connect(feeder, operator, "meter", weak=True)
+        world.connect(passive, operator, ("meter", "passive_meter"), weak=True)
     return reporters

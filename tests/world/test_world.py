@@ -81,10 +81,10 @@ def test_payloads_are_json_and_the_controller_holds_no_plant(scenario, reference
     parts = [vars(simulator) for simulator in simulators]
     parts = [value for part in parts for key, value in part.items() if key != "mosaik"]
     (controller,), plants = held(parts, cosim.Controller), held(parts, FeederPlant | DevicePlant)
-    assert len(plants) == 5
+    assert len(plants) == 6  # the passive twin has a feeder of its own
     assert not held(controller, FeederPlant | DevicePlant)
-    (modelled,), (real,) = held(controller, Feeder), held(plants, Feeder)
-    assert modelled is not real
+    (modelled,), real = held(controller, Feeder), held(plants, Feeder)
+    assert len(real) == 2 and modelled not in real
 
 
 def test_help_imports_no_numerical_library():

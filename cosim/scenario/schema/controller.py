@@ -1,18 +1,28 @@
 """The `[controller]` table of a scenario file."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
+from cosim.errors import did_you_mean
 from cosim.readers.series import Series
-from cosim.section import Section
+from cosim.scenario.user_code import Code
+from cosim.section import Section, key_error
 
 MAX_HORIZON_STEPS = 2_016
+OPTIMIZING, BASELINES = ("ac", "linear"), ("passive", "volt_var")
 
 
 class ControllerSection(Section):
-    method: Literal["ac", "linear"] = "ac"
-    """`ac` checks every promise against the nonlinear power flow; `linear` is the paper's."""
+    method: Code = "ac"
+    """`ac` checks every promise against the nonlinear power flow, and `linear` is the paper's.
+    `passive` and `volt_var` are baselines. Or give your own, as `rule.py:name`."""
+    extend: Code | None = None
+    """A function that adds your constraints and costs to every plan, as `hook.py:name`."""
+    series: dict[str, Series] = Field(default_factory=dict)
+    """Series of your own, by name, for your `method` or for `extend`."""
+    reactive: bool = False
+    """Also offer a range of reactive import, which holds together with any kW in the interval."""
     horizon_steps: int = Field(12, ge=1, le=MAX_HORIZON_STEPS)
     """How far each plan looks: the paper's Tp."""
     horizon_hours: float | None = Field(None, gt=0)
@@ -49,3 +59,29 @@ class ControllerSection(Section):
     """Whether `flex` may widen its envelope by using reactive power only to cause losses."""
     evenness_tie_break: float = Field(0.01, ge=0, le=10)
     """The cost of full active power, as a share of the reserve price. It spreads stored energy."""
+
+    @property
+    def is_users(self) -> bool:
+        """Whether `method` names the user's own code."""
+        return self.method not in (*OPTIMIZING, *BASELINES)
+
+    @field_validator("method")
+    @classmethod
+    def _check_method(cls, method: str) -> str:
+        known = (*OPTIMIZING, *BASELINES)
+        if method not in known and ":" not in method:
+            raise ValueError(
+                f'no method "{method}".{did_you_mean(method, known)} Choose from '
+                f'{", ".join(known)}, or name your own as "rule.py:name".'
+            )
+        return method
+
+    @model_validator(mode="after")
+    def _check_combination(self) -> Self:
+        if self.coordination != "central" and (self.extend or self.method not in OPTIMIZING):
+            other = "extend" if self.extend else f'method = "{self.method}"'
+            problem = f'"{self.coordination}" cannot carry controller.{other}. Use "central".'
+            raise key_error("coordination", problem)
+        if self.extend and self.reactive:
+            raise key_error("reactive", "cannot go with extend, whose constraints it would skip.")
+        return self

@@ -8,6 +8,7 @@ DEFAULTS_OF_FORMAT_2: dict[str, dict[str, Any]] = {
     EVERY_DEVICE: {"balanced": True},
     "feeder": {"transformer_limits": True, "max_unbalance": 0.02},
     "controller": {"end_energy": "valued", "reactive_losses": "ignored"},
+    "operator": {"offers": "schedules"},
 }
 
 

@@ -9,6 +9,7 @@ from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from cosim.errors import did_you_mean
 from cosim.readers.series import Series
+from cosim.scenario.user_code import Code
 from cosim.section import Section, key_error
 
 POLICIES = ("gaussian", "base", "uniform", "upper", "lower", "corners", "signal", "dispatch")
@@ -101,7 +102,7 @@ class Event(_Named):
 
 
 class OperatorSection(_Named):
-    policy: str = "gaussian"
+    policy: Code = "gaussian"
     """`gaussian`, `base`, `uniform`, `upper`, `lower`, `corners`, `signal`, `dispatch`, or your
     own function, as `policy.py:name`."""
     spread: float = Field(default=0.25, ge=0)
@@ -112,6 +113,14 @@ class OperatorSection(_Named):
     """For `signal`: +1 commands the lower bound (regulation up), and -1 the upper."""
     signal_centre: Literal["base", "middle"] = "base"
     """For `signal`: what 0 commands: the base, or the middle of the interval."""
+    offers: Literal["interval", "schedules"] = "interval"
+    """For `dispatch`: exchange trial prices and schedules with the feeders, or judge by their
+    intervals alone."""
+    max_rounds: int = Field(default=40, ge=2, le=10_000)
+    """With `schedules`: the most trial prices in one step."""
+    gap_tolerance: float = Field(default=1e-3, ge=1e-7, le=1)
+    """With `schedules`: the exchange stops when further rounds could save at most this share of
+    the value of the energy by which the feeders' schedules differ."""
     case: str | None = Field(default=None, min_length=1)
     """A MATPOWER `.m` or `.mat` file, or a published case such as `case14_ieee`, instead of
     `generators`, `lines` and `demand_mw`."""
@@ -136,9 +145,10 @@ class OperatorSection(_Named):
     surplus_cost_per_mwh: float = Field(default=100.0, gt=0, le=1e6)
     """The cost of generation that nobody takes."""
     activation_cost_per_mwh: float = Field(default=10.0, gt=0)
-    """The least gain for which the operator moves a feeder off its base."""
+    """With `interval`: the least gain for which the operator moves a feeder off its base."""
     refill_cost_per_mwh: float | None = Field(default=None, ge=0)
-    """The price of energy missing from devices at the end. Default: the passive median price."""
+    """The price of energy missing from devices at the end. Default: the median price
+    of the passive system, or for `benefit` the median of `market.energy_price`."""
     generators: list[Generator] = Field(default_factory=list)
     """For `dispatch`: one `[[operator.generators]]` each."""
     lines: list[Line] = Field(default_factory=list)
@@ -150,6 +160,10 @@ class OperatorSection(_Named):
     def has_grid(self) -> bool:
         """Whether the operator balances a power system in each step, beside a passive twin."""
         return self.policy == "dispatch" or self.case is not None
+
+    @property
+    def exchanges_schedules(self) -> bool:
+        return self.policy == "dispatch" and self.offers == "schedules"
 
     @property
     def buses(self) -> list[str]:

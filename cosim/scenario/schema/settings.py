@@ -15,6 +15,7 @@ from cosim.scenario.schema.feeder import FeederSection, LoadsSection
 from cosim.scenario.schema.fleet import FleetSection
 from cosim.scenario.schema.operator import OperatorSection
 from cosim.scenario.schema.simulators import SimulatorSection
+from cosim.scenario.user_code import Code
 from cosim.section import Section, key_error
 
 MAX_STEPS = 2_000_000
@@ -66,6 +67,8 @@ class MarketSection(Section):
     """Per MW and hour of `upper - base`."""
     reserve_minutes: float | None = Field(default=None, gt=0, le=1440)
     """Each bound can be held this long. Default: through the horizon, as in the paper."""
+    reactive_price: Series | None = None
+    """With `controller.reactive`: per Mvar and hour of `upper_kvar - lower_kvar`."""
     baseline: Literal["declared", "passive"] = "declared"
     """Reserve is paid from the feeder's own base, or from the import of its passive twin."""
 
@@ -103,7 +106,7 @@ class Settings(Section):
     """Series for single loads or classes. Where two tables name a load, the later one counts."""
     fleet: list[FleetSection] = Field(default_factory=list)
     """Devices from tables."""
-    kinds: dict[str, str] = Field(default_factory=dict)
+    kinds: dict[str, Code] = Field(default_factory=dict)
     """Device kinds of your own, as `heater = "heater.py:Heaters"`; `[[heater]]` then works."""
     simulators: list[SimulatorSection] = Field(default_factory=list)
     """Other people's mosaik simulators."""

@@ -1,0 +1,128 @@
+"""Warns of each key that is set and can have no effect.
+
+A key counts as set when it differs from its default, since a result folder spells out all keys.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from cosim.errors import CosimWarning
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.schema.controller import OPTIMIZING
+from cosim.scenario.schema.formats import DEFAULTS_OF_FORMAT_2
+from cosim.scenario.system import System
+
+Rule = tuple[str, bool, str]
+"""Some dotted keys, whether they are idle, and why."""
+
+_OF_THE_METHOD = """end_energy end_energy_price extend reactive confidence solver structured
+    max_rounds tracking_penalty reactive_tie_break evenness_tie_break"""
+_OF_THE_GRID = """demand_mw demand_shares bus copies replaces_demand generators lines events
+    lost_load_cost_per_mwh surplus_cost_per_mwh"""
+
+
+def warn_of_idle_keys(system: System) -> None:
+    by_reason: dict[str, dict[str, None]] = {}
+    named: set[str] = set()
+    for name, scenario in system.feeders.items():
+        owner = f' of "{name}"' * (len(system.feeders) > 1)
+        found = [
+            (key + owner * (not key.startswith(("operator.", "market."))), reason)
+            for keys, is_idle, reason in (*_operator_rules(system), *_feeder_rules(scenario))
+            for key in keys.split()
+            if is_idle and _is_set(scenario, key)
+        ]
+        for key, reason in (*found, *((k + owner, why) for k, why in _idle_device_keys(scenario))):
+            if key not in named:
+                named.add(key)
+                by_reason.setdefault(reason, {})[key] = None
+    for reason, keys in by_reason.items():
+        verb = "has" if len(keys) == 1 else "have"
+        message = f"{system.path.name}: {', '.join(keys)} {verb} no effect, because {reason}."
+        warnings.warn(message, CosimWarning, stacklevel=4)
+
+
+def _is_set(scenario: Scenario, key: str) -> bool:
+    table, _, name = key.partition(".")
+    if (section := getattr(scenario.settings, table)) is None:
+        return False
+    default = type(section).model_fields[name].get_default(call_default_factory=True)
+    defaults = (default, DEFAULTS_OF_FORMAT_2.get(table, {}).get(name, default))
+    return getattr(section, name) not in defaults
+
+
+def _in(table: str, keys: str) -> str:
+    return " ".join(f"{table}.{key}" for key in keys.split())
+
+
+def _operator_rules(system: System) -> Iterator[Rule]:
+    stated = system.farthest.settings.operator
+    controllers = [feeder.settings.controller for feeder in system.feeders.values()]
+    policy = f'operator.policy is "{stated.policy}"'
+    yield "operator.spread", stated.policy != "gaussian", f'{policy}, not "gaussian"'
+    yield (
+        _in("operator", "signal signal_centre"),
+        stated.policy != "signal",
+        f'{policy}, not "signal"',
+    )
+    yield (
+        "operator.parameters",
+        not system.farthest.parts.policy,
+        f"{policy}, not a function of yours",
+    )
+    yield _in("operator", _OF_THE_GRID), not stated.has_grid, f'{policy}, not "dispatch"'
+    exchanging = _in("operator", "max_rounds gap_tolerance")
+    activation = "operator.activation_cost_per_mwh"
+    yield f"{exchanging} {activation}", stated.policy != "dispatch", f'{policy}, not "dispatch"'
+    yield exchanging, stated.offers != "schedules", 'operator.offers is not "schedules"'
+    yield activation, stated.offers == "schedules", 'operator.offers is "schedules"'
+    one_bus = not stated.lines and stated.case is None
+    yield _in("operator", "bus demand_shares"), one_bus, "the operator has no lines and no case"
+    yield "operator.tap", stated.power_flow != "ac", 'operator.power_flow is not "ac"'
+    reactive = any(controller.reactive for controller in controllers)
+    yield "market.reactive_price", not reactive, "controller.reactive is false"
+    planning = any(one.method in OPTIMIZING or one.is_users for one in controllers)
+    yield _in("market", "reserve_minutes baseline"), not planning, "no controller makes offers"
+
+
+def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
+    settings, fleet = scenario.settings, scenario.fleet
+    stated, forecast = settings.controller, settings.forecast
+    is_baseline = stated.method not in OPTIMIZING and not stated.is_users
+    is_rule = is_baseline or bool((code := scenario.parts.controller) and not code.is_class)
+    yield _in("controller", _OF_THE_METHOD), is_rule, f'controller.method is "{stated.method}"'
+    forecasting = _in("forecast", "load_error pv_error correlation_h load pv")
+    yield forecasting, is_baseline, f'controller.method is "{stated.method}"'
+    distributing = _in("controller", "max_iterations tolerance facility_processes")
+    yield distributing, stated.coordination == "central", 'controller.coordination is "central"'
+    built_in = stated.coordination == "central" and stated.solver == "clarabel"
+    yield "controller.structured", not built_in, "it needs Clarabel and central coordination"
+    yield "controller.end_energy_price", stated.end_energy == "free", 'end_energy is "free"'
+    has_memory = any(fleet.as_modelled(kind).has_memory for kind in fleet.by_kind)
+    yield "controller.end_energy_price", not has_memory, "no device stores energy"
+    reads_all = stated.is_users or bool(stated.extend)
+    yield "controller.series", not reads_all, "neither method nor extend is code of yours"
+    read = {key for kind in fleet.by_kind for key in fleet.kinds[kind].weather}
+    for key, keys in (("pv", "forecast.pv forecast.pv_error"), ("outdoor_c", "")):
+        yield f"weather.{key} {keys}", key not in read and not stated.is_users, "no device reads it"
+    errs = bool(forecast.load_error or forecast.pv_error)
+    yield "controller.confidence forecast.correlation_h", not errs, "the forecasts have no error"
+    drawn = forecast.load_error and forecast.load is None
+    drawn = drawn or (forecast.pv_error and forecast.pv is None)
+    yield "forecast.correlation_h", not drawn, "the forecasts are your own"
+
+
+def _idle_device_keys(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    def differs(spec: Any, key: str) -> bool:
+        return bool(getattr(spec, key) != type(spec).model_fields[key].default)
+
+    is_central = scenario.settings.controller.coordination == "central"
+    for kind, devices in scenario.fleet.by_kind.items():
+        specs = [device.spec for device in devices]
+        if is_central and any(spec.facility for spec in specs):
+            yield f"{kind}.facility", 'controller.coordination is "central"'
+        if kind == "ev" and not any(vars(spec.in_plant())["discharge_kw"] for spec in specs):
+            for key in ("discharge_efficiency", "min_soc"):
+                if any(differs(spec, key) for spec in specs):
+                    yield f"ev.{key}", "no vehicle has a discharge_kw"
