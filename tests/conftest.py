@@ -12,18 +12,18 @@ import tomli_w
 import cosim.grid.opendss
 from cosim.studies.export import export
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+DATA = Path(os.environ.get("COSIM_DATA", "").strip('" ') or "no data").expanduser().resolve()
 
 
 @pytest.fixture(scope="session")
 def shared():
-    """The folder of public feeders and series that lies beside the checkout."""
-    if not (SHARED / "data").is_dir():
-        reason = "needs the public feeders and series in ../shared"
+    """The folder above COSIM_DATA, with the acceptance scenarios and tools beside the data."""
+    if not (DATA / "feeders").is_dir() or not (DATA.parent / "tools").is_dir():
+        reason = "needs COSIM_DATA to name the full copy of the public data"
         if os.environ.get("CI"):
             pytest.fail(reason)
         pytest.skip(reason)
-    return SHARED
+    return DATA.parent
 
 
 @pytest.fixture(scope="session")

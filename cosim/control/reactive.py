@@ -27,7 +27,7 @@ from cosim.solver.conic import Compiled, Statement
 CORNERS = ("lower, lower", "lower, upper", "upper, lower", "upper, upper")
 """Of the active import, then of the reactive one."""
 LEAST_PRICE_SHARE = 0.05  # of the reserve price, so that unpaid reactive power is offered too
-CAUTIONS = (0.01, 0.1)  # against moving far from the tangents, in each round of the search
+CAUTIONS = (0.003, 0.1)  # against moving far from the tangents, in each round of the search
 FAINT = 1e-4  # of the prices, while limits are mended; they only keep the box in order
 SHRINKINGS = (0.9, 0.75, 0.5, 0.25, 0.0)
 _PATCH = list(product(SAMPLED, SAMPLED))

@@ -36,12 +36,13 @@ def test_every_command_in_the_box_is_delivered_within_limits(tmp_path):
     controller.observe(*cosim.Plant(scenario).measure())
     offer = controller.aggregate(cosim.Operator(scenario).prices(0))
     assert offer.upper_kvar - offer.lower_kvar > 100 < offer.upper_kw - offer.lower_kw
+    tolerance = 1e-3 * (offer.upper_kw[0] - offer.lower_kw[0])
     for kw, kvar in product(
         np.linspace(offer.lower_kw, offer.upper_kw, 3),
         np.linspace(offer.lower_kvar, offer.upper_kvar, 3),
     ):
         found = cosim.Plant(scenario).apply(controller.disaggregate(cosim.Command(0, kw, kvar)))
-        assert (found.actual_kw, found.actual_kvar) == approx((kw[0], kvar[0]), abs=0.15)
+        assert (found.actual_kw, found.actual_kvar) == approx((kw[0], kvar[0]), abs=tolerance)
         assert found.voltage_excess_pu < 2e-4 and found.current_excess < 2e-3
 
 

@@ -146,7 +146,8 @@ def test_volt_var_agrees_with_invcontrol(tmp_path, ieee_cases, plain_opendss, so
     dss = plain_opendss(tmp_path / "feeder.dss")
     for k, (bus, (phases, kv, kw)) in enumerate(arrays.items()):
         dss(
-            f"new pvsystem.p{k} bus1={bus} phases={phases} kv={kv} kva={kw} pmpp={kw} vmaxpu=2 vminpu=0.5"
+            f"new pvsystem.p{k} bus1={bus} phases={phases} kv={kv} kva={kw} pmpp={kw} "
+            "vmaxpu=2 vminpu=0.5"
         )
     dss("new xycurve.vv npts=6 xarray=[.5 .92 .98 1.02 1.08 1.5] yarray=[.44 .44 0 0 -.44 -.44]")
     dss("new xycurve.vw npts=4 xarray=[.5 1.06 1.1 1.5] yarray=[1 1 0 0]")

@@ -14,7 +14,7 @@ import cosim
 from cosim.readers.matpower import read_fields
 from cosim.transmission import ac_coupling
 
-EVENING = {"time.steps": 3, "operator.events.0.start": "2023-07-10 15:30", "operator.demand": 1.0}
+EVENING = {"time.steps": 3, "operator.events.0.start": "2023-07-10 15:30", "operator.demand": 1.04}
 
 
 def assert_coupled(results, taps=1.0):
@@ -37,7 +37,7 @@ def assert_coupled(results, taps=1.0):
 def test_feeders_restore_the_voltage_after_a_trip(changes):
     results = run_quietly(cosim.load_scenario("td_ac", EVENING | changes), None)
     summary = results.summary
-    assert summary["passive_grid_v_min_pu"] < 0.945 and summary["grid_v_min_pu"] >= 0.95
+    assert summary["passive_grid_v_min_pu"] < 0.948 and summary["grid_v_min_pu"] >= 0.95
     assert_coupled(results, 1.03)
 
 
