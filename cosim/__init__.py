@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cosim.scenario.loading import load_scenario
     from cosim.scenario.resolved import Scenario
     from cosim.scenario.system import System
+    from cosim.studies.compare import compare
     from cosim.studies.flex.study import flex
     from cosim.studies.linear_model import linear_model
     from cosim.studies.run import run
@@ -31,6 +32,7 @@ _HOMES = {
     "Plant": "cosim.plant.whole",
     "Scenario": "cosim.scenario.resolved",
     "System": "cosim.scenario.system",
+    "compare": "cosim.studies.compare",
     "flex": "cosim.studies.flex.study",
     "linear_model": "cosim.studies.linear_model",
     "load_results": "cosim.results.loading",
@@ -52,6 +54,7 @@ __all__ = [
     "RunError",
     "Scenario",
     "System",
+    "compare",
     "flex",
     "linear_model",
     "load_results",

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "folder", metavar="DIR", help="the folder of a run, flex, validate or sweep"
+        "folder", metavar="DIR", help="the folder of a run, flex, validate, sweep or compare"
     )
     parser.add_argument(
         "--images", choices=("png", "svg", "pdf"), help="also save every chart in DIR/images"

@@ -1,47 +1,71 @@
 """The charts and the page of a sweep."""
 
-import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError, did_you_mean
 from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict
-from cosim.report.style import PALETTE, Clock, add_steps, colour_of, literal, new_figure
-from cosim.store.findings import Finding, Level
+from cosim.report.style import (
+    DASHES,
+    PALETTE,
+    Clock,
+    add_steps,
+    colour_of,
+    literal,
+    new_figure,
+    wrapped,
+)
+from cosim.store.findings import Finding, Level, worst
+from cosim.store.standing import exceeded_anyway, faults
 from cosim.store.sweep import label_of
-from cosim.wording import counted, number
+from cosim.wording import counted, listed, money, rounded
 
 if TYPE_CHECKING:
     from cosim.store.sweep import StoredSweep
 
 _TITLES = {
+    "benefit": "Benefit over passive devices (money)",
+    "moved_mwh": "Energy moved (MWh)",
+    "flexibility_value": "Value to the system (money)",
     "offered_mwh": "Flexibility offered (MWh)",
+    "offered_up_mwh": "Offered up (MWh)",
+    "offered_down_mwh": "Offered down (MWh)",
+    "curtailed_mwh": "PV curtailed (MWh)",
     "net_cost": "Net cost (money)",
-    "flexibility_value": "Value of flexibility (money)",
     "shortfall_mwh": "Shortfall (MWh)",
-    "delivered_share": "Commands delivered within limits (share)",
+    "missed_commands": "Commands missed (count)",
+    "exceeded_steps": "Steps beyond a limit or rating (count)",
+    "max_line_loading": "Highest line loading (share)",
+    "max_transformer_loading": "Highest transformer loading (share)",
     "max_tracking_error_kw": "Worst miss (kW)",
-    "max_voltage_excess_pu": "Worst voltage excess (pu)",
     "relaxed_steps": "Relaxed steps (count)",
     "seconds_per_step": "Time a step (s)",
 }
+_BEST = {
+    "benefit": ("Highest benefit over passive devices", ""),
+    "moved_mwh": ("Most energy moved", "MWh"),
+    "flexibility_value": ("Highest value to the system", ""),
+    "offered_mwh": ("Most flexibility offered", "MWh"),
+}
 _MAX_LINES = 24
 _MAX_ROWS = 500
-_DASHES = ("solid", "dash", "dot")
 
 
 def plot_comparison(
-    results: "StoredSweep", figure: str = "offered_mwh", against: str | None = None
+    results: "StoredSweep", figure: str | None = None, against: str | None = None
 ) -> go.Figure:
-    """A column of `cases` against a varied key, by default the first.
+    """A column of `cases`, by default `benefit`, against a varied key, by default the first.
 
     Each combination of the other keys is a line. Over seeds, a point is the mean, and its bar runs
-    from the least to the greatest. A point with an unfinished seed is left out.
+    from the least to the greatest. A point with an unfinished seed is left out, and one with a
+    missed command or a broken limit is crossed or hatched.
     """
     cases, against = _with_finished(results), against or results.varied[0]
+    figure = figure or ("benefit" if "benefit" in cases else "offered_mwh")
     figures = [str(name) for name in cases.select_dtypes("number")]
     for name, choices in ((figure, figures), (against, results.varied)):
         if name not in choices:
@@ -51,8 +75,9 @@ def plot_comparison(
     for key in [against, *others]:  # a value that never ran would only stretch an axis
         cases = cases[cases["complete"].groupby(cases[key].map(str)).transform("any")]
     numeric = against in figures and against != "seed"
-    x = cases[against] if numeric else cases[against].map(lambda value: _wrapped(value, 18))
-    chart = new_figure(literal(against), _TITLES.get(figure, literal(figure)))
+    x = cases[against] if numeric else cases[against].map(lambda value: wrapped(value, 18))
+    chart = new_figure(literal(against), wrapped(_TITLES.get(figure, figure), 28))
+    cases = cases.assign(faulty=[bool(faults(row)) for row in cases.to_dict("records")])
     lines = list(cases.groupby(_labels(cases, others), sort=False))
     for position, (label, rows) in enumerate(lines[:_MAX_LINES]):
         by_x = rows.groupby(x[rows.index], sort=numeric)
@@ -65,16 +90,22 @@ def plot_comparison(
         shared = {
             "x": points.index,
             "y": points["mean"],
-            "name": _wrapped(label),
+            "name": wrapped(label),
             "error_y": spread,
         }
         colour, style = colour_of(position), position // len(PALETTE)
+        faulty = by_x["faulty"].any().to_numpy(bool)
         if numeric:
-            line = {"color": colour, "dash": _DASHES[style]}
-            chart.add_scatter(mode="lines+markers", line=line, **shared)
+            line = {"color": colour, "dash": DASHES[style]}
+            marker = {"symbol": np.where(faulty, "x", "circle"), "size": np.where(faulty, 12, 6)}
+            chart.add_scatter(mode="lines+markers", line=line, marker=marker, **shared)
         else:
             chart.add_bar(
-                marker={"color": colour, "pattern_shape": ("", "/", ".")[style]}, **shared
+                marker={
+                    "color": colour,
+                    "pattern_shape": np.where(faulty, "x", ("", "/", ".")[style]),
+                },
+                **shared,
             )
     if len(lines) > _MAX_LINES:
         chart.update_xaxes(title_text=f"{literal(against)} ({_MAX_LINES} of {len(lines)} lines)")
@@ -102,7 +133,7 @@ def plot_intervals(results: "StoredSweep", cases: Sequence[int] | None = None) -
         panels = (totals["upper_kw"] - totals["lower_kw"], totals["actual_kw"])
         for row, values in enumerate(panels, start=1):
             add_steps(
-                chart, clock.edges, values, _wrapped(labels[case]), colour_of(position), row=row
+                chart, clock.edges, values, wrapped(labels[case]), colour_of(position), row=row
             )
         chart.update_xaxes(title_text=clock.title, row=2)
     return chart
@@ -113,67 +144,80 @@ def overview(results: "StoredSweep", sections: Sequence[Section] = ()) -> Page:
     done = cases[cases["complete"]]
     level: Level = "good" if results.complete else "bad"
     text = f"{len(done):,} of {counted(len(cases), 'case')} ran to the end."
-    headlines = [Headline("Complete", f"{len(done):,}", f"of {len(cases):,}", level=level)]
+    counts = [Headline("Cases complete", f"{len(done):,}", f"of {len(cases):,}", level=level)]
     reasons = cases[~cases["complete"]].groupby("reason", sort=False)["case"].agg(["size", "min"])
     findings = [
         Finding("bad", f"{counted(count, 'case')} did not finish, first case {first}: {reason}")
         for reason, count, first in reasons.head(5).itertuples()
     ]
-    if len(done):
-        labels = _labels(done, results.varied).to_dict()
-        troubled = (done["delivered_share"] < 1) | (done["relaxed_steps"] > 0)
-        delivered = done["delivered_share"].to_dict()
-
-        def headline(label: str, values: "pd.Series[float]", case: Any, unit: str) -> Headline:
-            """A case that broke its promises must not pass for the best."""
-            if troubled[case]:
-                detail = f"{labels[case]}; {delivered[case]:.1%} delivered within limits"
-                return Headline(label, number(values[case]), unit, detail, "warning")
-            return Headline(label, number(values[case]), unit, labels[case])
-
-        offered, cost, share = done["offered_mwh"], done["net_cost"], 100 * done["delivered_share"]
-        headlines += [
-            headline("Most flexibility", offered, offered.idxmax(), "MWh"),
-            headline("Least net cost", cost, cost.idxmin(), ""),
-            headline("Least delivered", share, share.idxmin(), "%"),
-        ]
-        if troubled.any():
-            level = "warning" if results.complete else level
-            text += f" In {troubled.sum():,} of them, a command was missed or a limit gave way."
-            findings.append(
-                Finding(
-                    "warning",
-                    f"The first that missed or gave way has {labels[troubled.idxmax()]}.",
-                )
-            )
+    rows = done.to_dict("records")
+    if troubled := [row for row in rows if faults(row)]:
+        text += f" In {len(troubled):,} of them, a command was missed or a limit gave way."
+        first = f"case {troubled[0]['case']}, which {listed(faults(troubled[0]))}"
+        findings.append(Finding("warning", f"Such cases are not ranked. The first is {first}."))
+        label = "Cases that missed a command or broke a limit"
+        counts.append(Headline(label, f"{len(troubled):,}", f"of {len(done):,}", level="warning"))
+    if exceeded := [row for row in rows if exceeded_anyway(row)]:
+        text += f" In {len(exceeded):,}, the feeder is beyond a limit even with idle devices."
+        first = f"In case {exceeded[0]['case']}, {exceeded_anyway(exceeded[0])}."
+        findings.append(Finding("warning", f"{first} That alone does not cost a case its rank."))
+    best = list(_best(results))
+    if best and "benefit" in cases and len(results.ranking) > 1:
+        top = results.ranking.iloc[0]
+        among = " that kept its promises" * bool(troubled)
+        text = f"The best case{among} has {top['label']}: a benefit of {best[0].value}. {text}"
+    elif troubled and not best:
+        text += " So no case is the best."
+    verdict = Verdict(worst([level, *(finding.level for finding in findings)]), text, findings)
     subtitle = f"A sweep over {', '.join(results.varied)}"
-    verdict = Verdict(level, text, findings)
-    return Page(results.summary["scenario"], subtitle, verdict, headlines, sections)
+    return Page(results.summary["scenario"], subtitle, verdict, [*best, *counts], sections)
+
+
+def _best(results: "StoredSweep") -> Iterator[Headline]:
+    """Only of what has a rank: a case that broke its promises must not pass for the best."""
+    ranking = results.ranking
+    ranked = ranking.dropna(subset="rank")
+    for figure in [name for name in _BEST if name in ranked and ranked[name].notna().any()][:3]:
+        (label, unit), row = _BEST[figure], ranked.iloc[int(ranked[figure].argmax())]
+        facts = [row["label"], f"mean of {row['seeds']} seeds" * int(row["seeds"] > 1)]
+        facts += ["of the cases that kept their promises" * (len(ranked) < len(ranking))]
+        yield Headline(
+            label if len(ranking) > 1 else _TITLES[figure].rpartition(" (")[0],
+            rounded(row[figure]) if unit else money(row[figure]),
+            unit,
+            "; ".join(filter(None, [*facts, row["remark"]])),
+            "warning" if row["remark"] else "note",
+        )
+
+
+def _ranking(results: "StoredSweep") -> Table:
+    ranking = results.ranking.head(_MAX_ROWS)
+    names = {"rank": "Rank", "label": "Keys", **_TITLES, "faults": "Why it has no rank"}
+    rows = ranking[[name for name in names if name in ranking and ranking[name].ne("").any()]]
+    leading = "benefit" if "benefit" in ranking else "flexibility offered"
+    caption = f"By {leading}." + " Figures are means over the seeds." * ("seed" in results.varied)
+    return Table("Ranking", rows.round(6).rename(columns=names), caption)
 
 
 def page(results: "StoredSweep") -> Page:
     cases, charts = results.cases, []
     figures = [name for name in _TITLES if name in cases]
     if figures:
-        caption = (
-            "Over seeds, a point is the mean, and its bar runs from the least to the greatest."
-        )
+        caption = "A cross marks a missed command or a broken limit."
+        if "seed" in results.varied:
+            caption += " A point is the mean over seeds, with a bar from the least to the greatest."
         for position, key in enumerate([k for k in results.varied if k != "seed"] or ["seed"]):
             menu = {_TITLES[name]: plot_comparison(results, name, key) for name in figures}
             name = f"comparison_{position}" if position else "comparison"
-            charts.append(Chart(name, f"By {key}", caption * ("seed" in results.varied), menu))
+            charts.append(Chart(name, f"By {key}", caption, menu))
         caption = "Up to eight cases, spread evenly over the table."
         charts.append(Chart("intervals", "Step by step", caption, plot_intervals(results)))
     rows = cases[["case", *results.varied, *figures, "reason", "folder"]].head(_MAX_ROWS)
     rows = rows.assign(**{key: rows[key].map(str) for key in results.varied})
     caption = f"sweep.csv holds every figure of all {counted(len(cases), 'case')}."
-    table = Table("Cases", rows.rename(columns=_TITLES), caption)
-    return overview(results, [Section("Comparison", charts), Section("Cases", [table])])
-
-
-def _wrapped(value: object, width: int = 36) -> str:
-    """A varied value can be a whole series table, too long for one line of a chart."""
-    return "<br>".join(map(literal, textwrap.wrap(str(value), width)))
+    table = Table("Cases", rows.round(6).rename(columns=_TITLES), caption)
+    ranking = Section("Ranking", [_ranking(results)] if figures else [])
+    return overview(results, [ranking, Section("Comparison", charts), Section("Cases", [table])])
 
 
 def _with_finished(results: "StoredSweep") -> pd.DataFrame:

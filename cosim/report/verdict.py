@@ -117,11 +117,9 @@ def _statuses(steps: pd.DataFrame) -> Iterator[Finding]:
     for flag in sorted({flag for word in words for flag in _flags(word)}):
         rows = steps["status"].isin([word for word in words if flag in _flags(word)])
         level: Level = "bad" if flag == status.COMFORT_BROKEN else "warning"
-        yield Finding(
-            level,
-            f"In {counted(steps_where(steps, rows), 'step')}, "
-            f"{_GAVE_WAY.get(flag, 'the status was not ok')} ({flag}), first {at_step(steps, rows)}.",
-        )
+        count = counted(steps_where(steps, rows), "step")
+        what = _GAVE_WAY.get(flag, "the status was not ok")
+        yield Finding(level, f"In {count}, {what} ({flag}), first {at_step(steps, rows)}.")
 
 
 def _notes(results: StoredRun) -> Iterator[Finding]:

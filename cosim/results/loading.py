@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from cosim.results.compare import CompareResults
 from cosim.results.flex import FlexResults
 from cosim.results.run import RunResults
 from cosim.results.sweep import SweepResults
@@ -15,10 +16,11 @@ _CLASSES = {
     "flex": FlexResults,
     "validate": ValidateResults,
     "sweep": SweepResults,
+    "compare": CompareResults,
 }
 
 
 def load_results(folder: str | Path) -> Any:
-    """The results of a run, flex, validate or sweep: whichever the folder holds."""
+    """The results of a run, flex, validate, sweep or compare: whichever the folder holds."""
     path = Path(folder).expanduser().resolve()
     return _CLASSES[read_summary(path)["study"]](ResultFolder(path))

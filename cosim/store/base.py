@@ -12,7 +12,7 @@ from cosim.errors import InputError, did_you_mean
 from cosim.store.cells import read_csv
 from cosim.store.folder import FORMAT, SUMMARY, ResultFolder
 
-STUDIES = ("run", "flex", "validate", "sweep")
+STUDIES = ("run", "flex", "validate", "sweep", "compare")
 
 
 class Stored:

@@ -28,6 +28,7 @@ class StoredRun(Stored):
         summary = stored | summarize_steps(steps, stored, finished.seconds)
         if "extremes" in self.table_names and len(steps):
             extremes = self._read("extremes")
+            summary["missed_commands"] = int((~steps["delivered"]).sum())
             summary |= count_exceeded(extremes, steps) | {"extremes": summarize_extremes(extremes)}
         return summary
 

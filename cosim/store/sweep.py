@@ -11,11 +11,13 @@ from cosim.errors import InputError
 from cosim.store.base import Stored
 from cosim.store.folder import ResultFolder
 from cosim.store.run import StoredRun
+from cosim.store.standing import exceeded_anyway, faults
 
 CASES = "cases"
 _SHOWN_ROWS = 20
 _SHOWN_REASONS = 5
-_SHOWN_FIGURES = ("offered_mwh", "delivered_share", "net_cost", "relaxed_steps")
+_RANKED_FIGURES = ("benefit", "moved_mwh", "offered_mwh", "net_cost", "flexibility_value")
+"""The first that the cases have decides the rank: an older sweep has no `benefit`."""
 
 
 def label_of(values: Mapping[str, Any]) -> str:
@@ -42,14 +44,60 @@ class StoredSweep(Stored):
             raise InputError(f"case {number} has no results: {row['reason']}")
         return StoredRun(ResultFolder(self.folder / row["folder"], within=self._folder))
 
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """A row for each combination of the keys other than `seed`, with the means over its seeds.
+
+        The highest `benefit` comes first. One with `faults` in any seed has no `rank`.
+        """
+        cases, keys = self.cases, [key for key in self.varied if key != "seed"]
+        records = cases.to_dict("records")
+        notes = pd.DataFrame(
+            {
+                "label": [label_of({key: row[key] for key in keys}) for row in records],
+                "faults": [
+                    "; ".join(faults(row)) if row["complete"] else "unfinished" for row in records
+                ],
+                "remark": [exceeded_anyway(row) if row["complete"] else "" for row in records],
+            }
+        )
+        if "seed" in self.varied:
+            notes["faults"] = [
+                text and f"seed {row['seed']}: {text}"
+                for text, row in zip(notes["faults"], records, strict=True)
+            ]
+        by_label = notes.mask(notes == "").groupby(notes["label"].to_numpy(), sort=False)
+        figures = cases[[name for name in _RANKED_FIGURES if name in cases]]
+        seeds = cases.groupby(notes["label"], sort=False)
+        means = figures.groupby(notes["label"], sort=False).mean()
+        table = pd.concat(
+            [
+                seeds["case"].agg(case="first", seeds="size"),
+                means.where(seeds["complete"].all(), axis=0),
+                by_label[["faults", "remark"]].first().fillna(""),
+            ],
+            axis=1,
+        ).reset_index(names="label")
+        leading = table[means.columns[0]] if len(means.columns) else table["case"] * float("nan")
+        rank = leading.round(6).where(table["faults"] == "").rank(method="min", ascending=False)
+        table.insert(0, "rank", rank.astype("Int64"))
+        return table.sort_values("rank", kind="stable", ignore_index=True)
+
     def describe(self) -> str:
-        summary, cases = self.summary, self.cases
+        summary, cases, ranking = self.summary, self.cases, self.ranking
         title = f"{summary['scenario']}: {summary['finished']} of {len(cases)} cases complete"
         title += f", {summary['failed']} FAILED" if summary["failed"] else ""
-        shown = ["case", *self.varied, *(name for name in _SHOWN_FIGURES if name in cases)]
-        table = cases[shown].to_string(
+        shown = ["rank", "case", *["label"] * (self.varied != ["seed"])]
+        shown += [name for name in _RANKED_FIGURES if name in ranking]
+        shown += [name for name in ("faults", "remark") if ranking[name].ne("").any()]
+        rows = ranking[shown].assign(rank=ranking["rank"].astype(float)).round(6)
+        table = rows.rename(columns={"label": "keys"}).to_string(
             index=False, na_rep="-", float_format="{:.6g}".format, max_rows=_SHOWN_ROWS
         )
+        if ranking["seeds"].max() > 1:
+            table += f"\nFigures are means over {ranking['seeds'].max()} seeds; case is the first."
+        if ranking["rank"].isna().any():
+            table += "\nWhat is unfinished, missed a command or broke a limit has no rank."
         unfinished = cases[~cases["complete"]].head(_SHOWN_REASONS)
         reasons = (f"case {n}: {reason}" for n, reason in unfinished["reason"].items())
         return "\n".join([f"{title}; {summary['runs']} newly run", table, *reasons])
