@@ -41,19 +41,18 @@ def plot_figure(results: StoredComparison, figure: str = "benefit") -> go.Figure
         raise InputError(f'no run here has the figure "{figure}".{hint}')
     values = runs[figure] * (100 if figure in _SHARES else 1)
     title = HEADLINES.get(figure, figure) + " (%)" * (figure in _SHARES)
-    chart = new_figure(wrapped(title, 26), "", height=130 + 44 * len(runs))
+    chart = new_figure(wrapped(title, 28), "", height=130 + 44 * len(runs))
     chart.add_bar(
         x=values,
         y=runs.index,
         orientation="h",
         marker_color=[colour_of(place) for place in runs.index],
         marker_pattern_shape=["/" if found else "" for found in runs["faults"]],
-        text=["" if pd.isna(value) else number(round(value, 6), 4) for value in values],
         hovertext=[literal(found) for found in runs["faults"]],
         hoverinfo="x+text",
-        cliponaxis=False,
     )
-    names = [shortened(name, 17) for name in runs["run"]]
+    texts = ["-" if pd.isna(value) else number(round(value, 6), 5) for value in values]
+    names = [f"{shortened(n, 17)}<br><b>{t}</b>" for n, t in zip(runs["run"], texts, strict=True)]
     chart.update_yaxes(tickvals=runs.index, ticktext=names, showgrid=False, zeroline=False)
     return chart.update_yaxes(range=[len(runs) - 0.5, -0.5]).update_layout(margin_t=10)
 

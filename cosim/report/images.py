@@ -16,6 +16,7 @@ from cosim.store.base import Stored
 
 FORMATS = ("png", "svg", "pdf")
 _PNG_SCALE = 3
+_NARROW_PX, _LEGEND_ROW_PX = 520, 18
 _INSTEAD = "Or use the PNG and SVG buttons above each chart of report.html."
 # A browser calls home when it starts, unless told not to.
 _OFFLINE = ("--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND")
@@ -50,13 +51,14 @@ async def _draw(figures: Mapping[Path, go.Figure], width: int, height: int | Non
     async with _browser() as browser:
         for path, figure in figures.items():
             kind = path.suffix[1:].lower()
+            still = _for_print(figure, width)
             options = {
                 "format": kind,
                 "width": width,
-                "height": height or figure.layout.height or 450,
+                "height": height or still["layout"]["height"],
                 "scale": _PNG_SCALE if kind == "png" else 1,
             }
-            content = await browser.calc_fig(_for_print(figure), opts=options)
+            content = await browser.calc_fig(still, opts=options)
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)
 
@@ -84,11 +86,23 @@ def _browser() -> Any:
         ) from None
 
 
-def _for_print(figure: go.Figure) -> dict[str, Any]:
-    """A slider gives way to the label of its position."""
+def _for_print(figure: go.Figure, width: int) -> dict[str, Any]:
+    """A slider gives way to the label of its position. A narrow chart is set as on a phone."""
     still: dict[str, Any] = figure.to_dict()
-    for slider in still["layout"].pop("sliders", ()):
+    layout = still["layout"]
+    layout.setdefault("height", 450)
+    if width < _NARROW_PX:
+        layout["font"] = {"size": 11} | layout.get("font", {})
+        layout["margin"] = {"l": 40, "r": 8} | layout.get("margin", {})
+        names = [trace.name or "" for trace in figure.data if trace.showlegend is not False]
+        rows = sum(name.count("<br>") + 1 for name in names)
+        layout["height"] += _LEGEND_ROW_PX * max(rows - 2, 0)
+        for bar in filter(None, (t.get("marker", {}).get("colorbar") for t in still["data"])):
+            bar |= {"orientation": "h", "y": -0.14, "yanchor": "top"}
+            bar["title"] = bar.get("title", {}) | {"side": "bottom"}
+    for slider in layout.pop("sliders", ()):
         label = slider["steps"][slider.get("active", 0)]["label"]
-        title = {"text": label, "font": {"size": 13}, "x": 0.99, "y": 0, "pad": {"b": 10}}
-        still["layout"].setdefault("title", title | {"xanchor": "right", "yanchor": "bottom"})
+        # As the legend's title, it has room of its own at any width.
+        title = {"text": label, "side": "top", "font": {"size": 12}}
+        layout |= {"showlegend": True, "legend": {"title": title} | layout.get("legend", {})}
     return still

@@ -22,6 +22,8 @@ DASHES = ("solid", "dash", "dot")
 DIVERGING = ("#053061", "#4393C3", "#D5D8DC", "#F1A340", "#8C3B04")
 
 _DENSE_POINTS = 300  # beyond which full lines would merge
+# An x title must fit a journal's column. It is markup already, so it breaks only at spaces.
+_TITLE_LINES = textwrap.TextWrapper(36, break_long_words=False, break_on_hyphens=False)
 _AXIS = {
     "automargin": True,
     "gridcolor": "#E9ECF0",
@@ -112,7 +114,8 @@ def new_figure(x_title: str, *y_titles: str, height: int | None = None) -> go.Fi
     make_subplots(rows, 1, shared_xaxes=True, vertical_spacing=32 / height, figure=figure)
     for row, title in enumerate(y_titles, start=1):
         figure.update_yaxes(title_text=title, row=row)
-    return figure.update_xaxes(title_text=x_title, row=rows)
+    lines = (part for line in x_title.split("<br>") for part in _TITLE_LINES.wrap(line))
+    return figure.update_xaxes(title_text="<br>".join(lines), row=rows)
 
 
 def add_steps(

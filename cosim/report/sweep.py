@@ -123,7 +123,7 @@ def plot_intervals(results: "StoredSweep", cases: Sequence[int] | None = None) -
         finished = table.index[table["complete"]].tolist()
         cases = finished[:: -(-len(finished) // len(PALETTE))]
     chart, labels = (
-        new_figure("", "Interval's width (kW)", "Import (kW)"),
+        new_figure("", "Interval's<br>width (kW)", "Import (kW)"),
         _labels(table, results.varied),
     )
     for position, case in enumerate(cases):
@@ -165,12 +165,21 @@ def overview(results: "StoredSweep", sections: Sequence[Section] = ()) -> Page:
     if best and "benefit" in cases and len(results.ranking) > 1:
         top = results.ranking.iloc[0]
         among = " that kept its promises" * bool(troubled)
-        text = f"The best case{among} has {top['label']}: a benefit of {best[0].value}. {text}"
+        benefit = (
+            f"a {'mean ' * int(top['seeds'] > 1)}benefit of {best[0].value} over passive devices"
+        )
+        text = f"The best case{among} has {top['label']}, and {benefit}. {text}"
     elif troubled and not best:
         text += " So no case is the best."
     verdict = Verdict(worst([level, *(finding.level for finding in findings)]), text, findings)
     subtitle = f"A sweep over {', '.join(results.varied)}"
-    return Page(results.summary["scenario"], subtitle, verdict, [*best, *counts], sections)
+    return Page(
+        results.summary["scenario"],
+        subtitle,
+        verdict,
+        [*best[: 4 - len(counts)], *counts],
+        sections,
+    )
 
 
 def _best(results: "StoredSweep") -> Iterator[Headline]:
@@ -196,7 +205,7 @@ def _ranking(results: "StoredSweep") -> Table:
     rows = ranking[[name for name in names if name in ranking and ranking[name].ne("").any()]]
     leading = "benefit" if "benefit" in ranking else "flexibility offered"
     caption = f"By {leading}." + " Figures are means over the seeds." * ("seed" in results.varied)
-    return Table("Ranking", rows.round(6).rename(columns=names), caption)
+    return Table("The best first", rows.round(6).rename(columns=names), caption)
 
 
 def page(results: "StoredSweep") -> Page:

@@ -66,10 +66,13 @@ def _worth(results: StoredRun) -> str:
         return f"{number(summary['offered_mwh'])} MWh of flexibility was offered."
     if results.table("devices").empty:
         return "There are no devices."
+    system_value = ""
+    if "flexibility_value" in summary:
+        system_value = f" The value to the system was {money(summary['flexibility_value'])}."
     return (
         f"The benefit over passive devices was {money(summary['benefit'])}, with "
         f"{rounded(summary['moved_mwh'])} MWh moved"
-        f"{', for one of each feeder' * has_copies(results)}."
+        f"{', for one of each feeder' * has_copies(results)}.{system_value}"
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, did_you_mean
-from cosim.report.style import Clock, literal
+from cosim.report.style import Clock, shortened
 from cosim.report.thinning import MAX_POINTS
 from cosim.status import DELIVERY_FLOOR_KW
 from cosim.store.run import StoredRun
@@ -108,10 +108,11 @@ class View:
         """Says which feeder a chart shows, where there is a choice."""
         if self.feeders == 1:
             return axis_title
-        which = f"Feeder {literal(self._names[0])}"
+        which = f"Feeder {shortened(self._names[0])}"
         if len(self._names) > 1:
             which = "One of each feeder" if has_copies(self.results) else "All feeders"
-        return f"{which} \u00b7 {axis_title}"
+        joint = " \u00b7 " if len(which + axis_title) < 33 else "<br>"
+        return which + joint + axis_title
 
     @cached_property
     def stated(self) -> "pd.Series[Any]":

@@ -17,6 +17,23 @@ QUIET = [
     "--disable-sync",
 ]
 LAPTOP, PHONE = 1280, 375
+COLLISIONS = """plots => plots.flatMap(plot => {
+    const frame = plot.getBoundingClientRect(), found = [];
+    const labels = [...plot.querySelectorAll("svg text")]
+        .filter(text => text.textContent.trim() && getComputedStyle(text).opacity !== "0")
+        .map(text => [text.textContent, text.getBoundingClientRect()])
+        .filter(([, box]) => box.width);
+    const shared = (a, b, low, high) => Math.min(a[high], b[high]) - Math.max(a[low], b[low]);
+    labels.forEach(([name, a], place) => {
+        if (shared(a, frame, "left", "right") < a.width - 2) found.push([name, "cut off"]);
+        if (shared(a, frame, "top", "bottom") < a.height - 3) found.push([name, "cut off"]);
+        for (const [other, b] of labels.slice(0, place)) {
+            const meet = shared(a, b, "left", "right") > 1 && shared(a, b, "top", "bottom") > 3;
+            if (meet) found.push([name, other]);
+        }
+    });
+    return found.map(pair => [plot.parentNode.id, ...pair]);
+})"""
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,6 @@
 "use strict";
 const NARROW_PX = 520;
+const LEGEND_PX = 50; // two rows
 const CONFIG = { responsive: true, displayModeBar: false, showTips: false };
 
 function element(tag, properties) {
@@ -52,6 +53,7 @@ async function draw(card) {
   const { data, layout } = JSON.parse(card.querySelectorAll("script")[chosen].textContent);
   const slider = layout.sliders?.[0];
   delete layout.sliders;
+  const height = layout.height ?? 400;
   delete layout.height; // the card sets it, so that two side by side end together
   if (plot.clientWidth < NARROW_PX) {
     layout.font = { ...layout.font, size: 11 };
@@ -64,6 +66,13 @@ async function draw(card) {
   }
   card.querySelector(".slider")?.remove();
   await Plotly.newPlot(plot, data, layout, CONFIG);
+  // A legend of many rows makes the chart taller, and not its panels flatter.
+  const legend = plot.querySelector(".legend .bg")?.height.baseVal.value ?? 0;
+  const needed = `${Math.round(height + Math.max(legend - LEGEND_PX, 0))}px`;
+  if (plot.style.minHeight !== needed) {
+    plot.style.minHeight = needed;
+    await Plotly.relayout(plot, { autosize: true });
+  }
   if (slider) await addSlider(plot, slider);
   if (followsTime(plot)) plot.on("plotly_relayout", (change) => shareZoom(plot, change));
 }
