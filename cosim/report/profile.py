@@ -62,7 +62,7 @@ def plot_profile(
     crowded = len(nodes) > _CROWDED_NODES
     figure = new_figure(view.titled(_TITLES[unit]), "Voltage (pu)", height=440)
     drawn = []
-    for phase, rows in sorted(nodes.groupby("phase"), key=lambda group: group[0] != _SECONDARIES):
+    for phase, rows in sorted(nodes.groupby("phase"), key=lambda group: group[0] in _LOOKS):
         # Each node is drawn with the piece of line that feeds it, and then a gap.
         path = np.c_[rows["upstream"], rows.index, np.full(len(rows), None)].ravel()
         colour, symbol = _LOOKS.get(str(phase), (GREY, "circle"))
@@ -74,7 +74,7 @@ def plot_profile(
             marker={"symbol": symbol, "size": 2 if crowded else 5},
             text=[literal(node) if isinstance(node, str) else "" for node in path],
             hovertemplate="%{text}: %{y:.4f} pu<extra></extra>",
-            legendrank=2 if phase == _SECONDARIES else 1,
+            legendrank=1 if phase in _LOOKS else 2,
         )
         drawn.append(voltages.reindex(path).astype(float).round(5))
     for value in limits_pu:
@@ -87,7 +87,7 @@ def plot_profile(
     add_slider(figure, positions, list(range(len(drawn))), shown.index(step))
     low, high = min(low_pu.min(), limits_pu[0]), max(high_pu.max(), limits_pu[1])
     figure.update_yaxes(range=[low - 0.04 * (high - low), high + 0.04 * (high - low)])
-    return figure.update_layout(hovermode="closest", legend_itemsizing="constant")
+    return figure.update_layout(hovermode="closest")
 
 
 def _voltages(view: View, step: int, extreme: list[int]) -> pd.DataFrame:
@@ -120,6 +120,7 @@ def _nodes(names: "pd.Index[str]", buses: pd.DataFrame) -> pd.DataFrame:
     bus, ends = bus_of(ports), ports.str.extract(r"\.(\d+)\.(\d+)$")
     pair = "Phases " + ends[0] + "-" + ends[1]
     phase = pair.where(ends[1].isin(["1", "2", "3"]), "Phase " + ends[0])
+    phase = phase.where(phase.isin(list(_LOOKS)), "Other nodes")
     phase = phase.mask(bus.isin(_secondary_buses(buses)), _SECONDARIES)
     upstream = bus.map(buses["from_bus"]).fillna("").astype(str) + "." + ends[0] + "." + ends[1]
     upstream = upstream.where(upstream.map(phase) == phase)
