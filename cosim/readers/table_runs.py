@@ -13,6 +13,7 @@ from cosim.readers.table_text import split_cells
 from cosim.readers.text import decode_text, read_bytes
 
 LONG_BYTES = 5_000_000
+LONG_LINES = 200_000
 
 Lines = NDArray[np.int64]
 
@@ -89,7 +90,7 @@ def _find_runs(
     sample = starts[:: max(1, len(starts) // _SAMPLE_LINES)].tolist()
     found = [_UP_TO_THE_DATE.match(data, start) for start in sample]
     widths = [match.end() - match.start() for match in found if match]
-    if len(widths) < 0.9 * len(sample):
+    if len(starts) < LONG_LINES or len(widths) < 0.9 * len(sample):
         return None
     begins = _differs_from_the_line_above(data, starts, max(widths))
     begins[:_HEAD_LINES] = True

@@ -19,6 +19,7 @@ EXPECTED = [FIRST + n + 0.5 for n in range(12)]
 def rows_parsed(monkeypatch, request):
     if request.param == "as text":
         monkeypatch.setattr(table_runs, "LONG_BYTES", 1000)
+        monkeypatch.setattr(table_runs, "LONG_LINES", 1000)
         monkeypatch.setattr(table_runs, "_LEAST_LINES_A_RUN", 1)
     else:
         monkeypatch.setattr(long_files, "LONG_ROWS", 1000)

@@ -52,6 +52,7 @@ class TimeColumns:
         return "date" in roles or {"month", "day"} <= roles or "day of year" in roles
 
 
+@lru_cache(maxsize=8192)
 def looks_like_time(header: str) -> bool:
     if _named_role(header) is not None or _TIME_WORD.search(fold(header)):
         return True
@@ -62,6 +63,7 @@ def is_time_count(header: str) -> bool:
     return _named_role(header) in ("hour", "minute", "second")
 
 
+@lru_cache(maxsize=8192)
 def stated_position(header: str) -> str | None:
     """Whether a header says that stamps are at the "start" or the "end" of their intervals."""
     name = fold(without_unit(header))
