@@ -23,10 +23,10 @@ _TYPES = {
     "model_type": "a table",
 }
 _BOUNDS = {
-    "greater_than": "above",
-    "greater_than_equal": "at least",
-    "less_than": "below",
-    "less_than_equal": "at most",
+    "greater_than": "greater than",
+    "greater_than_equal": "greater than or equal to",
+    "less_than": "less than",
+    "less_than_equal": "less than or equal to",
 }
 _PATTERNS = {
     "name": "have only letters, digits, spaces, _ and -",
