@@ -62,9 +62,9 @@ def same_clock(one: tzinfo, other: tzinfo, year: int) -> bool:
 
 def offsets_at(instants: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
     index = pd.DatetimeIndex(instants.astype("datetime64[us]"), tz="UTC").tz_convert(zone)
-    wall: NDArray[np.int64] = index.tz_localize(None).as_unit("us").to_numpy().astype(np.int64)
-    wall -= instants
-    return wall
+    wall = index.tz_localize(None).as_unit("us").to_numpy().astype(np.int64)
+    offsets: NDArray[np.int64] = wall - instants
+    return offsets
 
 
 def clock_change_days(midnights: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
