@@ -70,7 +70,8 @@ def offsets_at(instants: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
 def clock_change_days(midnights: NDArray[np.int64], zone: tzinfo) -> NDArray[np.int64]:
     """Those of the days on which the clocks change."""
     begins = midnights - offsets_at(midnights, zone)
-    return midnights[offsets_at(begins - HOUR, zone) != offsets_at(begins + DAY - HOUR, zone)]
+    changes = offsets_at(begins - HOUR, zone) != offsets_at(begins + DAY - HOUR, zone)
+    return midnights[np.flatnonzero(changes)]
 
 
 def _header_text(headers: list[str]) -> str:
