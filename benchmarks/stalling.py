@@ -71,7 +71,7 @@ def ratio() -> float:
         raise RuntimeError("On this machine the pair is not one model that stalls and one not.")
     runs = [[step_seconds(one) for one in pair] for _ in range(REPEATS)]
     stalling_s, converging_s = map(min, zip(*runs, strict=True))
-    return stalling_s / converging_s
+    return float(stalling_s / converging_s)
 
 
 if __name__ == "__main__":

@@ -90,6 +90,8 @@ SNAPSHOTS = {
     "series source": "New Vsource.boost bus1=d bus2=c basekv=0.2 r1=0.1 x1=0.1 r0=0.1 x0=0.1; "
     "New Load.far bus1=d kv=12.47 kw=300",
     "duplicates": f"Set AllowDuplicates=yes; {BANK}; {BANK} kvar=90; Edit Capacitor.bank kvar=300",
+    "grounded corner": "New Transformer.t buses=[c s.1.0.3] conns=[delta delta] kvs=[12.47 0.48] "
+    "kvas=[150 150] xhl=2; New Load.motor bus1=s.1.0.3 conn=delta kv=0.48 kw=30",
     "high leg": HIGH_LEG.format(1, 2, 3),
 }
 

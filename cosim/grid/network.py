@@ -38,6 +38,8 @@ class Bus:
     xy: tuple[float, float] | None
     high_leg: int = 0
     """On a four-wire delta, the node opposite the grounded centre tap. `base_v` is a half's."""
+    corner_grounded: bool = False
+    """True on a delta whose third phase is the ground."""
 
 
 @dataclass(frozen=True)

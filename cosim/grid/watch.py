@@ -92,6 +92,10 @@ def _watched(bus: Bus, across: Across, mostly_grounded: bool) -> Iterator[tuple[
     if bus.high_leg:
         yield from _across_four_wire_delta(bus, across, pairs)
         return
+    if bus.corner_grounded:
+        sides = [bus.phases, *((node, bus.neutral) for node in bus.phases)]
+        yield from ((Port(bus.name, *side), bus.base_v * 3**0.5) for side in sides)
+        return
     floating = across == "auto" and not bus.grounded and not bus.neutral and bool(pairs)
     if across == "phases" or floating:
         yield from ((Port(bus.name, a, b), bus.base_v * 3**0.5) for a, b in pairs)

@@ -165,6 +165,12 @@ def test_a_high_leg_delta_is_judged_by_its_windings(tmp_path, nodes, across):
     assert feeder.network.buses["u"].base_v == pytest.approx(120)
 
 
+def test_a_delta_with_a_grounded_corner_is_judged_by_its_windings(tmp_path):
+    feeder = make_scenario(tmp_path, model(SNAPSHOTS["grounded corner"])).open_feeder()
+    assert feeder.watch.voltage_names[-3:] == ("s.1.3", "s.1.0", "s.3.0")
+    assert feeder.solve(Loading()).reading.voltage_pu == pytest.approx(1, abs=0.03)
+
+
 def test_source_pu_moves_every_source(tmp_path, plain_opendss):
     script = model(SNAPSHOTS["two sources"])
     feeder, loading = make_scenario(tmp_path, script).open_feeder(), Loading(source_pu=1.0403)

@@ -8,8 +8,9 @@ from cosim.grid.network import Loading, Network
 from cosim.grid.opendss.syntax import quoted
 
 _HOLDS_VOLTAGE = 3
-# These setters leave the engine's matrix as it is, where an edit would have it built anew.
+# These need no new matrix, which an edit would have the engine build.
 _SETTERS = {
+    "pu": ("Vsources", "PU"),
     "irradiance": ("PVsystems", "Irradiance"),
     "kw": ("Generators", "kW"),
     "kvar": ("Generators", "kvar"),
@@ -39,7 +40,7 @@ class Drive:
         self._loading = Loading()
         self._stated = self._values = network.settings_of(self._loading)
         self._setters: dict[tuple[str, str], tuple[Any, int, Any]] = {}
-        for element, key, _ in network.shaped:
+        for element, key in self._stated:
             if key in _SETTERS:
                 elements = getattr(dss, _SETTERS[key][0])
                 elements.Name(element.partition(".")[2])
@@ -93,7 +94,9 @@ class Drive:
             if (element, key) in self._setters:
                 elements, index, setter = self._setters[element, key]
                 elements.Idx(index)
+                was_changed = self._dss.YMatrix.SystemYChanged()
                 setter(value)
+                self._dss.YMatrix.SystemYChanged(was_changed)
             elif value != self._values[element, key]:
                 self._dss.Text.Command(f"edit {quoted(element)} {key}={value!r}")
         self._values = values

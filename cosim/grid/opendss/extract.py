@@ -21,8 +21,8 @@ from cosim.grid.opendss.circuit import (
     running_script,
 )
 from cosim.grid.opendss.controls import Controls
+from cosim.grid.opendss.grounded_deltas import grounded_deltas
 from cosim.grid.opendss.grounding import grounded_buses
-from cosim.grid.opendss.high_leg import four_wire_deltas
 from cosim.grid.opendss.injections import read_injections
 from cosim.grid.opendss.model import FeederModel
 from cosim.grid.opendss.primitives import (
@@ -64,7 +64,7 @@ def read_network(model: FeederModel) -> Network:
     grounded = grounded_buses(dss)
     buses = _read_buses(dss, dict(zip(node_names, np.abs(volts) * fed, strict=True)), grounded)
     branches = tuple(_branches(passive, bus_of_node))
-    buses |= four_wire_deltas(dss, buses, branches, dict(zip(node_names, volts, strict=True)))
+    buses |= grounded_deltas(dss, buses, branches, dict(zip(node_names, volts, strict=True)))
     conductor_names, conductor_admittance, rating_a = _read_conductors(dss, size)
     windings = tuple(read_windings(dss))
     with suppress(EngineException):  # generators report their power only after a power flow

@@ -71,7 +71,8 @@ def read_injections(
             ]
     entries = entries or [_Entry(np.array([0, GROUND]), 0j, 1.0)]
     columns = zip(_Entry._fields, zip(*entries, strict=True), strict=True)
-    return tuple(loads), Background(**{name: np.array(column) for name, column in columns})
+    arrays: dict[str, Any] = {name: np.array(column) for name, column in columns}
+    return tuple(loads), Background(**arrays)
 
 
 def _load_entry(

@@ -75,6 +75,10 @@ class Meters:
         phases = {
             str(n): volts[circuit.node_number(bus, n)] for n in circuit.dss.Bus.Nodes() if n <= 3
         }
+        if len(phases) == 2:  # with the ground, these may be the corners of a delta
+            one, other = phases.values()
+            if np.allclose(np.abs([one, other, one - other]) / base_v, _SQRT3, rtol=0.25):
+                return base_v * _SQRT3
         high = _high_leg(phases, base_v)
         if second in phases:
             return base_v * (2 if high else _SQRT3)
