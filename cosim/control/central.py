@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from cosim.arrays import Floats
 from cosim.control.coupling import Coupling
 from cosim.control.fleet_model import FleetColumns, FleetModel
 from cosim.control.task import Solution, Task
@@ -30,39 +31,48 @@ class Central:
         self.warm_starts = WarmStarts()
 
     def solve(self, task: Task, coupling: Coupling) -> Solution | None:
-        program = Program()
-        columns = self.fleet.add_to(program, task)
-        imports = coupling.add_to(program, columns.p, columns.q)
-        if extension := coupling.market.extension:
-            slacks = extension.add_to(program, imports, columns, coupling.import_price)
-        found = self._optimum(program, columns, task, coupling.violation_price is None)
+        while True:
+            program = Program()
+            columns = self.fleet.add_to(program, task)
+            imports = coupling.add_to(program, columns.p, columns.q)
+            if extension := coupling.market.extension:
+                slacks = extension.add_to(program, imports, columns, coupling.import_price)
+            found = self._optimum(program, columns, task, coupling)
+            if not isinstance(found, Coupling):
+                break
+            coupling = found
         if found is None:
             return None
-        return Solution(
-            columns.kva(found.x),
-            found.objective,
-            columns.comfort_relaxed(found.x),
-            extension_relaxed=extension.relaxed([found.x[s] for s in slacks])
-            if extension
-            else None,
-        )
+        relaxed = extension.relaxed([found.x[slack] for slack in slacks]) if extension else None
+        kva, comfort_relaxed = columns.kva(found.x), columns.comfort_relaxed(found.x)
+        return Solution(kva, found.objective, comfort_relaxed, extension_relaxed=relaxed)
 
     def _optimum(
-        self, program: Program, columns: FleetColumns, task: Task, hard: bool
-    ) -> Optimum | None:
+        self, program: Program, columns: FleetColumns, task: Task, coupling: Coupling
+    ) -> Optimum | Coupling | None:
+        """Or a coupling with more rows, if a rough solution shows already that they are needed."""
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
         large = sum(len(rows.value) for rows in border) >= STRUCTURED_FROM_ENTRIES
-        unit_kw, unit_price = self.fleet.unit_kw, task.unit_price
         large &= not task.with_states  # its rows may touch the devices' powers only
+        unit_kw, unit_price = self.fleet.unit_kw, task.unit_price
         is_plan = task.room_kw is None and len(task.trajectories) > 1
+        wider: Coupling | None = None
+
+        def needs_more_rows(x: Floats) -> bool:
+            nonlocal wider
+            kva = columns.kva(system.original(x) * unit_kw)
+            wider = coupling.extended(kva) if coupling.extended else None
+            return wider is not None
+
         if self._structured and large and (layout := self._layout(columns)):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
-                if found := minimize(system, self.warm_starts.take(task, is_plan)):
+                if found := minimize(system, self.warm_starts.take(task, is_plan), needs_more_rows):
                     self.warm_starts.keep(task, is_plan, found.path)
                     objective = found.objective * unit_kw * unit_price + program.constant
-                    return Optimum(system.original(found.x) * unit_kw, objective)
-                if hard:  # the caller prices the rows next, which settles whether they can hold
+                    return wider or Optimum(system.original(found.x) * unit_kw, objective)
+                # The caller prices hard rows next, which settles whether they can hold.
+                if coupling.violation_price is None:
                     return None
         return solve(program, self._solver, unit_kw, unit_price)
 
@@ -70,7 +80,9 @@ class Central:
     def _layout(self, columns: FleetColumns) -> tuple[FleetBlocks, Stages] | None:
         if columns.compiled not in self._layouts:
             self._layouts[columns.compiled] = None
-            by_stage = np.dstack([columns.p, columns.q]).reshape(-1, 2 * columns.p.shape[2])
+            # The joint constraints link the outer trajectories, so those stand side by side.
+            order = [1, 0, 2] if len(columns.p) == 3 else slice(None)
+            by_stage = np.dstack([columns.p, columns.q])[order].reshape(-1, 2 * columns.p.shape[2])
             with suppress(UnsuitedError):
                 blocks = FleetBlocks(columns.compiled, columns.p, columns.q)
                 self._layouts[columns.compiled] = blocks, Stages(blocks, by_stage)

@@ -209,8 +209,9 @@ def _planned_mix(order: Order) -> Complexes:
 
 
 def _seeds(order: Order) -> Chosen:
+    """The limits that any promised dispatch came near: a row costs less than another solve."""
     seeds: Chosen = {}
-    for _, step, number in order.promise.binding:
-        if step >= order.offset:
-            seeds.setdefault(Site.on(0, 1, step - order.offset), set()).add(number)
+    for site, numbers in order.promise.chosen.items():
+        if site.step >= order.offset:
+            seeds.setdefault(Site.on(0, 1, site.step - order.offset), set()).update(numbers)
     return seeds

@@ -89,7 +89,13 @@ def solve_on_network(
         return replace(hard, extended=extended)
 
     def extended(kva: Complexes) -> Coupling | None:
-        return coupling() if add_violated(kva, _predict(sites, kva), PICKS_PER_ROUND) else None
+        readings = _predict(sites, kva)
+        if worst_pu(readings) <= unmended_pu:
+            return None
+        return coupling() if add_violated(kva, readings, PICKS_PER_ROUND) else None
+
+    def worst_pu(readings: dict[Site, Reading]) -> float:
+        return max(sites[site].limits.excess_pu(found).max() for site, found in readings.items())
 
     rounds = 0
     while True:
@@ -109,8 +115,7 @@ def solve_on_network(
         rounds += 1
         last = rounds >= (MAX_SOFT_ROUNDS if soft else MAX_ROUNDS) or not solution.converged
         added = not last and add_violated(solution.kva, readings, PICKS_PER_ROUND * rounds)
-        excesses_pu = (sites[site].limits.excess_pu(found) for site, found in readings.items())
-        if not added or all(excess_pu.max() <= unmended_pu for excess_pu in excesses_pu):
+        if not added or worst_pu(readings) <= unmended_pu:
             return LinearOptimum(solution, readings, chosen, soft, imports_give_way)
 
 

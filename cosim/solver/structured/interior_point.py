@@ -1,5 +1,6 @@
 """Mehrotra's predictor-corrector method. It answers only once the optimality conditions hold."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ RELATIVE_GAP_TOLERANCE = 1e-8  # governs only where priced violations make the o
 STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
 FAR_OFF = 1e-2
 WAYPOINT_GAP = 0.01  # later iterates are of no use as starts
+ROUGH_GAP = 5e-3
 STEP_SHARE = 0.99
 
 
@@ -49,17 +51,26 @@ class Direction(NamedTuple):
     longest: float
 
 
-def minimize(system: System, start: Waypoint | None = None) -> Minimum | None:
-    """None if it nears no feasible point, which suggests infeasibility but does not prove it."""
+def minimize(
+    system: System,
+    start: Waypoint | None = None,
+    is_in_vain: Callable[[Floats], bool] | None = None,
+) -> Minimum | None:
+    """None if it nears no feasible point, which suggests infeasibility but does not prove it.
+
+    `is_in_vain` is shown one rough solution. If it says so, that is returned as it is.
+    """
     newton = Newton(system)
     if start and len(start.point.x) == len(system.q):
         with suppress(UnsuitedError):
-            if found := _follow_path(system, newton, _resume(system, start)):
+            if found := _follow_path(system, newton, _resume(system, start), is_in_vain):
                 return found
-    return _follow_path(system, newton, _start(system, newton))
+    return _follow_path(system, newton, _start(system, newton), is_in_vain)
 
 
-def _follow_path(system: System, newton: Newton, point: Iterate) -> Minimum | None:
+def _follow_path(
+    system: System, newton: Newton, point: Iterate, is_in_vain: Callable[[Floats], bool] | None
+) -> Minimum | None:
     cones, infeasibility = system.cones, np.inf
     degree = cones.inequalities + cones.cones
     path: list[Waypoint] = []
@@ -81,6 +92,10 @@ def _follow_path(system: System, newton: Newton, point: Iterate) -> Minimum | No
             and gap + abs(dual_residual @ point.x) / degree <= gap_tolerance
         ):
             return Minimum(point.x, objective, path)
+        if is_in_vain and gap <= ROUGH_GAP and infeasibility <= FAR_OFF:
+            if is_in_vain(point.x):
+                return Minimum(point.x, objective, path)
+            is_in_vain = None
         try:
             point = _advance(system, newton, point, gap, (dual_residual, primal_residual))
         except UnsuitedError:
@@ -144,4 +159,8 @@ def _resume(system: System, start: Waypoint) -> Iterate:
         new[: cones.equalities] = old[: cones.equalities]
         linear[: blocks.inequality_count] = old_linear[: blocks.inequality_count]
         conic[:, : blocks.cone_count] = old_conic[:, : blocks.cone_count]
+    # A steep price may have changed, and only the dual of its variable's bound need follow it.
+    residual = system.p @ start.point.x + system.q + system.a_transposed_times(dual)
+    rows, columns, entries = system.pressed_bounds()
+    dual[rows] = np.maximum(dual[rows] - residual[columns] / entries, dual[rows] / 10)
     return Iterate(start.point.x, slack, dual)

@@ -29,7 +29,7 @@ class Newton:
         self._tied_own = np.flatnonzero(system.tied_on_own.any(axis=0))
         rank = np.zeros(cones.size, int)
         rank[system.tied_rows] = np.arange(len(system.tied_rows))
-        self._tied_cones: Indices = cones.split(rank)[1][:, blocks.cone_count :]
+        self._cone_parts: Indices = cones.split(rank)[1][1:, blocks.cone_count :]
 
     def factor(self, scaling: Scaling) -> None:
         system = self._system
@@ -38,12 +38,10 @@ class Newton:
         port_blocks = self._factor_blocks()
         schur = system.border.schur(port_blocks, self._shear)
         diagonal = system.cones.join(scaling.linear**2, np.zeros(3 * system.cones.cones))
-        schur.flat[:: len(schur) + 1] += diagonal[system.tied_rows] + REGULARIZATION
+        schur.flat[:: len(schur) + 1] += diagonal[system.fleet_rows] + REGULARIZATION
         conic = scaling.conic_square(slice(system.blocks.cone_count, None), inverse=False)
-        schur[self._tied_cones[:, None], self._tied_cones] += conic
-        self._tied_factor = cholesky_of_tied_rows(schur)
-        on_own = system.tied_on_own[:, self._tied_own]
-        self._reach = lapack.dtrtrs(self._tied_factor, on_own, trans=1)[0]
+        self._tied = TiedFactor(schur, self._cone_parts, conic)
+        self._reach = self._tied.forward(system.tied_on_own[:, self._tied_own])
         market = self._market.copy()
         market[np.ix_(self._tied_own, self._tied_own)] += self._reach.T @ self._reach
         places = np.arange(system.own, len(market))
@@ -54,12 +52,13 @@ class Newton:
     def solve(self, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats]:
         system, free = self._system, self._system.blocks.size
         pull = for_x[:free] + system.local_transposed @ self._weighted(for_z)
-        remaining = for_z[system.tied_rows] - system.border.times(self._through_blocks(pull))
-        remaining = lapack.dtrtrs(self._tied_factor, remaining, trans=1)[0]
+        remaining = for_z[system.tied_rows]
+        remaining[: len(system.fleet_rows)] -= system.border.times(self._through_blocks(pull))
+        remaining = self._tied.forward(remaining[:, None])[:, 0]
         for_market = np.concatenate([for_x[free:], for_z[system.market_rows]])
         for_market[self._tied_own] += remaining @ self._reach
         market = lapack.dgetrs(self._market_factors, self._pivots, for_market)[0]
-        tied = lapack.dtrtrs(self._tied_factor, self._reach @ market[self._tied_own] - remaining)[0]
+        tied = self._tied.backward(self._reach @ market[self._tied_own] - remaining)
         fleet = self._through_blocks(pull - system.border.transposed_times(tied))
         z = self._weighted(system.local @ fleet - for_z)
         z[system.tied_rows], z[system.market_rows] = tied, market[system.own :]
@@ -109,6 +108,31 @@ class Newton:
         solved = np.concatenate(parts, axis=None)
         solved[blocks.leaves] -= self._shear * solved[blocks.stems]
         return solved
+
+
+class TiedFactor:
+    """The Cholesky factor L of the tied rows. Each cone's radius meets only that cone's other two
+    rows, so it is eliminated by hand, and a third of the dense matrix is saved."""
+
+    def __init__(self, schur: Floats, parts: Indices, conic: Floats) -> None:
+        self._parts, self._root = parts, np.sqrt(conic[0, 0] + REGULARIZATION)
+        self._link = link = conic[1:, 0] / self._root
+        schur[parts[:, None], parts] += conic[1:, 1:] - link[:, None] * link
+        self._factor = cholesky_of_tied_rows(schur)
+
+    def forward(self, columns: Floats) -> Floats:
+        """The inverse of L, times these columns, which are overwritten."""
+        dense, radii = np.split(columns, [len(self._factor)])
+        radii /= self._root[:, None]
+        dense[self._parts] -= self._link[..., None] * radii
+        dense[:] = lapack.dtrtrs(self._factor, dense, trans=1)[0]
+        return columns
+
+    def backward(self, vector: Floats) -> Floats:
+        """The inverse of the transpose of L, times this vector."""
+        dense = lapack.dtrtrs(self._factor, vector[: len(self._factor)])[0]
+        radii = vector[len(dense) :] - (self._link * dense[self._parts]).sum(axis=0)
+        return np.concatenate([dense, radii / self._root])
 
 
 def cholesky_of_tied_rows(lower: Floats) -> Floats:

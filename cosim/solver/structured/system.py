@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, Indices
 from cosim.solver.conic import Program, Rows, stack_rows
 from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
 from cosim.solver.structured.border import Border, Stages
@@ -50,7 +50,8 @@ class System:
     def a_times(self, x: Floats) -> Floats:
         fleet, own = x[: self.blocks.size], x[self.blocks.size :]
         product = self.local @ fleet
-        product[self.tied_rows] = self.border.times(fleet) + self.tied_on_own @ own
+        product[self.tied_rows] = self.tied_on_own @ own
+        product[self.fleet_rows] += self.border.times(fleet)
         product[self.market_rows] = self.market_on_own @ own
         return np.asarray(product)
 
@@ -59,14 +60,20 @@ class System:
         on_fleet = self.local_transposed @ z + self.border.transposed_times(tied)
         return np.concatenate([on_fleet, tied @ self.tied_on_own + market @ self.market_on_own])
 
-    def penalty_duals(self) -> Floats:
-        """Duals that cancel the cost of each variable which a steep price presses on its bound."""
+    def pressed_bounds(self) -> tuple[Indices, Indices, Floats]:
+        """The row, the column and the entry of each bound on which a steep price presses."""
         simple = np.flatnonzero(np.diff(self.local.indptr) == 1)
         simple = simple[simple < self.cones.equalities + self.cones.inequalities]
-        entry = self.local.indptr[simple]
-        pressure = -self.q[self.local.indices[entry]] / self.local.data[entry]
-        duals = np.zeros(self.cones.size)
-        duals[simple] = np.where(pressure > STEEP_PRICE, pressure, 0)
+        columns, entries = (
+            a[self.local.indptr[simple]] for a in (self.local.indices, self.local.data)
+        )
+        pressed = -self.q[columns] / entries > STEEP_PRICE
+        return simple[pressed], columns[pressed], entries[pressed]
+
+    def penalty_duals(self) -> Floats:
+        """Duals that cancel the cost of each variable which a steep price presses on its bound."""
+        (rows, columns, entries), duals = self.pressed_bounds(), np.zeros(self.cones.size)
+        duals[rows] = -self.q[columns] / entries
         return duals
 
     def _set_cost(self, program: Program, curvature_scale: float, unit_price: float) -> None:
@@ -100,17 +107,22 @@ class System:
         rows = np.concatenate([equalities, linear, conic.T.ravel()])
         on_fleet = border.column < blocks.variables
         row, column, value = border.row[on_fleet], border.column[on_fleet], border.value[on_fleet]
-        # A cone's rows stay together, though its radius has no entry on the fleet.
+        # A cone's rows stay together. Its radius has no entry on the fleet, and comes last.
         some_column = np.full(count, -1)
         some_column[row] = column
-        cone_rows = np.arange(count - conic.size, count)
-        of_cone = np.repeat(some_column[cone_rows].reshape(-1, 3).max(axis=1), 3)
+        cone_rows = np.arange(count - conic.size, count).reshape(-1, 3)
+        radii, parts = cone_rows[:, 0], cone_rows[:, 1:].ravel()
+        if (some_column[radii] >= 0).any():
+            raise UnsuitedError
+        of_cone = np.repeat(some_column[cone_rows].max(axis=1), 2)
         of_cone[of_cone < 0] = stages.columns[0, 0]
-        empty = some_column[cone_rows] < 0
-        row, column = np.append(row, cone_rows[empty]), np.append(column, of_cone[empty])
+        empty = some_column[parts] < 0
+        row, column = np.append(row, parts[empty]), np.append(column, of_cone[empty])
         self.border = Border(stages, count, row, column, np.append(value, np.zeros(empty.sum())))
-        market = np.setdiff1d(np.arange(count), self.border.rows)
-        self.tied_rows, self.market_rows = rows[self.border.rows], rows[market]
+        tied = np.append(self.border.rows, radii)
+        market = np.setdiff1d(np.arange(count), tied)
+        self.tied_rows, self.market_rows = rows[tied], rows[market]
+        self.fleet_rows = self.tied_rows[: len(self.border.rows)]
         row, column, value = (
             border.row[~on_fleet],
             border.column[~on_fleet],
@@ -118,6 +130,6 @@ class System:
         )
         on_own = np.zeros((count, self.own))
         np.add.at(on_own, (row, column - blocks.variables), value)
-        self.tied_on_own, self.market_on_own = on_own[self.border.rows], on_own[market]
+        self.tied_on_own, self.market_on_own = on_own[tied], on_own[market]
         self.b[rows] = border.bound / unit_kw
-        self.b[self.tied_rows] -= self.border.on_injections(self._lifted[stages.columns.ravel()])
+        self.b[self.fleet_rows] -= self.border.on_injections(self._lifted[stages.columns.ravel()])
