@@ -12,7 +12,9 @@ from typing import Any
 from cosim.errors import CosimWarning, InputError, RunError
 from cosim.supervisor import die_with_parent, is_supervised, supervise
 
-COMMANDS = ("run", "flex", "validate", "init", "check", "sweep", "report", "export")
+COMMANDS = (
+    "run", "flex", "validate", "init", "check", "sweep", "compare", "verify", "report", "export",
+)  # fmt: skip
 """Modules of `cosim.commands`. Each has a one-line docstring, `add_arguments` and `execute`."""
 
 

@@ -35,7 +35,7 @@ def load_kinds(references: Any, folder: Path) -> dict[str, UserCode]:
                 raise InputError("cosim uses this name itself. Choose another.")
             if not (name.isascii() and name.isidentifier()):
                 raise InputError("a kind's name is letters, digits and _. Rename it.")
-            codes[name] = UserCode.load(str(reference), folder)
+            codes[name] = UserCode.load(reference, folder)
             _check_kind(codes[name].get(), codes[name].name)
     return codes
 

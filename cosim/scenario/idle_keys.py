@@ -10,7 +10,7 @@ from typing import Any
 from cosim.errors import CosimWarning
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.controller import OPTIMIZING
-from cosim.scenario.schema.formats import DEFAULTS_OF_FORMAT_2
+from cosim.scenario.schema.formats import defaults_of
 from cosim.scenario.system import System
 
 Rule = tuple[str, bool, str]
@@ -48,8 +48,9 @@ def _is_set(scenario: Scenario, key: str) -> bool:
     if (section := getattr(scenario.settings, table)) is None:
         return False
     default = type(section).model_fields[name].get_default(call_default_factory=True)
-    defaults = (default, DEFAULTS_OF_FORMAT_2.get(table, {}).get(name, default))
-    return getattr(section, name) not in defaults
+    return bool(
+        getattr(section, name) != defaults_of(scenario.settings.format, table).get(name, default)
+    )
 
 
 def _in(table: str, keys: str) -> str:
@@ -74,7 +75,12 @@ def _operator_rules(system: System) -> Iterator[Rule]:
     yield _in("operator", _OF_THE_GRID), not stated.has_grid, f'{policy}, not "dispatch"'
     exchanging = _in("operator", "max_rounds gap_tolerance")
     activation = "operator.activation_cost_per_mwh"
-    yield f"{exchanging} {activation}", stated.policy != "dispatch", f'{policy}, not "dispatch"'
+    alone = "operator.offers" * (len(system.feeders) == 1)  # a feeder's format is not the system's
+    yield (
+        f"{alone} {exchanging} {activation}",
+        stated.policy != "dispatch",
+        f'{policy}, not "dispatch"',
+    )
     yield exchanging, stated.offers != "schedules", 'operator.offers is not "schedules"'
     yield activation, stated.offers == "schedules", 'operator.offers is "schedules"'
     one_bus = not stated.lines and stated.case is None
@@ -103,6 +109,11 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
     yield "controller.end_energy_price", not has_memory, "no device stores energy"
     reads_all = stated.is_users or bool(stated.extend)
     yield "controller.series", not reads_all, "neither method nor extend is code of yours"
+    has_none = settings.feeder.transformer_limits and not scenario.network.windings
+    yield "feeder.transformer_limits", has_none, "the model has no transformer"
+    if _is_set(scenario, "feeder.controls") and settings.feeder.controls != "off":
+        is_fixed = not scenario.open_feeder().settings
+        yield "feeder.controls", is_fixed, "the model has no regulator and no capacitor"
     read = {key for kind in fleet.by_kind for key in fleet.kinds[kind].weather}
     for key, keys in (("pv", "forecast.pv forecast.pv_error"), ("outdoor_c", "")):
         yield f"weather.{key} {keys}", key not in read and not stated.is_users, "no device reads it"

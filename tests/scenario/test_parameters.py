@@ -31,6 +31,9 @@ ELSEWHERE = {
     "control/test_reserves.py": """market.reserve_minutes market.baseline final_soc
         controller.horizon_hours controller.end_energy controller.end_energy_price""",
     "store/test_money.py": "preferred_kw deviation_cost_per_mwh daily_kwh",
+    "control/test_extension.py": "controller.extend controller.series",
+    "control/test_reactive.py": "controller.reactive market.reactive_price",
+    "studies/flex": "controller.reactive_losses",
     "devices/test_ev.py": "ev",
     "solver/test_structured.py": "controller.structured",
     "devices/test_user_kind.py": "kinds",
@@ -42,7 +45,9 @@ ELSEWHERE = {
     "transmission": """simulators operator.parameters operator.signal operator.signal_centre
         operator.demand_mw operator.demand_shares operator.bus operator.lost_load_cost_per_mwh
         operator.surplus_cost_per_mwh operator.activation_cost_per_mwh
-        operator.refill_cost_per_mwh operator.generators operator.lines operator.events""",
+        operator.refill_cost_per_mwh operator.generators operator.lines operator.events
+        operator.case operator.demand operator.power_flow operator.copies operator.tap
+        operator.replaces_demand operator.offers operator.max_rounds operator.gap_tolerance""",
 }
 """Keys whose features have tests of their own, by the file or folder that holds those."""
 

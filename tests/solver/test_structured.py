@@ -36,6 +36,7 @@ def compared(monkeypatch):
     pairs, solve, clarabel = [], central.Central.solve, central.solve
 
     def both(self, task, coupling):
+        coupling = replace(coupling, extended=None)  # or ours would add rows on the way
         with monkeypatch.context() as patch:
             patch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)
             patch.setattr(central, "solve", lambda *_: pytest.fail("fell back on Clarabel"))
@@ -90,6 +91,16 @@ def test_rows_on_a_mix_of_trajectories(tmp_path, compared):
     after = coordinator.solve(replace(task), replace(coupling, rows=coupling.rows | tighter))
     assert after.objective > before.objective + 0.01
     assert_same_optima(compared)
+
+
+def test_rows_that_are_added_on_the_way_give_the_same_offers(tmp_path, monkeypatch):
+    scenario = make_scenario(tmp_path, WEAK, **FLEET | {"controller": {"method": "linear"}})
+    expected, _ = step_by_hand(scenario)
+    monkeypatch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)
+    bounds = ["lower_kw", "upper_kw"]
+    assert step_by_hand(scenario)[0][bounds].to_numpy() == approx(
+        expected[bounds].to_numpy(), abs=1
+    )
 
 
 def test_clarabel_takes_over_what_is_not_finished(tmp_path, monkeypatch):
