@@ -135,9 +135,6 @@ def _evaluated(steps: pd.DataFrame, formula: str) -> "pd.Series[float]":
 def overview(results: StoredComparison) -> Page:
     summary, keys = results.summary, list(results.differences.index)
     findings = [Finding("warning", text) for text in results.warnings]
-    if summary["copies"]:
-        text = "The feeders' figures count each feeder once. The system's value counts every copy."
-        findings.append(Finding("note", text))
     verdict = Verdict("warning" if results.warnings else "good", _answer(results), findings)
     differ = listed(keys) if len(keys) <= 3 else counted(len(keys), "scenario key")
     subtitle = f"{len(results.runs)} runs that differ in {differ or 'no scenario key'}"
@@ -167,7 +164,7 @@ def _tiles(results: StoredComparison) -> Iterator[Headline]:
         hours = number(run["steps"] * run["step_minutes"] / 60)
         caveats = [text for text in (run["faults"], exceeded_anyway(run)) if text]
         facts = [f"over passive devices, in {hours} h", f"{rounded(run['moved_mwh'])} MWh moved"]
-        facts += ["one of each feeder, without its copies"] * results.summary["copies"]
+        facts += ["all feeders together"] * (run["feeders"] > 1)
         yield Headline(
             f"Benefit of {run['run']}",
             money(run["benefit"]),

@@ -6,10 +6,11 @@ from dataclasses import replace
 from cosim.report.content import Headline
 from cosim.report.limits import exceeded_steps, worsened_steps
 from cosim.report.loadings import peak_loadings
-from cosim.report.view import commanded, has_copies, makes_offers, offered_nothing, steps_where
+from cosim.report.view import commanded, copies_of, makes_offers, offered_nothing, steps_where
 from cosim.store.findings import Level
 from cosim.store.limit_summary import OVERLOADED
 from cosim.store.run import StoredRun
+from cosim.store.system_summary import with_copies
 from cosim.wording import counted, listed, money, number, rounded
 
 
@@ -17,8 +18,8 @@ def headlines(results: StoredRun) -> list[Headline]:
     if results.steps.empty:
         return []
     sums = [*_worth(results), *_offer(results), *_energy(results)]
-    if has_copies(results):
-        sums = [_with(tile, "one of each feeder, without its copies") for tile in sums]
+    if (feeders := sum(copies_of(results).values()) or results.summary.get("feeders", 1)) > 1:
+        sums = [_with(tile, f"{feeders:,} feeders together") for tile in sums]
     tiles = [*sums, *_delivery(results), _limits(results), *_loading(results)]
     if "flexibility_value" in results.summary:
         detail = "what the power system and the devices saved against passive feeders"
@@ -66,9 +67,9 @@ def _worth(results: StoredRun) -> Iterator[Headline]:
 
 
 def _offer(results: StoredRun) -> Iterator[Headline]:
-    summary, rows = results.summary, commanded(results)
+    summary, rows = results.summary, with_copies(commanded(results), copies_of(results))
     if offered_nothing(results):
-        why = "no interval had width" if makes_offers(results) else "this controller makes no offer"
+        why = "no interval had width" if makes_offers(results) else "no offer was made"
         yield Headline("Flexibility offered", "None", "", why)
         return
     held = f"promised one {summary['step_minutes']:g}-minute step at a time"
@@ -95,12 +96,13 @@ def _energy(results: StoredRun) -> Iterator[Headline]:
     summary = results.summary
     if "curtailed_mwh" not in summary:
         return
-    available_mwh = results.steps["pv_available_kw"].sum() * summary["step_minutes"] / 60 / 1e3
+    steps = with_copies(results.steps, copies_of(results))
+    available_mwh = steps["pv_available_kw"].sum() * summary["step_minutes"] / 60 / 1e3
     if available_mwh > 0:
         detail = f"of {number(available_mwh)} MWh available"
         yield Headline("PV curtailed", rounded(summary["curtailed_mwh"], 5), "MWh", detail)
     if available_mwh == 0 or offered_nothing(results):
-        detail = f"in {number(_hours(results))} h, in the feeder's lines and transformers"
+        detail = f"in {number(_hours(results))} h, in feeder lines and transformers"
         yield Headline("Losses", rounded(summary["losses_mwh"]), "MWh", detail)
 
 

@@ -21,7 +21,7 @@ from cosim.report.states import plot_states
 from cosim.report.system import plot_dispatch, plot_prices, plot_signal, plot_value
 from cosim.report.transmission import plot_grid_voltages
 from cosim.report.verdict import verdict
-from cosim.report.view import View, feeder_names, makes_offers
+from cosim.report.view import View, copies_of, feeder_names, makes_offers
 from cosim.store.run import StoredRun
 from cosim.wording import counted
 
@@ -198,7 +198,8 @@ def _chart(
     """A figure for each feeder, or for each that has `rows`. No chart if none has."""
     having = None if rows is None else set(rows["feeder"].unique())
     names = [name for name in feeder_names(results) if having is None or name in having]
-    total = {"All feeders": plot(results, None)} if summed and len(names) > 1 else {}
+    several = len(names) > 1 or (names and copies_of(results))
+    total = {"All feeders": plot(results, None)} if summed and several else {}
     figures = total | {f"Feeder {name}": plot(results, name) for name in names}
     name = plot.__name__.removeprefix("plot_")
     return [Chart(name, title, caption, figures, half)] if figures else []

@@ -61,7 +61,7 @@ def by_feeder(results: StoredRun) -> list[Table]:
         return []
     rows = []
     for name, own in steps.groupby("feeder", sort=False):
-        figures = summarize_steps(own, results.summary, 0)
+        figures = summarize_steps(own, results.summary | {"copies": {}}, 0)
         row = {"Feeder": name} | {
             title: round(figures[key], 4) for key, title in _BY_FEEDER.items() if key in figures
         }

@@ -18,6 +18,7 @@ from cosim.report.style import (
     kind_label,
     literal,
     new_figure,
+    wrapped,
 )
 from cosim.report.view import View
 from cosim.store.run import StoredRun
@@ -47,7 +48,7 @@ def plot_states(results: StoredRun, feeder: str | None = None) -> go.Figure:
             mean = view.series("sum", own) / view.series("count", own)
             label, colour = "Mean", INK
             if name:
-                label, colour = literal(name), _DEVICE_COLOURS[lines % len(_DEVICE_COLOURS)]
+                label, colour = wrapped(name, 28), _DEVICE_COLOURS[lines % len(_DEVICE_COLOURS)]
                 lines += 1
             else:
                 spread = view.series("min", own), view.series("max", own)

@@ -22,6 +22,7 @@ from cosim.report.style import (
 from cosim.store.findings import Finding, Level, worst
 from cosim.store.standing import exceeded_anyway, faults
 from cosim.store.sweep import label_of
+from cosim.store.system_summary import with_copies
 from cosim.wording import counted, listed, money, rounded
 
 if TYPE_CHECKING:
@@ -129,7 +130,8 @@ def plot_intervals(results: "StoredSweep", cases: Sequence[int] | None = None) -
     for position, case in enumerate(cases):
         run = results.case(case)
         clock = Clock.of(run.steps["time"], run.summary["step_minutes"])
-        totals = run.steps.groupby("step")[["lower_kw", "upper_kw", "actual_kw"]].sum()
+        steps = with_copies(run.steps, run.summary.get("copies", {}))
+        totals = steps.groupby("step")[["lower_kw", "upper_kw", "actual_kw"]].sum()
         panels = (totals["upper_kw"] - totals["lower_kw"], totals["actual_kw"])
         for row, values in enumerate(panels, start=1):
             add_steps(

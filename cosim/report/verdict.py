@@ -11,7 +11,7 @@ from cosim.report.limits import limit_findings, limits_clause
 from cosim.report.view import (
     at_step,
     commanded,
-    has_copies,
+    copies_of,
     makes_offers,
     offered_nothing,
     steps_where,
@@ -71,8 +71,7 @@ def _worth(results: StoredRun) -> str:
         system_value = f" The value to the system was {money(summary['flexibility_value'])}."
     return (
         f"The benefit over passive devices was {money(summary['benefit'])}, with "
-        f"{rounded(summary['moved_mwh'])} MWh moved"
-        f"{', for one of each feeder' * has_copies(results)}.{system_value}"
+        f"{rounded(summary['moved_mwh'])} MWh moved.{system_value}"
     )
 
 
@@ -105,7 +104,7 @@ def _delivery(results: StoredRun) -> Iterator[Finding]:
         count = f"{counted(len(missed), 'command')} {_was(len(missed))} missed"
         yield Finding("bad", f"{count}, by up to {listed(sizes)}. {rule}")
     elif not makes_offers(results):
-        yield Finding("note", "This controller makes no offer, so it got no command to deliver.")
+        yield Finding("note", "No offer was made, so there was no command to deliver.")
     elif offered_nothing(results):
         yield Finding("note", "Every interval had no width, so no command asked for a change.")
     else:
@@ -136,8 +135,11 @@ def _notes(results: StoredRun) -> Iterator[Finding]:
     if summary["withheld_mwh"] > 0:
         withheld = f"{number(summary['withheld_mwh'])} MWh more was withheld"
         yield Finding("note", f"{withheld} against forecast errors.")
-    if has_copies(results):
-        text = "The feeders' figures count each feeder once. The power system's count every copy."
+    if copies := copies_of(results):
+        text = (
+            f"Totals of energy and money count all {sum(copies.values()):,} copies of the feeders. "
+            "Commands, misses and whatever names a feeder are of one copy."
+        )
         yield Finding("note", text)
     yield Finding(
         "note",

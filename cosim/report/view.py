@@ -55,15 +55,15 @@ def at_step(steps: pd.DataFrame, measure: "pd.Series[float] | pd.Series[bool]") 
     return f"at step {row['step']}{feeder} ({row['time']:%Y-%m-%d %H:%M})"
 
 
-def has_copies(results: StoredRun) -> bool:
-    if "connections" not in results.table_names:
-        return False
-    return bool((results.table("connections")["copies"] > 1).any())
+def copies_of(results: StoredRun) -> dict[str, int]:
+    """How many feeders each name stands for; empty where each stands for one."""
+    copies: dict[str, int] = results.summary.get("copies", {})
+    return copies if any(count > 1 for count in copies.values()) else {}
 
 
 class View:
     def __init__(self, results: StoredRun, feeder: str | None, *, summed: bool = False) -> None:
-        """Without a feeder: all of them together if `summed`, and otherwise the first."""
+        """Without a feeder: all of them, with their copies, if `summed`; otherwise the first."""
         names = feeder_names(results)
         if not names:
             raise InputError(
@@ -74,6 +74,7 @@ class View:
             raise InputError(f'{results.folder}: no feeder "{feeder}".{hint}')
         self.results, self.digest = results, results._digest
         self._names = [feeder] if feeder else names if summed else names[:1]
+        self._copies = copies_of(results) if summed and feeder is None else {}
         self.steps = self.of(results.steps)
         self.count = int(self.steps["step"].max()) + 1
         self.feeders = len(names)
@@ -93,7 +94,10 @@ class View:
     def series(self, column: str, table: pd.DataFrame | None = None) -> Floats:
         """A column of `steps` or `table` by step, summed over the feeders in view."""
         rows = self.steps if table is None else self.of(table)
-        by_step = rows[column].astype(float).groupby(rows["step"]).sum(min_count=1)
+        values = rows[column].astype(float)
+        if self._copies:
+            values = values * rows["feeder"].astype(str).map(self._copies)
+        by_step = values.groupby(rows["step"]).sum(min_count=1)
         return by_step.reindex(np.arange(self.count)).to_numpy(float)
 
     @cached_property
@@ -106,11 +110,11 @@ class View:
 
     def titled(self, axis_title: str) -> str:
         """Says which feeder a chart shows, where there is a choice."""
-        if self.feeders == 1:
+        if self.feeders == 1 and not copies_of(self.results):
             return axis_title
         which = f"Feeder {shortened(self._names[0])}"
-        if len(self._names) > 1:
-            which = "One of each feeder" if has_copies(self.results) else "All feeders"
+        if len(self._names) > 1 or self._copies:
+            which = "All feeders" + ", with their copies" * bool(self._copies)
         joint = " \u00b7 " if len(which + axis_title) < 33 else "<br>"
         return which + joint + axis_title
 

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from cosim.errors import CosimWarning, InputError
-from cosim.report.view import has_copies, makes_offers, offered_nothing
+from cosim.report.view import copies_of, makes_offers, offered_nothing
 from cosim.report.writing import write_report
 from cosim.results.compare import CompareResults
 from cosim.results.loading import load_results
@@ -21,6 +21,7 @@ from cosim.store.folder import ResultFolder
 from cosim.store.run import StoredRun
 from cosim.store.scenario_keys import differing_keys
 from cosim.store.standing import exceeded_anyway, faults
+from cosim.store.system_summary import with_copies
 from cosim.wording import listed
 
 Run: TypeAlias = StoredRun | str | Path
@@ -71,7 +72,6 @@ def compare(
         "runs": list(named),
         "finished_steps": [run.summary["steps"] for run in named.values()],
         "zone": next(iter(named.values())).summary["zone"],
-        "copies": any(map(has_copies, named.values())),
         "differences": differences,
         "unlike": unlike,
         "troubles": list(_troubles(named)),
@@ -150,7 +150,7 @@ def _table(named: Mapping[str, StoredRun], differences: Mapping[str, list[str]])
 
 
 def _figures(run: StoredRun) -> dict[str, Any]:
-    steps = run.steps
+    steps = with_copies(run.steps, copies_of(run))
     figures = {k: v for k, v in run.summary.items() if type(v) in (int, float) and k != "format"}
     figures |= {
         "missed_commands": int((~steps["delivered"]).sum()),
@@ -169,7 +169,8 @@ def _steps(named: Mapping[str, StoredRun]) -> pd.DataFrame:
     for name, run in named.items():
         if steps := run.summary["steps"]:
             how = {column: way for column, way in _BY_STEP.items() if column in run.steps}
-            part = run.steps.groupby("step").agg({"time": "first"} | how).head(steps).reset_index()
+            rows = with_copies(run.steps, copies_of(run))
+            part = rows.groupby("step").agg({"time": "first"} | how).head(steps).reset_index()
             part.insert(0, "run", name)
             parts.append(part.assign(time=part["time"].map(str)))
     if not parts:

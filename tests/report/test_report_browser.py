@@ -16,7 +16,7 @@ QUIET = [
     "--disable-component-update",
     "--disable-sync",
 ]
-LAPTOP, PHONE = 1280, 375
+LAPTOP, PHONE, COLUMN = 1280, 375, 380
 COLLISIONS = """plots => plots.flatMap(plot => {
     const frame = plot.getBoundingClientRect(), found = [];
     const labels = [...plot.querySelectorAll("svg text")]
@@ -95,7 +95,8 @@ def test_the_maps_slider_recolours_the_buses(page):
 
 
 def test_a_hostile_device_name_stays_text(page, hostile):
-    assert hostile in page.locator("#states .legendtext").all_text_contents()
+    legend = "".join(page.locator("#states .legendtext").all_text_contents())
+    assert hostile.replace(" ", "") in legend.replace(" ", "")  # it is wrapped
     page.evaluate("""() => {
         const plot = document.querySelector('#map .plot');
         const curveNumber = plot.data.findIndex(trace => trace.name === 'Storage');
@@ -134,6 +135,21 @@ def test_the_menus_switch_feeder_together_on_a_phone(browser, td):
         page.wait_for_selector(f"#inputs .plot :text('{label}')")
         assert drawn(page, "voltages") != before
         assert page.locator("#dispatch").count() == 1
+        assert page.locator(".plot").evaluate_all(COLLISIONS) == []
+
+
+def test_no_label_meets_another_in_a_journals_column(browser, tiny):
+    with opened(browser, tiny, COLUMN) as page:
+        assert page.locator("#import .plot").bounding_box()["width"] <= 340
+        assert page.locator(".plot").evaluate_all(COLLISIONS) == []
+
+
+def test_a_comparison_opens_cleanly_in_a_journals_column(browser, tiny, linear, hostile):
+    with pytest.warns(cosim.CosimWarning):
+        results = cosim.compare({hostile: tiny, "a run with a rather long name": linear})
+    with opened(browser, results, COLUMN) as page:
+        assert hostile in page.inner_text("body") and page.locator("img").count() == 0
+        assert page.locator(".plot").evaluate_all(COLLISIONS) == []
 
 
 STUDIES = {
