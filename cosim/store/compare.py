@@ -66,7 +66,9 @@ class StoredComparison(Stored):
         table, names = super()._read(name), self.summary["runs"]
         # From the summary, because a CSV cell cannot tell the name "007" from the number 7.
         if name == "compare":
-            return table.assign(run=names, faults=table["faults"].fillna("").astype(str))
+            return table.assign(
+                run=names, faults=table["faults"].astype(object).fillna("").astype(str)
+            )
         lengths = self.summary["finished_steps"]
         return table.assign(run=pd.Series(names).repeat(lengths).tolist())
 

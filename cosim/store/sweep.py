@@ -113,5 +113,7 @@ class StoredSweep(Stored):
                 f"{self.folder}: sweep.csv does not fit its summary. Repeat the sweep."
             )
         table = table.sort_values("case", ignore_index=True)
-        texts = {column: table[column].fillna("").astype(str) for column in ("reason", "folder")}
+        texts = {
+            key: table[key].astype(object).fillna("").astype(str) for key in ("reason", "folder")
+        }
         return table.assign(**{key: values[key] for key in self.varied}, **texts)

@@ -155,4 +155,4 @@ def test_the_manual_names_every_table_column_key_status_and_chart(tiny):
     statuses = [word for name, word in vars(status).items() if word == name.lower()]
     plots = [f"plot_{name}" for name in tiny.plot_names]
     names = {*tiny.table_names, *np.concatenate(columns), *tiny.summary, *statuses, *plots}
-    assert not names - set(re.findall(r"`(\w+)", manual))
+    assert sorted(names - set(re.findall(r"`(\w+)", manual))) == []

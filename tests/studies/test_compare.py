@@ -25,7 +25,7 @@ def run(tmp_path_factory):
     """A short run in a temporary folder, by default of passive devices."""
 
     def run_with(method="passive", **tables):
-        usual = {"storage": [battery()], "market": {"energy_price": PRICES}}
+        usual = {"storage": [battery()], "market": {"energy_price": PRICES}, "weather": None}
         tables["controller"] = {"method": method} | tables.get("controller", {})
         return run_quietly(make_scenario(tmp_path_factory.mktemp("s"), **usual | tables), None)
 
