@@ -22,7 +22,8 @@ from cosim.scenario.system import System
 from cosim.scenario.validation import blaming, validated
 
 MEMBERS = "feeders"
-_PATH_KEYS = ("case", "file", "master", "policy", "python")
+_CODE_KEYS = ("extend", "method", "policy", "python")
+_PATH_KEYS = ("case", "file", "master", *_CODE_KEYS)
 
 
 def resolve_system(document: dict[str, Any], path: Path, overrides: Mapping[str, Any]) -> System:
@@ -128,7 +129,7 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
         return [_anchored(item, folder, key) for item in value]
     if not isinstance(value, str) or not (parts[-1] in _PATH_KEYS or parts[-2:-1] == ["files"]):
         return value
-    origin = value.rpartition(":")[0] if parts[-1] in ("policy", "python") else value
+    origin = value.rpartition(":")[0] if parts[-1] in _CODE_KEYS else value
     # A bare word may name a published feeder, a policy or an installed module.
     is_word = parts[-1] != "file" and not origin.lower().endswith((".py", ".dss", *SUFFIXES))
     if value.startswith("pvlib:") or (is_word and not (folder / origin).is_file()):
