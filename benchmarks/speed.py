@@ -1,6 +1,6 @@
 """A whole AC-true step beside one plain EPA, where its time goes, and how it scales.
 
-    python benchmarks/speed.py [step scale length objective solvers] [--shared DIR]
+    python benchmarks/speed.py [step scale cliffs length objective solvers] [--scenarios DIR]
 
 Each measurement runs in a new process with one BLAS thread. Use a quiet machine.
 """
@@ -11,13 +11,16 @@ import os
 import statistics
 import subprocess
 import sys
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple, TypeVar
 
+import long_file
 import psutil
+import stalling
 from baseline import baseline_epa_seconds
 
 import cosim
@@ -25,8 +28,9 @@ from cosim.control import planning
 from cosim.stopwatch import seconds_by_activity
 from cosim.studies.one_feeder import one_feeder
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-INSIDE = ("solving", "power flow in AC checks", "power flow in the plant")
+SCENARIOS = Path(__file__).with_name("scenarios")
+REPEATS = 3
+MANY_STEPS = 28
 NUMERICAL = ("numpy", "scipy", "pandas", "cvxpy", "opendssdirect", "pyarrow", "mosaik")
 Result = TypeVar("Result")
 
@@ -68,20 +72,31 @@ def measure_baseline(path: Path) -> float:
     return baseline_epa_seconds(load(path))
 
 
+def seconds_a_step(path: Path, *assignments: str) -> float:
+    """From the wall time of two whole commands, so that nothing of a step is left out."""
+    elapsed_s = []
+    for steps in (1, MANY_STEPS):
+        with tempfile.TemporaryDirectory() as folder:
+            changes = [f"--set={one}" for one in (f"time.steps={steps}", *assignments)]
+            command = [sys.executable, "-m", "cosim", "run", str(path), "-q", "-o", folder]
+            started = perf_counter()
+            subprocess.run([*command, *changes], check=True, stdout=subprocess.DEVNULL)
+            elapsed_s.append(perf_counter() - started)
+    return (elapsed_s[1] - elapsed_s[0]) / (MANY_STEPS - 1)
+
+
 def step(scenarios: Path) -> None:
-    path, baselines, runs = scenarios / "ieee123.toml", [], []
-    for _ in range(3):
-        baselines.append(apart(measure_baseline, path))
-        runs.append(apart(measure_run, path, {}))
-    run, baseline_s = (
-        sorted(runs, key=lambda r: r.seconds_per_step)[1],
-        statistics.median(baselines),
+    path = scenarios / "ieee123.toml"
+    repeats = [
+        (apart(measure_baseline, path), seconds_a_step(path), seconds_a_step(path, "format=2"))
+        for _ in range(REPEATS)
+    ]
+    baseline_s, step_s, newer_s = map(statistics.median, zip(*repeats, strict=True))
+    print(
+        f"baseline EPA {baseline_s:.1f} s, whole step {step_s:.3f} s: {baseline_s / step_s:.0f} times"
     )
-    outside = 1 - sum(run.by_activity.get(name, 0) for name in INSIDE) / run.seconds_per_step
-    print(f"baseline EPA: {', '.join(f'{s:.1f}' for s in baselines)} s")
-    print(f"whole step: {', '.join(f'{r.seconds_per_step:.3f}' for r in runs)} s")
-    print(f"ratio of the medians: {baseline_s / run.seconds_per_step:.1f}")
-    print(f"outside the solver and the power flows: {outside:.1%}\n")
+    print(f"in format 2, {newer_s:.3f} s: {newer_s / step_s:.2f} times that step\n")
+    run = apart(measure_run, path, {})
     print("| activity | ms a step | share |\n|---|---|---|")
     for name, seconds in sorted(run.by_activity.items(), key=lambda item: -item[1]):
         print(f"| {name} | {1e3 * seconds:.0f} | {seconds / run.seconds_per_step:.1%} |")
@@ -108,9 +123,26 @@ def scale(scenarios: Path) -> None:
     compare(scenarios / "ieee8500.toml", {"100 devices": tenth, "1,000 devices": {}})
 
 
+def cliffs(scenarios: Path) -> None:
+    print(f"a model that stalls, against its twin: {apart(stalling.ratio):.2f} times")
+    seconds, memory = long_file.ratios()
+    print(f"a day of ten years, against pandas: {seconds:.2f} in time, {memory:.2f} in memory\n")
+    few = {"format": 2, "time.steps": 6, "operator.policy": "corners"}
+    cases = {
+        "format 2": few,
+        "live regulators": few | {"feeder.controls": "live"},
+        "reserve_minutes = 60": few | {"market.reserve_minutes": 60},
+        "reactive = true": few | {"controller.reactive": True},
+    }
+    compare(scenarios / "ieee123.toml", cases)
+    few = {"time.steps": 4, "time.step_minutes": 5}
+    cases = {f"a horizon of {n}": few | {"controller.horizon_steps": n} for n in (12, 288)}
+    compare(scenarios / "ieee13.toml", cases)
+
+
 def length(scenarios: Path) -> None:
     """On a small feeder, where any cost that grows with the run would show most."""
-    cases = {f"{n:,} steps": {"time.step_minutes": 5, "time.steps": n} for n in (200, 2000)}
+    cases = {f"{n:,} steps": {"time.step_minutes": 5, "time.steps": n} for n in (100, 1000)}
     compare(scenarios / "ieee13.toml", cases)
 
 
@@ -144,18 +176,18 @@ def objective(scenarios: Path) -> None:
     print(f"objective against the full model over {len(errors)} plans: worst {max(errors):.4%}")
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (step, scale, length, objective, solvers)}
+def main(argv: Sequence[str] | None = ()) -> None:
+    parts = {part.__name__: part for part in (step, scale, cliffs, length, objective, solvers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--shared", type=Path, default=SHARED)
-    arguments = parser.parse_args()
+    parser.add_argument("--scenarios", type=Path, default=SCENARIOS)
+    arguments = parser.parse_args(argv)
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     for name in arguments.parts:
         started = perf_counter()
-        parts[name](arguments.shared / "scenarios")
+        parts[name](arguments.scenarios)
         print(f"({name} took {perf_counter() - started:.0f} s)\n", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    main(None)
