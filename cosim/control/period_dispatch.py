@@ -25,6 +25,7 @@ from cosim.solver.conic import Compiled, Statement
 
 EFFORT_PRICE = 1e-4
 """On the square of each power, beside prices of up to 1: what earns nothing is left at zero."""
+_TWIN = (1 - 1e-12,)  # a site has one model, so a second model of the same dispatch needs a twin
 
 
 class Dispatch(NamedTuple):
@@ -50,7 +51,12 @@ class Dispatcher:
         coordinator: Coordinator,
         grids: Sequence[StepGrid],
         max_rounds: int,
+        for_mixing: bool = False,
     ) -> None:
+        """`for_mixing` keeps every dispatch within the limits on the linear models at rest too.
+
+        A voltage bulges upwards between two dispatches, but stays below its tangent.
+        """
         self._period, self._coordinator, self._max_rounds = period, coordinator, max_rounds
         self.grids, first = list(grids), grids[0].step
         self._task = Task((BASE,), first, len(grids), 1.0, PENALTY_PER_PRICE, device_costs=False)
@@ -59,8 +65,9 @@ class Dispatcher:
         """Every limit met so far is imposed from the start, so most problems need one solve."""
         zero = np.zeros((len(grids), len(period.feeder.no_injection)), complex)
         self._slopes = [look.model for look in self.of(zero).looks]
-        resting = self.mended(self._nearest(zero, self._slopes))
-        self._slopes = [look.model for look in resting.looks]
+        self._on_slopes_too = False
+        resting = self.mended(self.nearest(zero))
+        self._slopes, self._on_slopes_too = [look.model for look in resting.looks], for_mixing
         for step in np.flatnonzero(resting.excess_pu > VERIFIED_PU).tolist():
             grid, look = grids[step], resting.looks[step]
             excess_pu = grid.limits.excess_pu(look.reading)
@@ -88,7 +95,7 @@ class Dispatcher:
                 look.model if own else slopes.through(look.model.point)
                 for look, slopes, own in zip(dispatch.looks, self._slopes, broken, strict=True)
             ]
-            moved = self._nearest(dispatch.kva, models)
+            moved = self.nearest(dispatch.kva, models)
             pressed = [a | b for a, b in zip(dispatch.pressed, moved.pressed, strict=True)]
             stuck = np.abs(moved.kva - dispatch.kva).max() < 1e-3
             dispatch = moved._replace(pressed=pressed)
@@ -96,13 +103,21 @@ class Dispatcher:
                 break
         return dispatch
 
-    def _nearest(self, kva: Complexes, models: Sequence[LinearModel]) -> Dispatch:
-        return self._solve(projection(self._task, kva[None]), _market(np.zeros(len(kva))), models)
+    def nearest(self, kva: Complexes, models: Sequence[LinearModel] = ()) -> Dispatch:
+        """Within the limits on these linear models, or on those at rest."""
+        task, market = projection(self._task, kva[None]), _market(np.zeros(len(kva)))
+        return self._solve(task, market, models or self._slopes)
 
     def _solve(self, task: Task, market: Market, models: Sequence[LinearModel]) -> Dispatch:
         sites = {s: SiteModel(models[s.step], self.grids[s.step].limits) for s in self._sites}
-        found = solve_on_network(self._coordinator, task, market, sites, self._rows)
-        self._rows, solution, pressed = found.chosen, found.solution, []
+        twins = {
+            Site(step, _TWIN): SiteModel(slopes, self.grids[step].limits)
+            for step, slopes in enumerate(self._slopes)
+            if self._on_slopes_too and models[step] is not slopes
+        }
+        found = solve_on_network(self._coordinator, task, market, sites | twins, self._rows)
+        self._rows |= found.chosen
+        solution, pressed = found.solution, []
         for site, at_site in sites.items():
             excess_pu = at_site.limits.excess_pu(found.readings[site])
             pressed.append({n for n in found.chosen[site] if excess_pu[n] > -VERIFIED_PU})

@@ -22,8 +22,10 @@ from cosim.grid.linear import along
 from cosim.randomness import stream
 from cosim.scenario.resolved import Scenario
 
-PROBES = 48  # at each step
-PASSES = 4
+FEW_PROBES, MORE_PROBES = 24, 200  # at each step; more only if one of the few is near a limit
+NEAR_PU = 5e-3
+TIGHTENINGS, SHRINKINGS = 3, 12
+SHRINK = 0.7  # of each schedule's distance from rest, at a step that tightening does not mend
 CAUTION = 1.5  # a limit that a mix breaks is tightened by this many times the excess
 
 
@@ -35,7 +37,7 @@ class Menu:
     ) -> None:
         self._scenario, self._period = scenario, period
         rounds, shape = scenario.settings.controller.max_rounds, (count, len(period.grids))
-        self._dispatcher = Dispatcher(period, coordinator, period.grids, rounds)
+        self._dispatcher = Dispatcher(period, coordinator, period.grids, rounds, for_mixing=True)
         self._promised = list(self._dispatcher.grids)
         self.kva: Complexes = np.zeros((*shape, len(scenario.fleet.ports)), complex)
         self.import_kw: Floats = np.zeros(shape)
@@ -60,14 +62,15 @@ class Menu:
                 yield number
 
     def secure(self) -> None:
-        """Tighten the limits that mixes break, and flag the steps where something still does."""
+        """Tighten the limits that mixes break, then shrink those steps, and flag what is left."""
         broken = self._probe(0) if self._period.is_ac else {}
-        for attempt in range(1, PASSES):
+        for attempt in range(TIGHTENINGS + SHRINKINGS):
             if not broken:
                 break
-            self._tighten(broken)
-            broken = self._probe(attempt)
-        for step in {*broken, *np.flatnonzero(self._excess_pu.max(axis=0) > VERIFIED_PU).tolist()}:
+            (self._tighten if attempt < TIGHTENINGS else self._shrink)(broken)
+            broken = self._probe(attempt + 1)
+        unmended = np.flatnonzero(self._excess_pu.max(axis=0) > VERIFIED_PU).tolist()
+        for step in (*broken, *unmended):
             self.flags[step].add(status.NETWORK_RELAXED)
 
     def _keep(self, number: int, dispatch: Dispatch) -> None:
@@ -84,26 +87,30 @@ class Menu:
         """For each step at which a mix breaks a limit, the worst excess over each limit."""
         random, broken = stream(self._scenario.settings.seed, "probes", attempt), {}
         for step, grid in enumerate(self._promised):
-            mixes = self._likeliest_mixes(step, random)
-            looks = [self._period.look(grid, kva) for kva in mixes]
+            for count in (FEW_PROBES, FEW_PROBES + MORE_PROBES):
+                mixes = self._likeliest_mixes(step, count, random)
+                looks = [self._period.look(grid, kva) for kva in mixes]
+                if max(look.excess_pu for look in looks) < -NEAR_PU:
+                    break
             self.mix_error_kw[step] = self._mix_error_kw(step, mixes, looks)
             if max(look.excess_pu for look in looks) > VERIFIED_PU:
                 broken[step] = np.max([grid.limits.excess_pu(k.reading) for k in looks], axis=0)
         return broken
 
-    def _likeliest_mixes(self, step: int, random: np.random.Generator) -> Complexes:
+    def _likeliest_mixes(self, step: int, count: int, random: np.random.Generator) -> Complexes:
         """A limit can bulge only between schedules that lie near it and far from each other."""
         kva, nearest = self.kva[:, step], self._nearest_limit[:, step]
         tightest = np.argsort(-self._excess_pu[:, step], kind="stable")[: max(len(kva) // 2, 8)]
         groups = [tightest[nearest[tightest] == limit] for limit in np.unique(nearest[tightest])]
         groups = [*(group for group in groups if len(group) > 1), tightest, np.arange(len(kva))]
         ends = kva[[self.import_kw[:, step].argmin(), self.import_kw[:, step].argmax()]]
-        mixes = [ends.mean(axis=0)]
-        for probe in range(PROBES):
-            group = kva[groups[probe % len(groups)]]
-            first, share = group[random.integers(len(group))], random.uniform(0.3, 0.7)
+        mixes = [ends.mean(axis=0), kva[tightest[0]]]
+        for probe in range(count):
+            group = kva[groups[probe // 3 % len(groups)]]
+            first, second, third = group[random.integers(len(group), size=3)]
             farthest = group[np.linalg.norm(group - first, axis=1).argmax()]
-            mixes.append(first + share * (farthest - first))
+            other = (farthest, second, (farthest + third) / 2)[probe % 3]
+            mixes.append(first + random.uniform(0.2, 0.8) * (other - first))
         return np.array(mixes)
 
     def _mix_error_kw(self, step: int, mixes: Complexes, looks: list[Look]) -> float:
@@ -116,9 +123,20 @@ class Menu:
         dispatcher, moving = self._dispatcher, set()
         for step, excess_pu in broken.items():
             grid = dispatcher.grids[step]
-            by_pu = np.where(excess_pu > 0, CAUTION * excess_pu, 0)
+            room_pu = -grid.limits.excess_pu(dispatcher.resting.looks[step].reading)
+            by_pu = np.maximum(np.minimum(CAUTION * excess_pu, room_pu / 2), 0)
             grid = dispatcher.grids[step] = replace(grid, limits=grid.limits.widened(-by_pu))
             looks = (self._period.look(grid, kva) for kva in self.kva[:, step])
             moving |= {number for number, look in enumerate(looks) if look.excess_pu > VERIFIED_PU}
         for number in sorted(moving):
             self._keep(number, dispatcher.mended(dispatcher.of(self.kva[number])))
+
+    def _shrink(self, broken: dict[int, Floats]) -> None:
+        dispatcher, steps = self._dispatcher, list(broken)
+        resting_kva, self.reach = dispatcher.resting.kva[steps], Reach()
+        self._keep(0, dispatcher.resting)
+        for number, kva in enumerate(self.kva[1:].copy(), start=1):
+            kva[steps] = resting_kva + SHRINK * (kva[steps] - resting_kva)
+            self._keep(number, dispatcher.mended(dispatcher.nearest(kva)))
+        for step in steps:
+            self.flags[step].add(status.NARROWED)

@@ -99,10 +99,11 @@ class FlexTables:
         watch, stated, rows = self._period.feeder.watch, self._scenario.settings.feeder, []
         for step, readings in reach.readings.items():
             idle = self._period.grids[step].model.point.reading
-            low, high = (pd.DataFrame(extremes(watch, stated, idle, one)) for one in readings)
-            rows.append(high.mask(high["quantity"] == "v_min", low, axis=0).assign(step=step))
-        table = pd.concat(rows, ignore_index=True)
-        return table[["step", *table.columns[:-1]]]
+            low, high = (extremes(watch, stated, idle, one) for one in readings)
+            for row, quantity in enumerate(high["quantity"]):
+                own = low if quantity == "v_min" else high
+                rows.append({"step": step} | {key: column[row] for key, column in own.items()})
+        return pd.DataFrame(rows)
 
     def binding(self, envelope: Envelope) -> pd.DataFrame:
         feeder, rows = self._period.feeder, []

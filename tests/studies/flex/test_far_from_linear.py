@@ -30,6 +30,14 @@ def test_the_search_settles_on_an_envelope_that_holds(oversized):
     assert summary["infeasible"] == 0 and summary["replay_within_limits"]
 
 
+@pytest.mark.slow
+def test_schedules_are_drawn_together_until_their_mixes_hold(oversized):
+    results = cosim.flex(oversized, schedules=40, verify=200, progress=False, report=False)
+    figures, table = results.summary["schedules"], results.table("schedule_steps")
+    assert list(figures["statuses"]) == ["narrowed"] and figures["infeasible"] == 0
+    assert (table["highest_kw"] - table["lowest_kw"]).min() > 200
+
+
 def test_a_search_cut_short_says_so_and_still_holds(oversized, monkeypatch):
     monkeypatch.setattr(envelope, "SEARCH_ROUNDS", 1)
     results = cosim.flex(oversized, verify=200, progress=False, report=False)
