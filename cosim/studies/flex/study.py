@@ -223,7 +223,7 @@ class _Study:
         broken = sum(limits.excess_pu(g.model.point.reading) > 0 for g in self._period.grids)
         self.figures |= {
             "steps": scenario.timeline.steps,
-            "method": stated.controller.method,
+            "method": "ac" if self._period.is_ac else "linear",
             "coordination": stated.controller.coordination,
             "controls": stated.feeder.controls,
             "reactive_losses": stated.controller.reactive_losses,

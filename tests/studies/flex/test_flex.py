@@ -106,7 +106,8 @@ def test_each_phase_has_the_devices_on_it(tmp_path, method):
 
 
 def test_tie_breaks_cost_no_area(monkeypatch):
-    scenario = cosim.load_scenario("tiny", {"controller.method": "linear"})
+    controller = {"controller.method": "linear", "controller.reactive_losses": "counted"}
+    scenario = cosim.load_scenario("tiny", controller)
     even_mwh = cosim.flex(scenario, progress=False, report=False).flexibility_mwh
     monkeypatch.setattr(envelope, "TIE_BREAK", 0.0)
     plain_mwh = cosim.flex(scenario, progress=False, report=False).flexibility_mwh
@@ -166,6 +167,7 @@ def test_forecasts_and_prices_play_no_part(tmp_path):
 def test_command_writes_a_folder_that_can_be_reopened(tmp_path, capsys):
     out = tmp_path / "out"
     command = ["flex", "tiny", "-o", str(out), "--set", "time.steps=3", "-q"]
+    command += ["--set", "feeder.v_max_pu=1.04"]
     assert main([*command, "--per-phase", "--verify", "10"]) == 0
     assert "0 of 10 drawn trajectories are infeasible in AC" in capsys.readouterr().out
     table, summary = (
