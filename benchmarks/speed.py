@@ -92,9 +92,7 @@ def step(scenarios: Path) -> None:
         for _ in range(REPEATS)
     ]
     baseline_s, step_s, newer_s = map(statistics.median, zip(*repeats, strict=True))
-    print(
-        f"baseline EPA {baseline_s:.1f} s, whole step {step_s:.3f} s: {baseline_s / step_s:.0f} times"
-    )
+    print(f"baseline EPA {baseline_s:.1f} s, step {step_s:.3f} s: {baseline_s / step_s:.0f} times")
     print(f"in format 2, {newer_s:.3f} s: {newer_s / step_s:.2f} times that step\n")
     run = apart(measure_run, path, {})
     print("| activity | ms a step | share |\n|---|---|---|")

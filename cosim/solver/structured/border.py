@@ -76,19 +76,21 @@ class Border:
         self._counts = np.diff(edges)
         self._spans = [slice(*edges[k : k + 2]) for k in range(stages.count)]
         self._stage_of_piece, self._dense = stage, pieces
+        # The same numbers as one sparse matrix, whose product takes one call for all the stages.
+        places = (stage[:, None] * stages.width + np.arange(stages.width)).astype(np.int32)
+        starts = np.arange(len(stage) + 1, dtype=np.int32) * stages.width
+        shape = (len(stage), stages.columns.size)
+        self._matrix = sp.csr_array((pieces.ravel(), places.ravel(), starts), shape=shape)
+        self._transposed = self._matrix.T
 
     def on_injections(self, injections: Floats) -> Floats:
-        by_stage = zip(self._spans, injections.reshape(self._stages.columns.shape), strict=True)
-        products = [self._dense[span].dot(values) for span, values in by_stage]
-        return sums_by(self._rank_of_piece, np.concatenate(products))
+        return sums_by(self._rank_of_piece, self._matrix @ injections)
 
     def times(self, free: Floats) -> Floats:
         return self.on_injections(self._stages.to_ports @ free)
 
     def transposed_times(self, duals: Floats) -> Floats:
-        of_pieces = duals[self._rank_of_piece]
-        on_ports = np.concatenate([of_pieces[span].dot(self._dense[span]) for span in self._spans])
-        return np.asarray(self._stages.from_ports @ on_ports)
+        return np.asarray(self._stages.from_ports @ (self._transposed @ duals[self._rank_of_piece]))
 
     def schur(self, port_blocks: Floats, shear: Floats) -> Floats:
         """G Z G', from Z's flattened blocks and the leaves' shear. Only its lower half is sure."""
