@@ -213,6 +213,9 @@ class StoredFlex(Stored):
             found.append(
                 ("warning", "The search in AC did not settle: a larger envelope may exist.")
             )
+        if self.summary.get("extend"):
+            text = "controller.extend applies only to a run. Its constraints were not imposed here."
+            found.append(("warning", text))
         if self.summary["controls"] == "live":
             text = "Regulators and capacitors were held where idle devices leave them."
             found.append(("warning", f"{text} Live ones would react, outside the guarantee."))

@@ -43,7 +43,7 @@ class Linearization:
     def inputs(self, loading: Loading, kva: Complexes) -> Complexes:
         """`kva`, and what the loads would inject at the voltages where the model was taken."""
         own_kva, _ = self._background.injection_kva(
-            self._port_v, loading.scale, loading.load_factors, loading.kvar_factors
+            self._port_v, loading.scale, loading.load_factors, loading.kvar_factors, loading.shaped
         )
         return np.concatenate([kva, own_kva[self._live]])
 

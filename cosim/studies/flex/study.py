@@ -228,6 +228,7 @@ class _Study:
             "controls": stated.feeder.controls,
             "reactive_losses": stated.controller.reactive_losses,
             "reserve_minutes": stated.market and stated.market.reserve_minutes,
+            "extend": bool(stated.controller.extend),
             "end_energy": stated.controller.end_energy,
             "flexibility_mwh": area_mwh,
             "no_network_mwh": free_mwh,
