@@ -1,5 +1,6 @@
 """Voltages, currents, reactive power and taps over time, and the controller's errors."""
 
+import numpy as np
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
@@ -109,7 +110,9 @@ def plot_taps(results: StoredRun, feeder: str | None = None) -> go.Figure:
     for place, (element, rows) in enumerate(taps.groupby("element", sort=False)):
         name, values = shortened(str(element).partition(".")[2]), view.series("tap_pu", rows)
         dash = DASHES[place % len(DASHES)]
-        add_steps(figure, edges, values, name, colour_of(place), dash=dash, limit=limit)
+        moved = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)  # taps rest for long
+        starts = edges[np.r_[moved, -1]]
+        add_steps(figure, starts, values[moved], name, colour_of(place), dash=dash, limit=limit)
     if len(taps):
         span = [taps["tap_pu"].min() - TAP_STEP_PU, taps["tap_pu"].max() + TAP_STEP_PU]
         figure.update_yaxes(range=span, row=1)

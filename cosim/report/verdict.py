@@ -28,6 +28,9 @@ _GAVE_WAY = {
     status.NARROWED: "refinement did not converge, so only the verified part was offered",
     status.UNCONVERGED: "the distributed solver stopped at its iteration limit",
     status.NO_MARGIN: "forecast errors exceeded the flexibility, so no command was safe",
+    status.EXTENSION_RELAXED: "the plan could not meet every constraint of controller.extend",
+    status.ROUNDS_EXHAUSTED: "the exchange of schedules stopped at its limit of rounds",
+    status.VOLTAGE_UNSETTLED: "the feeders and the transmission voltages came to no rest",
     status.COMFORT_BROKEN: "a device ended the step outside its comfort limits",
 }
 _ORDER = ("bad", "warning", "good", "note")

@@ -103,13 +103,15 @@ def test_each_element_is_listed_at_its_peak_whatever_the_chunks(tiny, altered, m
     assert figure.data[0].x[0] == pytest.approx(100 * worst["loading"].max())
 
 
-def test_taps_reactive_power_losses_and_the_twin_are_drawn_as_recorded(tiny):
+def test_taps_reactive_power_losses_and_the_twin_are_drawn_as_recorded(tiny, altered):
     drawn = {t.name: t.y[:-1] for t in tiny.plot_reactive().data}
     columns = tiny.steps[["passive_kvar", "actual_kvar", "losses_kw"]]
     assert_allclose([drawn[name] for name in ("Passive", "Actual", "Losses")], columns.T)
     assert_allclose(tiny.plot_import().data[0].y[:-1], tiny.steps["passive_kw"])
-    taps = [float(setting.rpartition("=")[2]) for setting in tiny.controls["setting"]]
-    assert_allclose(tiny.plot_taps().data[0].y[:-1], taps)
+    settings = [f"wdg=2 tap={tap}" for tap in [1.0] * 3 + [1.0125] * 5]
+    line = altered(tiny, controls=tiny.controls.assign(setting=settings)).plot_taps().data[0]
+    assert [time[-5:] for time in line.x] == ["10:00", "11:30", "14:00"]
+    assert list(line.y) == [1.0, 1.0125, 1.0125]
 
 
 def tiles(results):

@@ -5,7 +5,6 @@ import json
 import shutil
 import warnings
 import zipfile
-from argparse import ArgumentParser
 from pathlib import Path
 
 import pandas as pd
@@ -14,7 +13,6 @@ from cases import battery, line_feeder, make_scenario, run_quietly
 
 import cosim
 from cosim.cli import main
-from cosim.commands import compare as command
 from cosim.report.compare import overview
 
 PRICES = [10.0, 90.0, 40.0, 40.0, 40.0, 40.0]
@@ -147,18 +145,17 @@ def test_released_folders_and_systems_are_compared(tmp_path):
 
 def test_the_command_writes_a_folder_and_replaces_no_run(passive, mpc, tmp_path, capsys):
     def execute(*words):
-        command.add_arguments(parser := ArgumentParser())
-        command.execute(parser.parse_args([str(word) for word in words]))
+        return main(["compare", *map(str, words)])
 
     first, second = passive.save(tmp_path / "a/out"), mpc.save(tmp_path / "b/out")
-    execute(first, second, "-o", tmp_path / "both")
+    assert execute(first, second, "-o", tmp_path / "both") == 0
     assert "controller.method" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "both/compare.csv")["run"].tolist() == ["a/out", "b/out"]
     assert (tmp_path / "both/report.html").is_file()
-    with pytest.raises(cosim.InputError, match="--overwrite"):
-        execute(first, second, "-o", tmp_path / "both")
-    with pytest.raises(cosim.InputError, match="holds the run"):
-        execute(first, second, "-o", first, "--overwrite")
+    assert execute(first, second, "-o", tmp_path / "both") == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert execute(first, second, "-o", first, "--overwrite") == 2
+    assert "holds the run" in capsys.readouterr().err
     assert json.loads((first / "summary.json").read_bytes())["study"] == "run"
 
 
