@@ -10,7 +10,7 @@ from cosim.errors import CosimError, CosimWarning, InputError, RunError
 
 if TYPE_CHECKING:
     from cosim.control.controller import Controller
-    from cosim.messages import Command, Injections
+    from cosim.messages import Command, Injections, Offer
     from cosim.plant.whole import Plant
     from cosim.results.loading import load_results
     from cosim.scenario.loading import load_scenario
@@ -28,6 +28,7 @@ _HOMES = {
     "Command": "cosim.messages",
     "Controller": "cosim.control.controller",
     "Injections": "cosim.messages",
+    "Offer": "cosim.messages",
     "Operator": "cosim.transmission.operator",
     "Plant": "cosim.plant.whole",
     "Scenario": "cosim.scenario.resolved",
@@ -49,6 +50,7 @@ __all__ = [
     "CosimWarning",
     "Injections",
     "InputError",
+    "Offer",
     "Operator",
     "Plant",
     "RunError",

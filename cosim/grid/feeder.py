@@ -85,6 +85,10 @@ class Feeder:
         if settings != self.settings:
             self._engine.hold(settings)
 
+    def taps_between(self, before: Settings, after: Settings) -> int:
+        """How many tap steps the regulators are apart, all together."""
+        return self._engine.controls.taps_between(before, after)
+
     def settle(self, loading: Loading, kva: Complexes | None = None) -> None:
         """Let regulators and capacitors act, by default with every device at zero."""
         if self.network.controls_act:

@@ -11,7 +11,7 @@ from cosim.grid.linear import OperatingPoint
 from cosim.grid.network import Loading
 from cosim.grid.opendss.controls import Settings
 from cosim.messages import FeederMeasurement, Injections, Report
-from cosim.plant.meters import excess_figures, extremes, loading_figures, tap_changes
+from cosim.plant.meters import excess_figures, extremes, loading_figures
 from cosim.scenario.resolved import Scenario
 from cosim.stopwatch import timed
 
@@ -103,7 +103,7 @@ class FeederPlant:
         broken_when_idle = int((self._limits.excess_pu(idle.reading) > 0).sum())
         counts = {
             "widened_limits": broken_when_idle if self._stated.limits == "no_worse" else 0,
-            "tap_changes": tap_changes(self._last_step_left, settings),
+            "tap_changes": self._feeder.taps_between(self._last_step_left, settings),
         }
         amps = np.abs(reading.phasors)
         tables: dict[str, dict[str, list[Any]]] = {

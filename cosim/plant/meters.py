@@ -5,12 +5,10 @@ from typing import Any
 import numpy as np
 
 from cosim.grid.limits import Limits
-from cosim.grid.opendss.controls import Settings
 from cosim.grid.watch import Reading, Watch
 from cosim.scenario.schema.feeder import FeederSection
 
 USUAL_MAX_UNBALANCE = 0.02  # EN 50160; the yardstick where a scenario sets none
-TAP_STEP_PU = 0.00625
 
 
 def loading_figures(watch: Watch, reading: Reading) -> dict[str, float]:
@@ -74,11 +72,3 @@ def extremes(
     return {column: [row[index] for row in rows] for index, column in enumerate(columns)}
 
 
-def tap_changes(before: Settings, after: Settings) -> int:
-    """How many tap steps the regulators are apart, all together."""
-    moves_pu = (
-        abs(float(new.rpartition("=")[2]) - float(old.rpartition("=")[2]))
-        for (_, old), (_, new) in zip(before, after, strict=True)
-        if old != new and "tap=" in new
-    )
-    return sum(max(round(move_pu / TAP_STEP_PU), 1) for move_pu in moves_pu)

@@ -5,7 +5,7 @@ import plotly.graph_objects as go
 
 from cosim.errors import InputError
 from cosim.grid.limits import PROMISE_PU
-from cosim.plant.meters import TAP_STEP_PU, USUAL_MAX_UNBALANCE
+from cosim.plant.meters import USUAL_MAX_UNBALANCE
 from cosim.report.style import (
     BLUE,
     DASHES,
@@ -23,6 +23,8 @@ from cosim.report.style import (
 )
 from cosim.report.view import View, makes_offers
 from cosim.store.limit_summary import OVERLOADED
+
+_USUAL_TAP_PU = 0.00625
 from cosim.store.run import StoredRun
 
 _LIMIT, _BEYOND = "Limit or rating", "Beyond it"
@@ -114,7 +116,7 @@ def plot_taps(results: StoredRun, feeder: str | None = None) -> go.Figure:
         starts = edges[np.r_[moved, -1]]
         add_steps(figure, starts, values[moved], name, colour_of(place), dash=dash, limit=limit)
     if len(taps):
-        span = [taps["tap_pu"].min() - TAP_STEP_PU, taps["tap_pu"].max() + TAP_STEP_PU]
+        span = [taps["tap_pu"].min() - _USUAL_TAP_PU, taps["tap_pu"].max() + _USUAL_TAP_PU]
         figure.update_yaxes(range=span, row=1)
     if len(states):
         on = view.series("on", controls.loc[states.index].assign(on=states.str.count("1")))

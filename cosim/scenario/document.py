@@ -117,6 +117,8 @@ def _holds_frame(table: dict[str, Any]) -> bool:
 def _warn_of_lists(document: dict[str, Any], key: str, value: Any, given: Collection[str]) -> None:
     """A file's series follows the clock, but a list stays with the steps."""
     tables = {name: table for name, table in document.items() if isinstance(table, dict)}
+    if isinstance(own := tables.get("controller", {}).get("series"), dict):
+        tables["controller.series"] = own
     lists = [
         f"{table}.{name}"
         for table, entries in tables.items()

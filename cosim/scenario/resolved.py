@@ -5,6 +5,7 @@ import json
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,14 @@ from cosim.scenario.user_code import UserCode
 from cosim.timeline import Timeline
 
 _PLACING_KEYS = {"name", "bus", "conn", "phases", "count"}
+
+
+def table_of(document: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
+    """The table that holds a dotted key, and the key's name in it."""
+    *tables, name = key.split(".", 2)  # the name of a user's series may hold dots
+    for table in tables:
+        document = document[table]
+    return document, name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,8 +136,8 @@ class Scenario:
         plain = self.settings.model_dump(mode="json", exclude={"name", "fleet", "loads", "kinds"})
         self.parts.fingerprint(plain)
         for key in (*self.series, "feeder.master", "feeder.adopt"):
-            section, _, name = key.partition(".")
-            plain[section].pop(name, None)
+            table, name = table_of(plain, key)
+            table.pop(name, None)
         devices = [
             (d.name, d.kind, d.ports, d.spec.model_dump(mode="json", exclude=_PLACING_KEYS))
             for d in self.fleet.devices

@@ -193,6 +193,8 @@ def series_keys(settings: Settings) -> Iterator[tuple[str, Series]]:
             for key, hint in get_type_hints(type(section), include_extras=True).items():
                 if hint in (Series, Series | None) and getattr(section, key) is not None:
                     yield f"{name}.{key}", getattr(section, key)
+    for name, spec in settings.controller.series.items():
+        yield f"controller.series.{name}", spec
 
 
 def _check_plausible(key: str, series: ResolvedSeries) -> None:

@@ -7,7 +7,7 @@ import tomli_w
 
 from cosim.grid.opendss.model import write_script
 from cosim.scenario.placement import spell_ports
-from cosim.scenario.resolved import Scenario
+from cosim.scenario.resolved import Scenario, table_of
 
 INPUTS = "feeder"
 """The subfolder for the model's files and the user's code."""
@@ -36,9 +36,9 @@ def saved_document(scenario: Scenario, folder: Path) -> dict[str, Any]:
     document["feeder"]["master"] = master.relative_to(folder).as_posix()
     document["kinds"] = {name: code.save(folder, INPUTS) for name, code in scenario.kinds.items()}
     for key, series in scenario.series.items():
-        section, _, name = key.partition(".")
-        if not isinstance(document[section][name], float):
-            document[section][name] = series.values.tolist()
+        table, name = table_of(document, key)
+        if not isinstance(table[name], float):
+            table[name] = series.values.tolist()
     if scenario.load_profiles:
         document["loads"] = scenario.load_profiles.tables()
     for device in scenario.fleet.devices:

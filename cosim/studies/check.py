@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from pypower.idx_bus import PD
 
 from cosim.devices.base import Device
 from cosim.grid.feeder import Feeder
@@ -30,7 +31,7 @@ def check(loaded: Scenario | System) -> Iterator[str]:
     if stated.operator.generators:
         operator += f"; {_count(len(stated.operator.generators), 'generator')}"
         operator += f", {_count(len(stated.operator.lines), 'line')}"
-    yield from _block("operator", [operator])
+    yield from _block("operator", [operator, *_case(system)])
     if stated.market is None:
         yield from _block("market", ["none: flex and validate work, but run needs [market]"])
     for name, scenario in system.feeders.items():
@@ -81,6 +82,22 @@ def describe_network(network: Network) -> Iterator[str]:
         yield f"{_count(len(high), 'bus')} with a high leg: {listing(high, _SHOWN)}"
 
 
+def _case(system: System) -> Iterator[str]:
+    if not (case := system.farthest.parts.case):
+        return
+    yield (
+        f"{case.file_name}, in service: {_count(len(case.bus), 'bus')}, "
+        f"{_count(len(case.gen), 'generator')}, {_count(len(case.branch), 'branch')}; "
+        f"{case.bus[:, PD].sum():,.1f} MW of load as written; "
+        f"{system.farthest.settings.operator.power_flow.upper()} power flow"
+    )
+    for name, scenario in system.feeders.items():
+        stated = scenario.settings.operator
+        copies = f", {stated.copies:g} times" * (stated.copies != 1)
+        replacing = ", in place of its load" * stated.replaces_demand
+        yield f"{name} at bus {stated.bus}{copies}{replacing}"
+
+
 def _block(title: str, lines: Iterable[str]) -> Iterator[str]:
     for line in lines:
         yield f"  {title:<11}{line}"
@@ -88,7 +105,7 @@ def _block(title: str, lines: Iterable[str]) -> Iterator[str]:
 
 
 def _count(number: int, noun: str) -> str:
-    ending = "" if number == 1 else "es" if noun.endswith("s") else "s"
+    ending = "" if number == 1 else "es" if noun.endswith(("s", "ch")) else "s"
     return f"{number:,} {noun}{ending}"
 
 

@@ -156,3 +156,10 @@ Set ControlMode=Off"""
         "devices    none",
     ):
         assert fact in said
+
+
+def test_check_tells_what_it_read_of_a_transmission_case(capsys):
+    assert cli("check", "td_ac") == 0
+    said = capsys.readouterr().out
+    assert "td_ac.m, in service: 5 buses, 3 generators, 7 branches; 146.0 MW" in said
+    assert "offices at bus 4, 10 times" in said

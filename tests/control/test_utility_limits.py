@@ -148,6 +148,17 @@ def test_live_regulators_are_foreseen_and_their_headroom_is_offered(tmp_path, po
     assert live.summary["tap_changes"] > 0
 
 
+def test_taps_are_counted_in_the_regulators_own_steps(tmp_path):
+    coarse = REGULATED.replace("xhl=0.1", "xhl=0.1 wdg=2 maxtap=1.12 mintap=0.88 numtaps=16")
+    results = run_case(
+        tmp_path, coarse, feeder={"load": [1, 8, 1]}, time={"steps": 3},
+        controller={"method": "passive"},
+    )  # fmt: skip
+    taps = results.controls.setting.str.split("=").str[-1].astype(float)
+    assert results.steps.tap_changes[1:].tolist() == approx((taps.diff().abs() / 0.015)[1:])
+    assert results.summary["tap_changes"] > 0
+
+
 def large_battery(bus):
     return lambda case: case["storage"].append({"bus": bus, "kw": 900, "kwh": 3600})
 

@@ -43,3 +43,18 @@ def test_the_result_folder_keeps_the_code_and_notices_a_change(tmp_path):
         cosim.run(cosim.load_scenario(EXAMPLE, overrides), first.folder, resume=True)
     code.unlink()
     assert run_quietly(first.folder / "scenario.toml", None).states.equals(first.states)
+
+
+def test_a_variable_may_be_declared_nonneg(tmp_path):
+    source = EXAMPLE.with_suffix(".py").read_text(encoding="utf-8")
+    declared = source.replace(
+        "cp.Variable(power.total_kw.shape)\n", "cp.Variable(power.total_kw.shape, nonneg=True)\n"
+    )
+    assert declared != source
+    (tmp_path / "declared.py").write_text(declared, encoding="utf-8")
+    overrides = {"time.steps": 3, "kinds.water_heater": f"{tmp_path}/declared.py:WaterHeaters"}
+    ours, plain = (
+        run_quietly(cosim.load_scenario(EXAMPLE, changes), None).steps
+        for changes in (overrides, {"time.steps": 3})
+    )
+    assert ours.upper_kw.tolist() == pytest.approx(plain.upper_kw.tolist(), abs=0.01)

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any, TypeAlias
 
 from cosim.grid.opendss.syntax import quoted
@@ -74,6 +75,10 @@ class Controls:
         regulators = dict.fromkeys(element for element, _ in self._windings)
         return [*regulators, *(f"Capacitor.{name}" for name in self._capacitors)]
 
+    @cached_property
+    def _tap_steps_pu(self) -> list[float]:
+        return [_tap_step_pu(self._dss, *winding) for winding in self._windings]
+
     def read(self) -> Settings:
         dss, settings = self._dss, []
         for element, winding in self._windings:
@@ -94,6 +99,14 @@ class Controls:
         for command in setting_commands(settings):
             self._dss.Text.Command(command)
 
+    def taps_between(self, before: Settings, after: Settings) -> int:
+        taps = 0
+        for step_pu, (_, old), (_, new) in zip(self._tap_steps_pu, before, after, strict=False):
+            if old != new:
+                move_pu = abs(float(new.rpartition("=")[2]) - float(old.rpartition("=")[2]))
+                taps += max(round(move_pu / step_pu), 1) if step_pu else 1
+        return taps
+
     def hunting(self) -> list[str]:
         """The elements that still move in a few more control iterations."""
         solution, seen = self._dss.Solution, set(self.read())
@@ -106,6 +119,13 @@ class Controls:
         positions = Counter(element for element, _ in seen)
         positions.subtract(element for element, _ in self.read())
         return sorted(+positions)
+
+
+def _tap_step_pu(dss: Any, element: str, winding: int) -> float:
+    dss.Circuit.SetActiveElement(element)
+    dss.Properties.Value("wdg", str(winding))
+    most, least, count = (float(dss.Properties.Value(k)) for k in ("maxtap", "mintap", "numtaps"))
+    return (most - least) / count if count else 0.0
 
 
 def setting_commands(settings: Settings) -> Iterator[str]:

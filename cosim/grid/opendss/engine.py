@@ -55,8 +55,8 @@ class Engine:
         self._first_generator = dss.Generators.Count() + 1
         self._drive = Drive(dss, network)
         self._kva: Complexes = np.zeros(len(ports), complex)
-        self._controls = Controls(dss)
-        self._settings = self._controls.read()
+        self.controls = Controls(dss)
+        self._settings = self.controls.read()
         for name in other_controls(dss):  # the Disable command would reset what they control
             dss.Circuit.SetActiveElement(name)
             dss.CktElement.Enabled(False)
@@ -79,7 +79,7 @@ class Engine:
         self._iteration = Iteration(
             dss, np.array(base_v)[self._order], self._drive.restart_generators
         )
-        self._controls.write(self._settings)
+        self.controls.write(self._settings)
         if self._drive.has_regulating_generators:  # each needs its sensitivity, measured once
             dss.YMatrix.SolutionInitialized(False)
             dss.Solution.Solve()
@@ -92,7 +92,7 @@ class Engine:
     @timed("power flow")
     def hold(self, settings: Settings) -> None:
         """Put regulators and capacitors in these positions."""
-        self._controls.write(tuple(pair for pair in settings if pair not in self._settings))
+        self.controls.write(tuple(pair for pair in settings if pair not in self._settings))
         self._settings = settings
 
     @timed("power flow")
@@ -107,12 +107,12 @@ class Engine:
             self.solve(loading, kva)
             at_rest = not self._iteration.controls_acted
             if not at_rest:
-                self._settings = self._controls.read()
+                self._settings = self.controls.read()
         finally:
             solution.ControlMode(_CONTROL_OFF)
             self._dss.CtrlQueue.ClearQueue()
             if not at_rest:  # as rounded for the record, so that a replay gives the same figures
-                self._controls.write(self._settings)
+                self.controls.write(self._settings)
 
     @timed("power flow")
     def solve(
@@ -152,7 +152,7 @@ class Engine:
         """The admittances of regulators and capacitors, at their present settings."""
         self._rebuild_if_changed()
         primitives = []
-        for element in self._controls.elements:
+        for element in self.controls.elements:
             self._dss.Circuit.SetActiveElement(element)
             primitive = active_primitive(self._dss)
             primitives.append(primitive._replace(nodes=np.append(self._order, -1)[primitive.nodes]))
@@ -161,7 +161,7 @@ class Engine:
     def _failure(self, error: Exception, loading: Loading) -> RunError:
         if error.args[0] != CONTROLS_DID_NOT_SETTLE:
             return PowerFlowError(f"{self._name}: OpenDSS cannot solve it: {reason_of(error)}")
-        moving = ", ".join(self._controls.hunting()) or "unknown"
+        moving = ", ".join(self.controls.hunting()) or "unknown"
         return RunError(
             f"{self._name}: the controls did not settle in "
             f"{self._dss.Solution.MaxControlIterations()} iterations at a load scale of "

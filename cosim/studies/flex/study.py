@@ -1,6 +1,6 @@
 """`cosim.flex`: the largest envelope over the whole period, and the test that it can be kept."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,7 @@ _RELAXED = {status.NETWORK_RELAXED, status.COMFORT_RELAXED}
 
 
 def flex(
-    scenario: Scenario | System | str | Path,
+    scenario: Scenario | System | str | Path | Mapping[str, Any],
     out: str | Path | None = None,
     *,
     per_phase: bool = False,

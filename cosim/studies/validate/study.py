@@ -1,6 +1,6 @@
 """`cosim.validate`: the linear models against OpenDSS's nonlinear power flow."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,7 @@ _QUANTITIES = {
 
 
 def validate(
-    scenario: Scenario | System | str | Path,
+    scenario: Scenario | System | str | Path | Mapping[str, Any],
     out: str | Path | None = None,
     *,
     step: int | None = None,
