@@ -28,7 +28,7 @@ class Operator:
         if settings.market is None:
             raise InputError(
                 f"{scenario.path.name}: market: missing. The closed loop needs a [market] with "
-                "energy_price, reg_up_price and reg_down_price."
+                "energy_price, and with reg_up_price and reg_down_price if reserve is paid."
             )
         self.balancing: Balancing | None = None
         if settings.operator.has_grid:

@@ -61,10 +61,10 @@ class WeatherSection(Section):
 class MarketSection(Section):
     energy_price: Series
     """Per MWh imported."""
-    reg_up_price: Series
-    """Per MW and hour of `base - lower`."""
-    reg_down_price: Series
-    """Per MW and hour of `upper - base`."""
+    reg_up_price: Series = 0.0
+    """Per MW and hour of `base - lower`. At 0, the plan gives up nothing to offer less import."""
+    reg_down_price: Series = 0.0
+    """Per MW and hour of `upper - base`. At 0, the plan gives up nothing to offer more import."""
     reserve_minutes: float | None = Field(default=None, gt=0, le=1440)
     """Each bound can be held this long. Default: through the horizon, as in the paper."""
     reactive_price: Series | None = None
