@@ -1,7 +1,6 @@
 """`cosim.sweep`: a run for every combination of some keys' values, and one table of them all."""
 
 import io
-import pickle
 import shutil
 import time
 import warnings
@@ -12,6 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import pandas as pd
 from tqdm import tqdm
 
@@ -151,7 +151,10 @@ class _Cases:
             return CaseOutcome(reason_of(error))
         if folder_name(scenario) != self._names[case]:
             return CaseOutcome("its input files changed during the sweep. Repeat the command.")
-        return pickle.dumps(scenario)
+        try:  # a worker cannot import what a script or a notebook has defined
+            return bytes(cloudpickle.dumps(scenario))
+        except Exception as error:  # anything can refuse to be pickled, in any way
+            return CaseOutcome(f"its code cannot be sent to a worker: {reason_of(error)}.")
 
     def store(self, folder: ResultFolder, case: int, outcome: CaseOutcome) -> None:
         name = self._names[case]

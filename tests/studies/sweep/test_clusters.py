@@ -144,3 +144,37 @@ def test_a_worker_that_has_paused_for_memory_is_not_waited_for(tmp_path, python,
     monkeypatch.setattr("cosim.studies.sweep.cluster.PAUSE_WAIT_S", 1.0)
     with pytest.raises(cosim.RunError, match=r"paused for lack of memory.*--memory-limit"):
         cosim.sweep("tiny", seeds=1, scheduler=address, progress=False)
+
+
+OWN_CODE = """
+import cosim
+
+def charge(now):
+    return {"pack": -30}
+
+def discharge(now):
+    return {"pack": 30}
+
+tables = {
+    "time": {"start": "2023-07-10 12:00", "step_minutes": 30, "steps": 2},
+    "feeder": {"master": MASTER},
+    "market": {"energy_price": 50},
+    "kinds": {"heater": WaterHeaters},
+    "heater": [{"bus": BUS, "kw": 20, "tank_kwh": 20, "draw_kw": 6}],
+    "storage": [{"name": "pack", "bus": BUS, "kw": 50, "kwh": 200}],
+}
+cosim.sweep(tables, {"controller.method": [charge, discharge]}, "out", workers=1)
+"""
+
+
+def test_functions_and_classes_of_a_script_reach_the_workers(tmp_path, python):
+    kind = (ROOT / "docs/examples/water_heater.py").read_text(encoding="utf-8")
+    bus = cosim.load_scenario("tiny").fleet.ports[0].bus
+    given = f"MASTER, BUS = {str(ROOT / 'scenarios/feeders/tiny.dss')!r}, {bus!r}\n"
+    (tmp_path / "script.py").write_text(kind + given + OWN_CODE, encoding="utf-8")
+    _, errors = python("script.py").communicate(timeout=600)
+    results = cosim.load_results(tmp_path / "out")
+    assert results.complete, errors
+    for number, kw in enumerate([-30, 30]):
+        setpoints = results.case(number).setpoints.query("device == 'pack'")
+        assert setpoints.groupby("step").p_kw.sum().tolist() == pytest.approx([kw, kw])
