@@ -7,16 +7,17 @@ Each problem is the scenario's first, from a cold start, with its network rows s
 """
 
 import argparse
-import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import chain
 from multiprocessing import get_context
 from time import perf_counter
 from typing import Any
 
 import numpy as np
+from common import load, print_table
 from threadpoolctl import threadpool_limits
 
 import cosim
@@ -36,11 +37,10 @@ from cosim.distributed.facilities import Facilities, Request, share_out
 from cosim.distributed.local import local_coordinator
 from cosim.scenario.resolved import Scenario
 from cosim.status import DELIVERY_FLOOR_KW
-from cosim.studies.one_feeder import one_feeder
 
 COLUMNS = (
-    "scenario", "problem", "algorithm", "iterations", "to stay within 1%", "objective error",
-    "excess, pu", "central, s", "in turn, s", "in parallel, s",
+    "Scenario", "Problem", "Algorithm", "Iterations to 1%", "To stop", "Objective error",
+    "Excess, pu", "Central, s", "In turn, s", "In parallel, s",
 )  # fmt: skip
 COMMAND_SHARE = 0.1  # of the way from the lowest import to the highest
 Problem = tuple[Task, Market, dict[Site, SiteModel]]
@@ -75,11 +75,6 @@ def in_parallel(
     return ask
 
 
-def load(source: str, coordination: str) -> Scenario:
-    stated = cosim.load_scenario(source, {"controller.coordination": coordination})
-    return one_feeder(stated, "this benchmark")
-
-
 def pose(scenario: Scenario, name: str, command_kw: float) -> Problem:
     steps, step_h = 1 if name == "PD" else scenario.horizon_at(0), scenario.timeline.step_h
     prices = cosim.Operator(scenario).prices(0).during(0, steps)
@@ -110,7 +105,7 @@ def clocked(coordinator: Coordinator, problem: Problem) -> tuple[LinearOptimum, 
 
 
 def rows(source: str, algorithms: list[str], processes: int) -> Iterator[list[Any]]:
-    scenario, command_kw = load(source, "central"), 0.0
+    scenario, command_kw = load(source), 0.0
     for name in ("MPA", "EPA", "PD"):
         problem = pose(scenario, name, command_kw)
         central = Central(FleetModel(scenario.fleet, scenario.outlook), "clarabel")
@@ -119,7 +114,7 @@ def rows(source: str, algorithms: list[str], processes: int) -> Iterator[list[An
             lower, upper = (best.readings[Site.on(k, 3, 0)].import_kw for k in (0, 2))
             command_kw = lower + COMMAND_SHARE * (upper - lower)
         for algorithm in algorithms:
-            stated = load(source, algorithm)
+            stated = load(source, {"controller.coordination": algorithm})
             local, parallel_s = local_coordinator(stated), ""
             found, in_turn_s = clocked(local, problem)
             if processes:
@@ -131,24 +126,23 @@ def rows(source: str, algorithms: list[str], processes: int) -> Iterator[list[An
                 at.limits.excess_pu(found.readings[site]).max() for site, at in problem[2].items()
             )
             yield [
-                scenario.name, name, algorithm,
+                f"`{scenario.name}`", name, f"`{algorithm}`",
+                np.flatnonzero(errors > 0.01).max(initial=-1) + 2,
                 f"{local.iterations}{'' if found.solution.converged else ' (the limit)'}",
-                np.flatnonzero(errors > 0.01).max(initial=-1) + 2, f"{errors[-1]:.4%}",
+                f"{errors[-1]:.3%}",
                 f"{max(excess_pu, 0):.5f}", central_s, in_turn_s, parallel_s,
             ]  # fmt: skip
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenarios", nargs="*", default=["tiny", "paper"])
+    parser.add_argument("scenarios", nargs="*", default=["paper"])
     parser.add_argument("--algorithms", nargs="+", default=["admm", "pcpm"])
-    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
-    print(f"| {' | '.join(COLUMNS)} |\n|{'---|' * len(COLUMNS)}")
+    found = (rows(name, arguments.algorithms, arguments.processes) for name in arguments.scenarios)
     with threadpool_limits(1):
-        for source in arguments.scenarios:
-            for row in rows(source, arguments.algorithms, arguments.processes):
-                print(f"| {' | '.join(map(str, row))} |", flush=True)
+        print_table(COLUMNS, chain.from_iterable(found), 3)
 
 
 if __name__ == "__main__":

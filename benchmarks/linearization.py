@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import tomli_w
+from common import print_table
 
 from cosim.grid.published import find_master
 from cosim.results.validate import ValidateResults
@@ -29,6 +30,7 @@ COLUMNS = (
 def validated(master: str) -> ValidateResults:
     """The feeder at its published load, with no devices."""
     document = {
+        "format": 2,
         "time": {"start": "2023-07-17 12:00", "steps": 1},
         "feeder": {"master": str(find_master(master, Path.cwd()))},
     }
@@ -39,7 +41,7 @@ def validated(master: str) -> ValidateResults:
 
 
 def main() -> None:
-    rows = [COLUMNS, ("---",) * len(COLUMNS)]
+    rows = []
     for master in sys.argv[1:] or FEEDERS:
         results = validated(master)
         ranges = results.ranges.query("experiment == 'load' and cause == 'linearizing'")
@@ -65,7 +67,7 @@ def main() -> None:
             )
         if unsolved := results.summary["unsolved_cases"]:
             print(f"{master}: {unsolved} cases had no solution.", file=sys.stderr)
-    print("\n".join(f"| {' | '.join(row)} |" for row in rows))
+    print_table(COLUMNS, rows, 2)
 
 
 if __name__ == "__main__":

@@ -1,90 +1,158 @@
-"""Whether the promises hold when each run is replayed in plain OpenDSS, and what they cost.
+"""Whether the promises hold when `cosim verify` replays each run, and what they cost.
 
-    python benchmarks/promises.py [ieee13 ieee123 iowa240] [--shared DIR] [--steps N]
+    python benchmarks/promises.py [policies methods limits regulators] [--steps N] [--seeds 3]
 
-Exits with 1 if the replay rejects a run.
+Exits with 1 if the replay rejects a run of `ac` in which regulators are held during each step.
 """
 
 import argparse
-import re
-import subprocess
 import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import pandas as pd
+from common import add_scenarios_option, load, print_table, tally
 
 import cosim
-from cosim.results.run import RunResults
+from cosim.studies.verify import Verdict, verify
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
-SCENARIOS = ["ieee13", "ieee123", "iowa240"]
-POLICIES = ("corners", "upper", "lower", "uniform")
-VARIANTS: dict[str, dict[str, Any]] = {
-    "as written": {},
-    "commit_steps = 3": {"controller.commit_steps": 3},
-    "95% batteries": {"storage.*.charge_efficiency": 0.95, "storage.*.discharge_efficiency": 0.95},
+FEEDERS = ["ieee13", "ieee123"]
+LOSSY = {"storage.*.charge_efficiency": 0.95, "storage.*.discharge_efficiency": 0.95}
+POLICIES: tuple[dict[str, Any], ...] = (
+    *({"operator.policy": policy} for policy in ("corners", "upper", "lower", "uniform")),
+    {"operator.policy": "corners", "controller.commit_steps": 3},
+    {"operator.policy": "corners"} | LOSSY,
+)
+EXCESSES = {
+    "Worst miss, kW": (("command_kw missed",), ".2f"),
+    "Voltage excess, pu": (("above v_max_pu", "below v_min_pu"), ".5f"),
+    "Current excess": (("line over its limit", "transformer over its limit"), ".2%"),
+    "Unbalance excess": (("above max_unbalance",), ".3%"),
 }
+Rows = Iterator[list[object]]
 
 
-def run_and_replay(
-    arguments: argparse.Namespace, name: str, overrides: dict[str, Any]
-) -> tuple[RunResults, bool, list[str]]:
-    """The run, whether the replay accepts it, and the cells that say why."""
-    path = arguments.shared / "scenarios" / f"{name}.toml"
-    if arguments.steps:
-        overrides = overrides | {"time.steps": arguments.steps}
-    results = cosim.run(cosim.load_scenario(path, overrides), report=False)
-    replay = subprocess.run(
-        [sys.executable, arguments.shared / "tools/replay.py", path, results.folder, "--promise"],
-        capture_output=True,
-        encoding="utf-8",
-    )
-    if not replay.stdout:
-        sys.exit(replay.stderr)
-    worst = dict(re.findall(r"(\w+) (-?\d[\d.e+-]*)", replay.stdout))
-    cells = [
-        f"{results.summary['offered_mwh']:.2f}",
-        *(worst[key] for key in ("undelivered_kw", "voltage_excess_pu", "current_excess")),
-        ", ".join(f"{count} {status}" for status, count in results.summary["statuses"].items()),
-        "rejected" if replay.returncode else "accepted",
-    ]
-    return results, not replay.returncode, cells
+class Replayed(NamedTuple):
+    summary: dict[str, Any]
+    steps: pd.DataFrame
+    verdict: Verdict
 
 
-def print_row(*cells: str) -> None:
-    print("|", " | ".join(cells), "|", flush=True)
+def excesses(runs: list[Replayed]) -> Iterator[str]:
+    """The worst of each kind in any of the runs, as the replay found it."""
+    for names, style in EXCESSES.values():
+        found = (run.verdict.promises.worst[name][0] for run in runs for name in names)
+        yield format(max(finding.amount for finding in found), style)
 
 
-def print_header(*labels: str) -> None:
-    figures = ("offered, MWh", "worst miss, kW", "voltage excess, pu", "current excess")
-    print_row(*labels, *figures, "status", "replay")
-    print_row(*["---"] * (len(labels) + len(figures) + 2))
+def passed(runs: list[Replayed]) -> str:
+    return f"{sum(not run.verdict.failed for run in runs)} of {len(runs)}"
+
+
+def total(runs: list[Replayed], key: str) -> float:
+    return float(sum(run.summary[key] for run in runs))
+
+
+@dataclass
+class Trials:
+    arguments: argparse.Namespace
+    rejected: bool = False
+
+    def run(self, name: str, overrides: dict[str, Any], must_pass: bool = True) -> Replayed:
+        if self.arguments.steps:
+            overrides = overrides | {"time.steps": self.arguments.steps}
+        scenario = load(name, overrides, self.arguments.scenarios)
+        results = cosim.run(scenario, progress=False, report=False)
+        (verdict,) = verify(results.folder)
+        if must_pass and verdict.failed:
+            self.rejected = True
+            print(f"{name} with {overrides} fails: {', '.join(verdict.failed)}", file=sys.stderr)
+        return Replayed(results.summary, results.steps, verdict)
+
+    def policies(self) -> Rows:
+        for name in self.arguments.feeders:
+            runs = [self.run(name, overrides) for overrides in POLICIES]
+            statuses = tally(status for run in runs for status in run.steps["status"])
+            yield [f"`{name}`", passed(runs), *excesses(runs), statuses]
+
+    def methods(self) -> Rows:
+        for name in self.arguments.feeders:
+            linear_mwh = 0.0
+            for method in ("linear", "ac"):
+                overrides = {"operator.policy": "base", "controller.method": method}
+                run = self.run(name, overrides, must_pass=method == "ac")
+                offered_mwh = run.summary["offered_mwh"]
+                linear_mwh = linear_mwh or offered_mwh
+                yield [
+                    f"`{name}`", f"`{method}`", f"{offered_mwh:.2f}",
+                    f"{offered_mwh / linear_mwh:.1%}", *excesses([run]),
+                    "fails" if run.verdict.failed else "passes",
+                ]  # fmt: skip
+
+    def limits(self) -> Rows:
+        """A battery too large for its place: behind a transformer, or on one phase."""
+        alone: dict[str, Any] = {"pv": [], "hvac": [], "flexible_load": [], "weather": {}}
+        unlimited = {"feeder.transformer_limits": False, "feeder.max_unbalance": 0}
+        for bus, limited in product(("634", "675.1"), (False, True)):
+            battery = {"storage": [{"bus": bus, "kw": 900, "kwh": 7200}]}
+            overrides = alone | battery | {"operator.policy": "corners"}
+            summary = self.run("ieee13", overrides if limited else overrides | unlimited).summary
+            yield [
+                f"`{bus}`", "on" if limited else "off",
+                f"{summary['max_transformer_loading']:.1%}", f"{summary['max_unbalance']:.2%}",
+                f"{summary['offered_mwh']:.2f}",
+            ]  # fmt: skip
+
+    def regulators(self) -> Rows:
+        for name in self.arguments.feeders:
+            held_mwh = 0.0
+            for controls in ("between_steps", "live"):
+                overrides = {"operator.policy": "corners", "feeder.controls": controls}
+                runs = [
+                    self.run(name, overrides | {"seed": seed}, must_pass=controls != "live")
+                    for seed in range(1, self.arguments.seeds + 1)
+                ]
+                steps = pd.concat(run.steps for run in runs)
+                kept = steps["delivered"] & steps["within_limits"]
+                held_mwh = held_mwh or total(runs, "offered_mwh")
+                yield [
+                    f"`{name}`", f"`{controls}`", f"{kept.sum()} of {len(kept)}",
+                    f"{total(runs, 'offered_mwh') / held_mwh:.1%}",
+                    f"{total(runs, 'tap_changes') / len(runs):.0f}", passed(runs),
+                ]  # fmt: skip
+
+
+TABLES = {
+    "policies": (Trials.policies, 1, ["Runs that pass", *EXCESSES, "Steps"]),
+    "methods": (Trials.methods, 2, ["Method", "Offered, MWh", "Of `linear`", *EXCESSES, "Replay"]),
+    "limits": (
+        Trials.limits, 2,
+        ["The two limits", "Highest transformer loading", "Highest unbalance", "Offered, MWh"],
+    ),
+    "regulators": (
+        Trials.regulators, 2,
+        ["`controls`", "Delivered within limits", "Offer", "Tap changes a run", "Runs that pass"],
+    ),
+}  # fmt: skip
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scenarios", nargs="*", default=SCENARIOS)
-    parser.add_argument("--shared", type=Path, default=SHARED, help="holds scenarios/ and tools/")
+    parser.add_argument("parts", nargs="*", default=list(TABLES))
+    parser.add_argument("--feeders", nargs="+", default=FEEDERS, help="the scenarios' names")
     parser.add_argument("--steps", type=int, help="shorten each run")
-    arguments = parser.parse_args()
-    rejected = False
-    print_header("scenario", "variant", "policy")
-    for name, variant, policy in product(arguments.scenarios, VARIANTS, POLICIES):
-        overrides = VARIANTS[variant] | {"operator.policy": policy}
-        _, accepted, cells = run_and_replay(arguments, name, overrides)
-        rejected |= not accepted
-        print_row(name, variant, policy, *cells)
-    print()
-    print_header("scenario", "method, under `base`", "share of `linear`'s offer")
-    for name in arguments.scenarios:
-        offered_mwh = {}
-        for method in ("linear", "ac"):
-            overrides = {"operator.policy": "base", "controller.method": method}
-            results, accepted, cells = run_and_replay(arguments, name, overrides)
-            rejected |= method == "ac" and not accepted
-            offered_mwh[method] = results.summary["offered_mwh"]
-            print_row(name, method, f"{offered_mwh[method] / offered_mwh['linear']:.1%}", *cells)
-    return int(rejected)
+    parser.add_argument("--seeds", type=int, default=3, help="for the regulators")
+    add_scenarios_option(parser)
+    trials = Trials(parser.parse_args())
+    if unknown := set(trials.arguments.parts) - set(TABLES):
+        parser.error(f"no part {', '.join(unknown)}. Choose from {', '.join(TABLES)}.")
+    for part in trials.arguments.parts:
+        rows, labels, columns = TABLES[part]
+        first = "Battery at" if part == "limits" else "Scenario"
+        print_table([first, *columns], rows(trials), labels)
+    return int(trials.rejected)
 
 
 if __name__ == "__main__":

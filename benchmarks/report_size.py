@@ -1,16 +1,19 @@
 """How large, slow and hungry the report is for a long run.
 
-    python benchmarks/report_size.py RESULT_FOLDER [STEPS ...]
+    python benchmarks/report_size.py [RESULT_FOLDER] [--steps 2160 ...]
 
 The steps of a finished run are repeated to each length, so the long runs are synthetic.
+Without a folder, that run is the scenario `ieee123`.
 """
 
+import argparse
 import json
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +22,7 @@ import psutil
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
+from common import load, print_table
 
 import cosim
 from cosim.store.journal import ROW_GROUP_ROWS
@@ -59,22 +63,33 @@ def measure(folder: Path) -> tuple[float, float]:
     started, peak = time.perf_counter(), 0
     child = psutil.Popen([sys.executable, "-c", code, folder], stdout=subprocess.DEVNULL)
     while child.poll() is None:
-        peak = max(peak, child.memory_info().rss)
+        with suppress(psutil.NoSuchProcess):  # it may end between the two calls
+            peak = max(peak, child.memory_info().rss)
         time.sleep(0.05)
     if child.returncode:
         raise SystemExit(child.returncode)
     return time.perf_counter() - started, peak / 1e6
 
 
+def row(source: Path, steps: int) -> list[str]:
+    with tempfile.TemporaryDirectory() as scratch:
+        lengthen(source, folder := Path(scratch, "long"), steps)
+        seconds, peak_mb = measure(folder)
+        size_mb = (folder / "report.html").stat().st_size / 1e6
+    return [f"{steps:,}", f"{size_mb:.1f}", f"{seconds:.1f}", f"{peak_mb:.0f}"]
+
+
 def main() -> None:
-    print("| steps | report (MB) | time (s) | peak memory (MB) |\n|---|---|---|---|")
-    for steps in map(int, sys.argv[2:] or ("2160", "105120")):
-        with tempfile.TemporaryDirectory() as scratch:
-            folder = Path(scratch, "long")
-            lengthen(Path(sys.argv[1]), folder, steps)
-            seconds, peak_mb = measure(folder)
-            size_mb = (folder / "report.html").stat().st_size / 1e6
-        print(f"| {steps:,} | {size_mb:.1f} | {seconds:.1f} | {peak_mb:.0f} |")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--steps", type=int, nargs="+", default=[2160])
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        source = arguments.folder or Path(scratch, "run")
+        if not arguments.folder:
+            cosim.run(load("ieee123"), source, progress=False, report=False)
+        columns = ("Steps", "Report, MB", "Seconds", "Peak memory, MB")
+        print_table(columns, (row(source, steps) for steps in arguments.steps), 0)
 
 
 if __name__ == "__main__":

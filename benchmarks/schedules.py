@@ -4,18 +4,17 @@
 
 Eight unlike synthetic batteries stand on a stiff feeder. One menu is made without any prices, and
 then tried on each day of the file's `energy_price`, against a linear program that knows that day.
-The file begins at midnight. By default it is series/summer_week.csv in the folder `COSIM_DATA`.
+The file begins at midnight. By default it is the synthetic scenarios/synthetic_week.csv.
 """
 
 import argparse
-import os
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import tomli_w
+from common import SCENARIOS, print_table
 from scipy.optimize import linprog
 
 import cosim
@@ -65,9 +64,7 @@ def measure(arguments: argparse.Namespace, days: np.ndarray, refilled: bool) -> 
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "feeder.dss").write_text(FEEDER, encoding="utf-8")
         (path := Path(folder, "case.toml")).write_text(tomli_w.dumps(document), encoding="utf-8")
-        started = time.process_time()
-        results = cosim.flex(path, schedules=arguments.schedules, report=False)
-        seconds = time.process_time() - started
+        results = cosim.flex(path, schedules=arguments.schedules, progress=False, report=False)
     step_h = step_minutes / 60
     best = np.array([sum(best_value(b, day, step_h) for b in batteries) for day in days])
     idle = days.sum(axis=1) * LOAD_KW * step_h / 1e3
@@ -75,13 +72,12 @@ def measure(arguments: argparse.Namespace, days: np.ndarray, refilled: bool) -> 
     bounds_kw = results.envelope[["lower_kw", "upper_kw"]].to_numpy()
     boxed = idle - (days[..., None] * bounds_kw).min(axis=-1).sum(axis=1) * step_h / 1e3
     shares = (kept.sum() / best.sum(), (kept / best).min(), boxed.sum() / best.sum())
-    return [*(f"{share:.1%}" for share in shares), f"{seconds:.0f}"]
+    return [f"{share:.1%}" for share in shares]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    default = Path(os.environ.get("COSIM_DATA", "."), "series/summer_week.csv")
-    parser.add_argument("prices", nargs="?", type=Path, default=default)
+    parser.add_argument("prices", nargs="?", type=Path, default=SCENARIOS / "synthetic_week.csv")
     parser.add_argument("--schedules", type=int, default=576)
     parser.add_argument("--step-minutes", type=int, default=60)
     parser.add_argument("--method", default="ac")
@@ -93,12 +89,11 @@ def main() -> None:
     by_step = prices.resample(f"{arguments.step_minutes}min").mean().ffill().to_numpy()
     steps = 24 * 60 // arguments.step_minutes
     days = by_step[: len(by_step) // steps * steps].reshape(-1, steps)
-    print(
-        f"| the batteries end | schedules, {len(days)} days | schedules, worst day | envelope "
-        "| CPU seconds |\n|---|--:|--:|--:|--:|"
+    endings = {"anywhere": False, "as full as they began": True}
+    print_table(
+        ("The batteries end", f"Schedules, {len(days)} days", "Schedules, worst day", "Envelope"),
+        ([label, *measure(arguments, days, refilled)] for label, refilled in endings.items()),
     )
-    for label, refilled in (("anywhere", False), ("as full as they began", True)):
-        print("|", " | ".join([label, *measure(arguments, days, refilled)]), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
     python benchmarks/speed.py [step scale cliffs length objective solvers] [--scenarios DIR]
 
 Each measurement runs in a new process with one BLAS thread. Use a quiet machine.
+A scenario runs in the format of its file, except where a row says format 2.
 """
 
 import argparse
@@ -12,7 +13,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from time import perf_counter
@@ -22,13 +23,13 @@ import long_file
 import psutil
 import stalling
 from baseline import baseline_epa_seconds
+from common import add_scenarios_option, print_table
 
 import cosim
 from cosim.control import planning
 from cosim.stopwatch import seconds_by_activity
 from cosim.studies.one_feeder import one_feeder
 
-SCENARIOS = Path(__file__).with_name("scenarios")
 REPEATS = 3
 MANY_STEPS = 28
 NUMERICAL = ("numpy", "scipy", "pandas", "cvxpy", "opendssdirect", "pyarrow", "mosaik")
@@ -39,6 +40,7 @@ class Measured(NamedTuple):
     seconds_per_step: float
     by_activity: dict[str, float]
     peak_mb: float
+    report_mb: float
 
 
 def apart(work: Callable[..., Result], *arguments: Any) -> Result:
@@ -47,12 +49,14 @@ def apart(work: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def measure_run(path: Path, overrides: dict[str, Any]) -> Measured:
-    summary = cosim.run(cosim.load_scenario(path, overrides), progress=False).summary
-    if summary["delivered_share"] < 1:
+    results = cosim.run(cosim.load_scenario(path, overrides), progress=False)
+    summary, report_mb = results.summary, (results.folder / "report.html").stat().st_size / 1e6
+    # Live regulators can spoil a command. promises.py counts how often.
+    if summary["delivered_share"] < 1 and overrides.get("feeder.controls") != "live":
         raise RuntimeError(f"{path.name} broke a promise: {summary['statuses']}")
     per_step = {name: seconds / summary["steps"] for name, seconds in seconds_by_activity.items()}
     per_step["mosaik and messages"] = summary["seconds_per_step"] - sum(per_step.values())
-    return Measured(summary["seconds_per_step"], per_step, peak_mb())
+    return Measured(summary["seconds_per_step"], per_step, peak_mb(), report_mb)
 
 
 def peak_mb() -> float:
@@ -92,61 +96,78 @@ def step(scenarios: Path) -> None:
         for _ in range(REPEATS)
     ]
     baseline_s, step_s, newer_s = map(statistics.median, zip(*repeats, strict=True))
-    print(f"baseline EPA {baseline_s:.1f} s, step {step_s:.3f} s: {baseline_s / step_s:.0f} times")
-    print(f"in format 2, {newer_s:.3f} s: {newer_s / step_s:.2f} times that step\n")
-    run = apart(measure_run, path, {})
-    print("| activity | ms a step | share |\n|---|---|---|")
-    for name, seconds in sorted(run.by_activity.items(), key=lambda item: -item[1]):
-        print(f"| {name} | {1e3 * seconds:.0f} | {seconds / run.seconds_per_step:.1%} |")
     probe = "import sys, cosim.cli as c; c.build_parser().format_help(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", probe], text=True).split()
-    print(f"\nnumerical libraries loaded by --help: {sorted(set(loaded) & set(NUMERICAL))}")
+    numerical = ", ".join(sorted(set(loaded) & set(NUMERICAL))) or "none"
+    rows = [
+        ("One baseline EPA", f"{baseline_s:.1f} s"),
+        ("Our whole step, in format 1", f"{step_s:.3f} s"),
+        ("The baseline over that step", f"{baseline_s / step_s:.0f} times"),
+        ("Our whole step, in format 2", f"{newer_s:.3f} s"),
+        ("Format 2 over format 1", f"{newer_s / step_s:.2f} times"),
+        ("Numerical libraries that `cosim --help` imports", numerical),
+    ]
+    print_table(("Measure", "Result"), rows)
+    run = apart(measure_run, path, {})
+    shares = (
+        (name, f"{1e3 * seconds:.0f}", f"{seconds / run.seconds_per_step:.0%}")
+        for name, seconds in sorted(run.by_activity.items(), key=lambda item: -item[1])
+    )
+    print_table(("Activity", "ms a step", "Share"), shares)
 
 
-def compare(path: Path, cases: dict[str, dict[str, Any]]) -> None:
-    print(f"| {path.name} | s a step | ratio | peak MB | ratio |\n|---|---|---|---|---|")
-    first = None
-    for label, overrides in cases.items():
-        run = apart(measure_run, path, overrides)
-        first = first or run
-        print(
-            f"| {label} | {run.seconds_per_step:.3g} | "
-            f"{run.seconds_per_step / first.seconds_per_step:.2f} | {run.peak_mb:.0f} | "
-            f"{run.peak_mb / first.peak_mb:.2f} |"
-        )
+def compare(path: Path, subject: str, cases: dict[str, dict[str, Any]]) -> None:
+    def rows() -> Iterator[list[str]]:
+        first = None
+        for label, overrides in cases.items():
+            run = apart(measure_run, path, overrides)
+            first = first or run
+            yield [
+                label, f"{run.seconds_per_step:.3g}",
+                f"{run.seconds_per_step / first.seconds_per_step:.2f}", f"{run.peak_mb:,.0f}",
+                f"{run.report_mb:.1f}",
+            ]  # fmt: skip
+
+    columns = (f"{subject}, `{path.stem}`", "s a step", "Ratio", "Peak memory, MB", "Report, MB")
+    print_table(columns, rows())
 
 
 def scale(scenarios: Path) -> None:
     tenth = {"pv.0.count": 50, "storage.0.count": 40, "hvac.0.count": 10}
-    compare(scenarios / "ieee8500.toml", {"100 devices": tenth, "1,000 devices": {}})
+    cases = {"100": tenth, "1,000": {}, "1,000, in format 2": {"format": 2, "time.steps": 3}}
+    compare(scenarios / "ieee8500.toml", "Devices", cases)
 
 
 def cliffs(scenarios: Path) -> None:
-    print(f"a model that stalls, against its twin: {apart(stalling.ratio):.2f} times")
-    seconds, memory = long_file.ratios()
-    print(f"a day of ten years, against pandas: {seconds:.2f} in time, {memory:.2f} in memory\n")
+    stalled, (seconds, memory) = apart(stalling.ratio), long_file.ratios()
+    rows = [
+        ("A step on a model that stalls", "its twin that converges", f"{stalled:.2f}"),
+        ("The time to read one day of ten years", "`pandas.read_csv`", f"{seconds:.2f}"),
+        ("The memory for that", "`pandas.read_csv`", f"{memory:.2f}"),
+    ]
+    print_table(("Measure", "Against", "Ratio"), rows, 2)
     few = {"format": 2, "time.steps": 6, "operator.policy": "corners"}
     cases = {
         "format 2": few,
-        "live regulators": few | {"feeder.controls": "live"},
-        "reserve_minutes = 60": few | {"market.reserve_minutes": 60},
-        "reactive = true": few | {"controller.reactive": True},
+        'and `controls = "live"`': few | {"feeder.controls": "live"},
+        "and `reserve_minutes = 60`": few | {"market.reserve_minutes": 60},
+        "and `reactive = true`": few | {"controller.reactive": True},
     }
-    compare(scenarios / "ieee123.toml", cases)
+    compare(scenarios / "ieee123.toml", "Settings", cases)
     few = {"time.steps": 4, "time.step_minutes": 5}
-    cases = {f"a horizon of {n}": few | {"controller.horizon_steps": n} for n in (12, 288)}
-    compare(scenarios / "ieee13.toml", cases)
+    cases = {f"{n} steps": few | {"controller.horizon_steps": n} for n in (12, 288)}
+    compare(scenarios / "ieee13.toml", "Horizon", cases)
 
 
 def length(scenarios: Path) -> None:
     """On a small feeder, where any cost that grows with the run would show most."""
     cases = {f"{n:,} steps": {"time.step_minutes": 5, "time.steps": n} for n in (100, 1000)}
-    compare(scenarios / "ieee13.toml", cases)
+    compare(scenarios / "ieee13.toml", "Length", cases)
 
 
 def solvers(scenarios: Path) -> None:
     cases = {"structured": {}, "Clarabel alone": {"controller.structured": False}}
-    compare(scenarios / "ieee123.toml", cases)
+    compare(scenarios / "ieee123.toml", "Solver", cases)
 
 
 def objective(scenarios: Path) -> None:
@@ -171,15 +192,19 @@ def objective(scenarios: Path) -> None:
             objectives.append(controller.commitment.plan.optimum.solution.objective)
         errors.append(abs(objectives[1] / objectives[0] - 1))
         plant.apply(ours.disaggregate(operator.command(offer)))
-    print(f"objective against the full model over {len(errors)} plans: worst {max(errors):.4%}")
+    figures = len(errors), f"{statistics.median(errors):.4%}", f"{max(errors):.4%}"
+    columns = ("Scenario", "Plans", "Median difference", "Worst difference")
+    print_table(columns, [(f"`{path.stem}`", *figures)])
 
 
 def main(argv: Sequence[str] | None = ()) -> None:
     parts = {part.__name__: part for part in (step, scale, cliffs, length, objective, solvers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--scenarios", type=Path, default=SCENARIOS)
+    add_scenarios_option(parser)
     arguments = parser.parse_args(argv)
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no part {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     for name in arguments.parts:
         started = perf_counter()

@@ -4,6 +4,8 @@ import argparse
 import tempfile
 from time import perf_counter
 
+from common import print_table
+
 import cosim
 from cosim.scenario.document import parse_assignments
 
@@ -11,14 +13,13 @@ from cosim.scenario.document import parse_assignments
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenario", nargs="?", default="paper")
-    parser.add_argument("--cases", type=int, default=8)
+    parser.add_argument("--cases", type=int, default=6)
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     arguments = parser.parse_args()
     overrides = parse_assignments(arguments.set)
     cosim.load_scenario(arguments.scenario, overrides)  # so that the first row pays no imports
-    print("| scenario | cases | workers | seconds | speed-up |\n|---|---|---|---|---|")
-    seconds = []
+    seconds, rows = [], []
     for workers in arguments.workers:
         with tempfile.TemporaryDirectory() as out:
             began = perf_counter()
@@ -34,8 +35,9 @@ def main() -> None:
             seconds.append(perf_counter() - began)
             if not results.complete:
                 raise SystemExit(results.describe())
-        row = f"{arguments.scenario} | {arguments.cases} | {workers} | {seconds[-1]:.1f}"
-        print(f"| {row} | {seconds[0] / seconds[-1]:.2f} |", flush=True)
+        figures = f"{seconds[-1]:.1f}", f"{seconds[0] / seconds[-1]:.2f}"
+        rows.append([f"`{arguments.scenario}`", arguments.cases, workers, *figures])
+    print_table(("Scenario", "Cases", "Workers", "Seconds", "Speed-up"), rows)
 
 
 if __name__ == "__main__":

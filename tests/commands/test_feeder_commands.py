@@ -124,7 +124,8 @@ def test_a_published_feeder_keeps_its_promises(tmp_path, monkeypatch, shared, na
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-def test_every_public_model_keeps_its_digest_when_saved(tmp_path, shared):
+def test_every_public_model_keeps_its_digest_when_saved(tmp_path, shared, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     benchmark = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/feeders.py"))
     for name, master in benchmark["MASTERS"].items():
         model = read_model(shared / "data/feeders" / master)

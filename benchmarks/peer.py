@@ -1,0 +1,168 @@
+"""cosim's linear models beside distopf's LinDistFlow, each against OpenDSS at the same injections.
+
+    python benchmarks/peer.py [ieee13 ieee123] [--draws 50]
+
+It needs distopf (pip install distopf). Both tools read the same script, in which the loads draw
+constant power and the regulators stay where they settled at the published load. Each draw injects
+kW and kvar at every loaded phase-to-ground terminal. The truth is plain OpenDSS.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from importlib.metadata import version
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import opendssdirect
+import pandas as pd
+from common import print_table
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import spsolve
+
+import cosim
+from cosim.arrays import Complexes, Floats
+from cosim.grid.opendss.model import read_model, write_script
+from cosim.grid.published import find_master
+
+PHASES = {"1": "a", "2": "b", "3": "c"}
+CONSTANT_POWER = "model=1 vminpu=0.5 vmaxpu=1.5"
+BASE_KVA = 1e3  # distopf's unit of power in each phase
+COLUMNS = (
+    "Feeder", "Model", "Voltage with no injection, worst pu", "Voltage, mean pu",
+    "Voltage, worst pu", "Change of voltage, worst pu", "Import, worst kW",
+)  # fmt: skip
+
+
+class Flows(NamedTuple):
+    """A row for each draw."""
+
+    voltage_pu: pd.DataFrame
+    import_kw: Floats
+
+
+def common_script(name: str, folder: Path) -> tuple[Path, "pd.Series[float]"]:
+    """The script for all three, and the load in kW at each phase-to-ground terminal."""
+    path = write_script(read_model(find_master(name, Path.cwd())), folder)
+    added = [f"batchedit load..* {CONSTANT_POWER}", "set tolerance=1e-9 maxiterations=100"]
+    dss = engine(path, [*added, "solve"])
+    for control in dss.RegControls:
+        dss.Transformers.Name(control.Transformer())
+        dss.Transformers.Wdg(winding := control.TapWinding())
+        tap = dss.Transformers.Tap()
+        added.append(f"edit transformer.{control.Transformer()} wdg={winding} tap={tap}")
+    with path.open("a", encoding="utf-8") as script:
+        script.write("\n".join(["", *added, "set controlmode=off", "solve", ""]))
+    load_kw: dict[str, float] = {}
+    for load in dss.Loads:
+        bus, phases = dss.CktElement.BusNames()[0].split(".")[0], dss.CktElement.NumPhases()
+        for node in [] if load.IsDelta() else dss.CktElement.NodeOrder()[:phases]:
+            load_kw[f"{bus}.{node}"] = load_kw.get(f"{bus}.{node}", 0) + load.kW() / phases
+    return path, pd.Series(load_kw)
+
+
+def engine(path: Path, commands: list[str]) -> Any:
+    dss = opendssdirect.dss.NewContext()
+    dss.Basic.AllowChangeDir(False)
+    for command in [f'redirect "{path}"', *commands]:
+        dss.Text.Command(command)
+    return dss
+
+
+def draw(load_kw: "pd.Series[float]", count: int) -> Complexes:
+    """First no injection. Then a level from doubling the load to reversing it, with scatter."""
+    random, shape = np.random.default_rng(0), (count, len(load_kw))
+    share = random.uniform(-1, 2, (count, 1)) * random.uniform(0.5, 1.5, shape)
+    share = share + 1j * (random.uniform(-0.3, 0.3, (count, 1)) * random.uniform(0.5, 1.5, shape))
+    return np.vstack([np.zeros(len(load_kw)), share * load_kw.to_numpy()])
+
+
+def by_opendss(path: Path, nodes: list[str], kva: Complexes) -> Flows:
+    dss = engine(path, [])
+    for number, node in enumerate(nodes):
+        dss.Circuit.SetActiveBus(node.split(".")[0])
+        where = f"phases=1 bus1={node} kv={dss.Bus.kVBase()}"
+        dss.Text.Command(f"new load.injection_{number} {where} {CONSTANT_POWER}")
+    voltages, imports = [], []
+    for row in kva:
+        for number, one in enumerate(row):
+            dss.Text.Command(f"edit load.injection_{number} kw={-one.real} kvar={-one.imag}")
+        dss.Solution.Solve()
+        if not dss.Solution.Converged():
+            raise RuntimeError("OpenDSS found no solution for a draw.")
+        voltages.append(dss.Circuit.AllBusMagPu())
+        imports.append(-dss.Circuit.TotalPower()[0])
+    return Flows(pd.DataFrame(voltages, columns=dss.Circuit.AllNodeNames()), np.array(imports))
+
+
+def by_cosim(path: Path, nodes: list[str], kva: Complexes, name: Any) -> Flows:
+    model = cosim.linear_model(path, ports=[f"{node}.0" for node in nodes], model=name)
+    flows = [model.predict(np.append(row.real, row.imag)) for row in kva]
+    voltage_pu = pd.DataFrame([flow.voltage_pu for flow in flows])
+    return Flows(
+        voltage_pu.rename(columns=lambda port: port.removesuffix(".0")),
+        np.array([flow.import_kw.sum() for flow in flows]),
+    )
+
+
+def by_distopf(path: Path, nodes: list[str], kva: Complexes) -> Flows:
+    """Through its own importer, with the injections taken off its table of loads."""
+    import distopf
+
+    case, voltages, imports = distopf.create_case(path), [], []
+    source = case.bus_data.loc[case.bus_data["bus_type"] == distopf.SWING_BUS, "id"].item()
+    for row in kva / BASE_KVA:
+        buses = case.bus_data.copy()
+        for node, one in zip(nodes, row, strict=True):
+            bus, phase = node.split(".")
+            buses.loc[buses["name"] == bus, f"pl_{PHASES[phase]}"] -= one.real
+            buses.loc[buses["name"] == bus, f"ql_{PHASES[phase]}"] -= one.imag
+        model = distopf.LinDistModel(
+            case.branch_data, buses, case.gen_data, case.cap_data, case.reg_data
+        )
+        # Its `pf` keeps every variable positive, which forbids reverse flows, so solve directly.
+        x = spsolve(csc_array(model.a_eq), model.b_eq.ravel())
+        found = model.get_voltages(x).set_index("name")
+        voltages.append(
+            {f"{bus}.{n}": pu for n, p in PHASES.items() for bus, pu in found[p].dropna().items()}
+        )
+        flows = model.get_p_flows(x)
+        imports.append(BASE_KVA * flows.loc[flows["fb"] == source, list("abc")].sum().sum())
+    return Flows(pd.DataFrame(voltages), np.array(imports))
+
+
+def rows(name: str, draws: int) -> Iterator[list[object]]:
+    with tempfile.TemporaryDirectory() as folder:
+        path, load_kw = common_script(name, Path(folder))
+        case = path, list(load_kw.index), draw(load_kw, draws)
+        truth, models = by_opendss(*case), {"distopf's LinDistFlow": by_distopf(*case)}
+        for model in ("no_load", "fixed_point", "jacobian"):
+            models[f"cosim's `{model}`"] = by_cosim(*case, model)
+    nodes = [n for n in truth.voltage_pu if all(n in m.voltage_pu for m in models.values())]
+    for label, flows in models.items():
+        error_pu = flows.voltage_pu[nodes].to_numpy() - truth.voltage_pu[nodes].to_numpy()
+        voltage = (
+            abs(error_pu[0]).max(), abs(error_pu[1:]).mean(), abs(error_pu[1:]).max(),
+            abs(error_pu - error_pu[0]).max(),
+        )  # fmt: skip
+        yield [
+            f"`{name}` ({len(nodes)} voltages)", label, *(f"{pu:.4f}" for pu in voltage),
+            f"{abs(flows.import_kw - truth.import_kw)[1:].max():.0f}",
+        ]  # fmt: skip
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("feeders", nargs="*", default=["ieee13", "ieee123"])
+    parser.add_argument("--draws", type=int, default=50)
+    arguments = parser.parse_args()
+    if not find_spec("distopf"):
+        parser.error("distopf is missing. Install it with: pip install distopf")
+    print_table(COLUMNS, (r for name in arguments.feeders for r in rows(name, arguments.draws)), 2)
+    print(f"distopf {version('distopf')}")
+
+
+if __name__ == "__main__":
+    main()
