@@ -70,5 +70,3 @@ def extremes(
             rows.append((quantity, places[worst], *found))
     columns = ("quantity", "place", "value", "idle_value", "limit", "enforced", "worsened")
     return {column: [row[index] for row in rows] for index, column in enumerate(columns)}
-
-

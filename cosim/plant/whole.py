@@ -12,7 +12,7 @@ from cosim.scenario.system import require_one_feeder
 
 
 class Plant:
-    """The same parts that the mosaik world steps: call `measure`, then `apply`, and repeat."""
+    """The simulated feeder and its devices. At each step, call `measure`, then `apply`."""
 
     def __init__(self, scenario: Scenario) -> None:
         require_one_feeder(scenario, "Plant")

@@ -23,11 +23,10 @@ from cosim.report.style import (
 )
 from cosim.report.view import View, makes_offers
 from cosim.store.limit_summary import OVERLOADED
-
-_USUAL_TAP_PU = 0.00625
 from cosim.store.run import StoredRun
 
 _LIMIT, _BEYOND = "Limit or rating", "Beyond it"
+_USUAL_TAP_PU = 0.00625
 
 
 def plot_voltages(results: StoredRun, feeder: str | None = None) -> go.Figure:
