@@ -106,7 +106,7 @@ class Command:
 
 @dataclass(frozen=True, eq=False)
 class Injections:
-    """Power into the feeder at each port: set-points on the way out, facts on the way back."""
+    """The power into the feeder at each of `scenario.fleet.ports`, as asked for or as applied."""
 
     p_kw: Floats
     q_kvar: Floats

@@ -34,7 +34,11 @@ from cosim.stopwatch import timed
 
 
 class Controller:
-    """Knows the plant only by the measurements that it is handed."""
+    """The MPC. At each step, call `observe`, then `aggregate`, then `disaggregate`.
+
+    It knows the plant only by the measurements that it is handed. With `commit_steps` above 1,
+    call `aggregate` only when the last offer's steps are over.
+    """
 
     def __init__(self, scenario: Scenario, coordinator: Coordinator | None = None) -> None:
         """Without a coordinator, it models every device itself and solves centrally."""

@@ -26,6 +26,8 @@ class Plot:
 
 
 class Results(Stored):
+    """What the results of every study have: a summary, tables and charts, read from a folder."""
+
     @property
     def plot_names(self) -> list[str]:
         """The charts: each is a method `plot_<name>` that returns a Plotly figure."""

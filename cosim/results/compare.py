@@ -5,6 +5,8 @@ from cosim.store.compare import StoredComparison
 
 
 class CompareResults(StoredComparison, Results):
+    """Several runs side by side."""
+
     plot_figure = Plot()
     plot_import = Plot()
     plot_offers = Plot()

@@ -5,6 +5,8 @@ from cosim.store.flex import StoredFlex
 
 
 class FlexResults(StoredFlex, Results):
+    """The envelope of `cosim.flex`, with any schedules and P-Q regions."""
+
     plot_envelope = Plot()
     plot_conditions = Plot()
     plot_kinds = Plot()

@@ -5,6 +5,8 @@ from cosim.store.run import StoredRun
 
 
 class RunResults(StoredRun, Results):
+    """The tables and charts of a closed-loop run."""
+
     plot_interval = Plot()
     plot_horizon = Plot()
     plot_import = Plot()

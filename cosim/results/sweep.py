@@ -6,6 +6,8 @@ from cosim.store.sweep import StoredSweep
 
 
 class SweepResults(StoredSweep, Results):
+    """The table of a sweep's cases, and the run of each."""
+
     plot_comparison = Plot()
     plot_intervals = Plot()
 

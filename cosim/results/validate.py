@@ -5,6 +5,8 @@ from cosim.store.validate import StoredValidation
 
 
 class ValidateResults(StoredValidation, Results):
+    """The errors of the linear models against OpenDSS."""
+
     plot_continuation = Plot()
     plot_dispatches = Plot()
     plot_causes = Plot()

@@ -36,17 +36,23 @@ def table_of(document: dict[str, Any], key: str) -> tuple[dict[str, Any], str]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario:
-    """Needs no file any more, so it can travel to another process or machine."""
+    """The study of one feeder, read and checked by `load_scenario`.
+
+    It needs no file any more, so it can travel to another process or machine.
+    """
 
     name: str
     path: Path
     settings: Settings
+    """The scenario's keys with their defaults, as in `settings.feeder.v_max_pu`."""
     timeline: Timeline
+    """The number of `steps`, their length `step_h` in hours, and `time_of(step)`."""
     model: FeederModel
     network: Network
     fleet: Fleet
+    """Its `devices`, and their `ports` in the order of `Injections`."""
     series: dict[str, ResolvedSeries]
-    """By dotted key, such as `market.energy_price`."""
+    """Each series as it is played, by dotted key, such as `market.energy_price`."""
     load_profiles: LoadProfiles | None = None
     kinds: dict[str, UserCode] = field(default_factory=dict)
     """The code of the user's own device kinds."""

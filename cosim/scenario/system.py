@@ -12,7 +12,7 @@ from cosim.timeline import Timeline
 
 @dataclass(frozen=True, eq=False, repr=False)
 class System:
-    """Like a `Scenario`, it needs no file any more."""
+    """Several feeders under one operator, from `load_scenario`. It needs no file any more."""
 
     name: str
     path: Path

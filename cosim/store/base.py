@@ -21,18 +21,22 @@ class Stored:
 
     @property
     def folder(self) -> Path:
+        """Where the files lie. A temporary folder lasts as long as this object."""
         return self._folder.path
 
     @cached_property
     def summary(self) -> dict[str, Any]:
+        """The study's figures by name, as in `summary.json`."""
         return read_summary(self.folder)
 
     @property
     def complete(self) -> bool:
+        """False if the study was interrupted, is still going, or failed in some part."""
         return bool(self.summary["complete"])
 
     @property
     def table_names(self) -> list[str]:
+        """The names that `table` takes."""
         return sorted(p.stem for p in self.folder.iterdir() if p.suffix in (".csv", ".parquet"))
 
     def table(self, name: str) -> pd.DataFrame:

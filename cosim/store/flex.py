@@ -54,7 +54,7 @@ class StoredFlex(Stored):
 
     @cached_property
     def setpoints(self) -> pd.DataFrame:
-        """The same for each port."""
+        """What each port injects on the trajectories of lower and of upper import."""
         return self.table("setpoints")
 
     @cached_property

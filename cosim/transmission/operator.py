@@ -22,6 +22,8 @@ _POLICY_MEMORY = "policy"
 
 
 class Operator:
+    """The transmission operator: it broadcasts prices, and answers offers by its policy."""
+
     def __init__(self, scenario: Scenario | System, memory: dict[str, Any] | None = None) -> None:
         self._system = system = System.of(scenario)
         settings, code = system.farthest.settings, system.farthest.parts.policy
@@ -50,7 +52,7 @@ class Operator:
         return Prices(step, energy, up, down, reactive)
 
     def command(self, offer: Offer) -> Command:
-        """The answer to the only feeder."""
+        """The command for an offer, in a scenario of one feeder."""
         name = next(iter(self._system.feeders))
         return self.commands({name: offer})[name]
 
