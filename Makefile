@@ -3,6 +3,8 @@
 # make slow       run the long checks
 # make notebooks  execute the notebooks
 # make lint       check style, types and the layers of imports
+# make docs       build the manual into site/
+# make figures    measure every figure of the README and the manual again
 #
 # Each installs what it needs into .venv. PYTHON=python3.12 picks the interpreter that creates
 # it, and CONSTRAINTS=constraints.txt picks the package versions that CI tests.
@@ -22,14 +24,14 @@ endif
 STAMP := $(VENV)/installed$(if $(CONSTRAINTS),-$(notdir $(CONSTRAINTS)))
 TOO_OLD := cosim needs Python 3.11 or newer. Name one, as in: make demo PYTHON=python3.12
 
-.PHONY: demo test slow notebooks lint
+.PHONY: demo test slow notebooks lint docs figures
 
 demo: $(STAMP)-core
 	"$(BIN)/cosim" run paper -o results/paper --overwrite
 
-test slow notebooks: export OPENBLAS_NUM_THREADS = 1
-test slow notebooks: export OMP_NUM_THREADS = 1
-test slow notebooks: export MKL_NUM_THREADS = 1
+test slow notebooks figures: export OPENBLAS_NUM_THREADS = 1
+test slow notebooks figures: export OMP_NUM_THREADS = 1
+test slow notebooks figures: export MKL_NUM_THREADS = 1
 test: $(STAMP)-test
 	"$(BIN)/python" -m pytest -n 2 -m "not notebooks and not slow"
 
@@ -45,6 +47,12 @@ lint: $(STAMP)-dev
 	"$(BIN)/python" -m mypy
 	"$(BIN)/lint-imports" --no-cache
 
+docs: $(STAMP)-docs
+	"$(BIN)/python" -m mkdocs build --strict
+
+figures: $(STAMP)-figures
+	"$(BIN)/python" benchmarks/figures.py
+
 $(VENV)/created:
 	@"$(PYTHON)" -c "import sys; sys.exit('$(TOO_OLD)' if sys.version_info < (3, 11) else 0)"
 	"$(PYTHON)" -m venv "$(VENV)"
@@ -53,6 +61,8 @@ $(VENV)/created:
 $(STAMP)-core: EXTRAS =
 $(STAMP)-test: EXTRAS = [test]
 $(STAMP)-dev: EXTRAS = [dev]
-$(STAMP)-core $(STAMP)-test $(STAMP)-dev: pyproject.toml $(CONSTRAINTS) $(VENV)/created
+$(STAMP)-docs: EXTRAS = [docs]
+$(STAMP)-figures: EXTRAS = [figures]
+$(addprefix $(STAMP)-,core test dev docs figures): pyproject.toml $(CONSTRAINTS) $(VENV)/created
 	"$(BIN)/python" -m pip install $(if $(CONSTRAINTS),-c "$(CONSTRAINTS)") -e ".$(EXTRAS)"
 	@echo done > "$@"
