@@ -3,8 +3,8 @@ site_description: Co-simulation of the flexibility that a distribution feeder ca
 use_directory_urls: false # so that site/index.html opens without a server
 
 nav:
-  - index.md
-  - tutorial.md
+  - Overview: index.md
+  - Tutorial: tutorial.md
   - Set up a study:
       - your-feeder.md
       - series.md
@@ -22,7 +22,7 @@ nav:
       - architecture.md
       - performance.md
   - Reference:
-      - scenario.md
+      - Scenario reference: scenario.md
       - api.md
       - glossary.md
       - format-2.md
@@ -52,6 +52,7 @@ markdown_extensions:
   - tables
   - toc:
       permalink: true
+      toc_depth: 3
 
 plugins:
   - search

@@ -42,7 +42,10 @@ class WaterHeaters(DeviceKind):
             heat >= -shortfall,  # a cold shower is unpleasant, but possible
             shortfall >= 0,
         ]
-        return DeviceModel(constraints, shortfall_kwh=shortfall)
+        return DeviceModel(constraints, shortfall_kwh=shortfall, state=heat)
+
+    def passive_kw(self, state, now):
+        return -self.per_port("draw_kw")  # left alone, it replaces the heat that leaves
 
     def apply(self, state, p_kw, q_kvar, now):
         idle_kwh = state["heat_kwh"] - self.step_h * self.values("draw_kw")
@@ -53,4 +56,7 @@ class WaterHeaters(DeviceKind):
         p_kw = p_kw * (taken_kwh / np.maximum(asked_kwh, 1e-12))[self.device_of_port]
         state = {"heat_kwh": idle_kwh + taken_kwh}
         cold_kwh = np.maximum(-state["heat_kwh"], 0)
-        return Outcome(p_kw, np.zeros_like(p_kw), state=state, recorded=state, discomfort=cold_kwh)
+        # With stored_kwh, the benefit is charged for a tank that ends colder than its twin's.
+        recorded = state | {"stored_kwh": state["heat_kwh"]}
+        q_kvar = np.zeros_like(p_kw)
+        return Outcome(p_kw, q_kvar, state=state, recorded=recorded, discomfort=cold_kwh)
