@@ -1,6 +1,6 @@
 """cosim's linear models beside distopf's LinDistFlow, each against OpenDSS at the same injections.
 
-    python benchmarks/peer.py [ieee13 ieee123] [--draws 50]
+    python benchmarks/peer.py [ieee13 ieee123] [--draws 100]
 
 It needs distopf (pip install distopf). Both tools read the same script, in which the loads draw
 constant power and the regulators stay where they settled at the published load. Each draw injects
@@ -10,6 +10,7 @@ kW and kvar at every loaded phase-to-ground terminal. The truth is plain OpenDSS
 import argparse
 import tempfile
 from collections.abc import Iterator
+from contextlib import chdir
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -20,7 +21,7 @@ import opendssdirect
 import pandas as pd
 from common import print_table
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 import cosim
 from cosim.arrays import Complexes, Floats
@@ -108,22 +109,27 @@ def by_cosim(path: Path, nodes: list[str], kva: Complexes, name: Any) -> Flows:
 
 
 def by_distopf(path: Path, nodes: list[str], kva: Complexes) -> Flows:
-    """Through its own importer, with the injections taken off its table of loads."""
+    """Through its own importer, with the injections taken off the loads of its equations."""
     import distopf
 
-    case, voltages, imports = distopf.create_case(path), [], []
+    # It writes the path into an OpenDSS command without quotes, so the path may hold no space.
+    opendssdirect.Basic.DataPath(str(path.parent))
+    with chdir(path.parent):
+        case, voltages, imports = distopf.create_case(Path(path.name)), [], []
+    model = distopf.LinDistModel(
+        case.branch_data, case.bus_data, case.gen_data, case.cap_data, case.reg_data
+    )
+    ids = dict(zip(case.bus_data["name"], case.bus_data["id"], strict=True))
     source = case.bus_data.loc[case.bus_data["bus_type"] == distopf.SWING_BUS, "id"].item()
+    # Its own `pf` keeps every variable positive, which forbids reverse flows.
+    solve = splu(csc_array(model.a_eq)).solve
     for row in kva / BASE_KVA:
-        buses = case.bus_data.copy()
+        loads = model.b_eq.ravel().copy()
         for node, one in zip(nodes, row, strict=True):
             bus, phase = node.split(".")
-            buses.loc[buses["name"] == bus, f"pl_{PHASES[phase]}"] -= one.real
-            buses.loc[buses["name"] == bus, f"ql_{PHASES[phase]}"] -= one.imag
-        model = distopf.LinDistModel(
-            case.branch_data, buses, case.gen_data, case.cap_data, case.reg_data
-        )
-        # Its `pf` keeps every variable positive, which forbids reverse flows, so solve directly.
-        x = spsolve(csc_array(model.a_eq), model.b_eq.ravel())
+            loads[model.idx("pij", ids[bus] - 1, PHASES[phase])] -= one.real
+            loads[model.idx("qij", ids[bus] - 1, PHASES[phase])] -= one.imag
+        x = solve(loads)
         found = model.get_voltages(x).set_index("name")
         voltages.append(
             {f"{bus}.{n}": pu for n, p in PHASES.items() for bus, pu in found[p].dropna().items()}
@@ -140,7 +146,10 @@ def rows(name: str, draws: int) -> Iterator[list[object]]:
         truth, models = by_opendss(*case), {"distopf's LinDistFlow": by_distopf(*case)}
         for model in ("no_load", "fixed_point", "jacobian"):
             models[f"cosim's `{model}`"] = by_cosim(*case, model)
-    nodes = [n for n in truth.voltage_pu if all(n in m.voltage_pu for m in models.values())]
+    # cosim watches a bus without a ground between its phases. distopf does not model such a bus.
+    watched = models["cosim's `jacobian`"].voltage_pu.columns
+    floating = {port.split(".")[0] for port in watched if port.count(".") == 2}
+    nodes = [node for node in truth.voltage_pu.columns if node.split(".")[0] not in floating]
     for label, flows in models.items():
         error_pu = flows.voltage_pu[nodes].to_numpy() - truth.voltage_pu[nodes].to_numpy()
         voltage = (
@@ -156,7 +165,7 @@ def rows(name: str, draws: int) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("feeders", nargs="*", default=["ieee13", "ieee123"])
-    parser.add_argument("--draws", type=int, default=50)
+    parser.add_argument("--draws", type=int, default=100)
     arguments = parser.parse_args()
     if not find_spec("distopf"):
         parser.error("distopf is missing. Install it with: pip install distopf")

@@ -1,0 +1,90 @@
+"""The benchmarks run from a clone, and the manual names the commands that repeat its figures."""
+
+import importlib.util
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+ROOT = Path(__file__).parents[1]
+FOLDER = ROOT / "benchmarks"
+
+
+@pytest.fixture
+def figures(monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER)
+    return importlib.import_module("figures")
+
+
+def table(command, **variables):
+    """The rows of the one table that a benchmark prints."""
+    script, *arguments = command.split()
+    done = subprocess.run(
+        [sys.executable, FOLDER / script, *arguments],
+        capture_output=True,
+        encoding="utf-8",
+        env=os.environ | variables,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    lines = [line[2:-2].split(" | ") for line in done.stdout.splitlines() if line.startswith("| ")]
+    return [dict(zip(lines[0], cells, strict=True)) for cells in lines[1:]]
+
+
+def test_each_benchmark_is_named_on_its_page(figures):
+    for command, _, page in figures.BENCHMARKS.values():
+        script, *parts = command.split()
+        text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+        assert (FOLDER / script).is_file()
+        for part in parts or [""]:
+            assert f"python benchmarks/{script} {part}".strip() in text
+
+
+def test_timed_benchmarks_run_alone_and_a_failure_stops_no_other(figures, monkeypatch, tmp_path):
+    (script := tmp_path / "logs.py").write_text(
+        "import sys, time\n"
+        "began = time.time()\n"
+        "time.sleep(0.3)\n"
+        "print('SPAN', began, time.time())\n"
+        "sys.exit(int(sys.argv[1]))\n",
+        encoding="utf-8",
+    )
+    monkeypatch.setattr(figures, "__file__", str(script))
+    stated = {"a": ("0", True), "b": ("1", False), "c": ("0", True), "d": ("0", False)}
+    benchmarks = {k: figures.Benchmark(f"logs.py {c}", timed) for k, (c, timed) in stated.items()}
+    monkeypatch.setattr(figures, "BENCHMARKS", benchmarks)
+    assert figures.main(["-o", str(tmp_path)]) == 1
+    texts = {name: (tmp_path / f"{name}.md").read_text(encoding="utf-8") for name in stated}
+    assert [name for name, text in texts.items() if "FAILED" in text] == ["b"]
+    a, b, c, d = ([*map(float, text.split("SPAN")[1].split())] for text in texts.values())
+    assert max(b[1], d[1]) <= a[0] and a[1] <= c[0]
+
+
+def test_the_synthetic_week_is_what_its_script_writes(monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER / "scenarios")
+    made = importlib.import_module("make_week").week()
+    kept = pd.read_csv(FOLDER / "scenarios/synthetic_week.csv", index_col="time", parse_dates=True)
+    assert (kept.index == made.index).all()
+    assert kept.to_numpy() == pytest.approx(made.to_numpy())
+
+
+def test_a_model_that_is_not_there_is_skipped(tmp_path):
+    (row,) = table("feeders.py iowa240", COSIM_DATA=str(tmp_path))
+    assert row["Result"].startswith("skipped")
+
+
+def test_the_replay_rejects_the_linear_method_and_accepts_ac(shared):
+    rows = table("promises.py methods --feeders ieee13 --steps 2")
+    assert {row["Method"]: row["Replay"] for row in rows} == {"`linear`": "fails", "`ac`": "passes"}
+
+
+@pytest.mark.slow
+def test_the_peer_comparison_gives_all_tools_the_same_feeder(shared):
+    if not importlib.util.find_spec("distopf"):
+        pytest.skip("needs distopf")
+    rows = {row["Model"]: row for row in table("peer.py ieee13 --draws 2")}
+    assert float(rows["cosim's `jacobian`"]["Voltage with no injection, worst pu"]) == 0
+    # A regulator left on its neutral tap would give 0.05 pu.
+    assert float(rows["distopf's LinDistFlow"]["Voltage, worst pu"]) < 0.025
