@@ -24,6 +24,7 @@ from cosim.scenario.resolved import Scenario
 HEADROOM_ROUNDS = 3
 FIRST_CAUTION, MORE_CAUTION = 0.05, 3.0
 AS_PLANNED_KW = 5e-3
+NEAR_CAP_PU = 0.01  # of the feeder's load: mending another limit changes the losses by less
 LEAST_HELD_SHARE = 0.1  # a smaller part of a step would magnify the power flow's rounding
 
 
@@ -98,19 +99,24 @@ class Offerer:
 
         Refinement only moves inwards, and knows nothing of the user's constraints. So it would miss
         the headroom that a live regulator gives, and could break a constraint of an extension.
+        Nor can it mend the import of an interval without width, whose active power it must keep.
         """
         grid_model, is_extended = self._grid_model, plan.market.extension is not None
         rounds = HEADROOM_ROUNDS * grid_model.is_live
-        if is_extended and grid_model.is_ac:
+        is_capped = np.isfinite([grid.limits.import_range_kw for grid in grids]).any()
+        if (is_extended or is_capped) and grid_model.is_ac:
             rounds = self._settings.controller.max_rounds
         seen = {Site.on(k, 3, n): grid.settings for k in range(3) for n, grid in enumerate(grids)}
         for attempt in range(rounds):
             kva, planned = plan.optimum.solution.kva, plan.optimum.readings
             looks = {site: grid_model.look(grids[site.step], site.injection(kva)) for site in seen}
             settled = all(look.settings == seen[site] for site, look in looks.items())
-            for site, look in looks.items() if is_extended else ():
-                settled &= abs(look.reading.import_kw - planned[site].import_kw) <= AS_PLANNED_KW
-                settled &= look.excess_pu <= VERIFIED_PU or plan.optimum.gave_way
+            for site, look in looks.items():
+                if is_extended:
+                    miss_kw = abs(look.reading.import_kw - planned[site].import_kw)
+                    settled &= miss_kw <= AS_PLANNED_KW
+                if is_extended or look.limits.excess_pu(look.reading)[-2:].max() > -NEAR_CAP_PU:
+                    settled &= look.excess_pu <= VERIFIED_PU or plan.optimum.gave_way
             if settled:
                 break
             seen = {site: look.settings for site, look in looks.items()}

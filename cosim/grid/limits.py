@@ -32,6 +32,8 @@ class Limits:
     pu_per_kw: float = 1.0
     """The excess that one kW of import beyond its range counts for."""
     import_range_kw: tuple[float, float] = (-np.inf, np.inf)
+    unbalances: int = 0
+    """How many of the phasors, the last ones, are unbalances with a limit."""
 
     @classmethod
     def stated(
@@ -50,8 +52,9 @@ class Limits:
                 most[part] = watch.rating_a[part]
         if max_unbalance:
             most[watch.buses] = weight_pu[watch.buses] = max_unbalance
-        voltages = np.ones(len(watch.ports))
-        return cls(v_min_pu * voltages, v_max_pu * voltages, most, weight_pu, 1 / watch.nominal_kw)
+        low_pu, high_pu = np.outer([v_min_pu, v_max_pu], np.ones(len(watch.ports)))
+        unbalances = len(most[watch.buses]) if max_unbalance else 0
+        return cls(low_pu, high_pu, most, weight_pu, 1 / watch.nominal_kw, unbalances=unbalances)
 
     @property
     def phasors(self) -> slice:
@@ -83,11 +86,15 @@ class Limits:
     def widened(self, by_pu: Floats) -> "Limits":
         count, (least_kw, most_kw) = len(self.v_max_pu), self.import_range_kw
         more_kw, less_kw = by_pu[-2:] / self.pu_per_kw
+        most = self.phasor_max * (1 + by_pu[self.phasors] / self.phasor_weight_pu)
+        # An unbalance's excess is a difference, so its weight follows its limit.
+        currents = len(most) - self.unbalances
         return replace(
             self,
             v_min_pu=self.v_min_pu - by_pu[count : 2 * count],
             v_max_pu=self.v_max_pu + by_pu[:count],
-            phasor_max=self.phasor_max * (1 + by_pu[self.phasors] / self.phasor_weight_pu),
+            phasor_max=most,
+            phasor_weight_pu=np.append(self.phasor_weight_pu[:currents], most[currents:]),
             import_range_kw=(least_kw - less_kw, most_kw + more_kw),
         )
 

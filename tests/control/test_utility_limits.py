@@ -92,6 +92,17 @@ def test_unbalance_limits_a_single_phase_battery(tmp_path, controller, plain_ope
     assert set(results.table("binding").limit) == {"unbalance"}
 
 
+def test_a_widened_unbalance_is_held_as_tightly_as_a_stated_one(tmp_path):
+    lopsided = line_feeder(1, 1, extra="New Load.one bus1=b.1 phases=1 kv=2.4 kw=500 model=2")
+    results = run_case(
+        tmp_path, lopsided, feeder={"max_unbalance": 0.002, "v_min_pu": 0.5},
+        storage=[battery(bus="b.1", **BIG)], **ONE_STEP,
+    )  # fmt: skip
+    found = results.summary["extremes"]["unbalance"]
+    assert found["idle_value"] > 0.02
+    assert found["value"] == approx(found["idle_value"], abs=2e-4)
+
+
 def test_reactive_import_and_losses_are_those_of_opendss(tmp_path, plain_opendss):
     results = run_case(tmp_path, REGULATED, storage=[battery()], **ONE_STEP)
     dss = plain_opendss(cosim.studies.export.export(results.folder, 0).script)
@@ -123,6 +134,21 @@ def test_the_range_of_import_gives_way_before_the_network(tmp_path):
     assert (step.upper_kw, step.import_excess_kw) == approx((190, 90), abs=0.3)
     assert step.max_transformer_loading < 1.002
     assert "left its allowed range" in results.describe()
+
+
+@pytest.mark.parametrize(
+    ("price", "key"), [([10, 90], "max_import_kw"), ([90, 10], "max_export_kw")]
+)
+def test_a_base_on_the_limit_of_import_keeps_it_without_any_width(tmp_path, price, key):
+    results = run_case(
+        tmp_path, line_feeder(0.3, 0.3), format=2, time={"steps": 1}, operator={"policy": "base"},
+        feeder={key: 380 if key == "max_import_kw" else 0}, storage=[battery(**BIG, kva=600)],
+        market={"energy_price": price, "reg_up_price": 0, "reg_down_price": 0},
+        controller={"horizon_steps": 2},
+    )  # fmt: skip
+    step = results.steps.iloc[0]
+    assert step.status == "ok" and step.import_excess_kw < 0.02
+    assert step.actual_kw == approx(380 if key == "max_import_kw" else 0, abs=3)
 
 
 def test_a_range_of_import_that_is_empty_is_refused(tmp_path):
