@@ -138,7 +138,8 @@ def findings(results: "StoredRun") -> list[Finding]:
         text = (
             f"The total cost was {total_cost(summary):,.2f}, against "
             f"{total_cost(summary, 'passive_'):,.2f} with passive feeders and a bound of "
-            f"{summary['cost_bound']:,.2f}. The exchange took {describe_exchange(summary)}."
+            f"{summary['cost_bound']:,.2f} for plans that see no further than these did. "
+            f"The exchange took {describe_exchange(summary)}."
         )
         found.append(Finding("warning" if summary["exhausted_steps"] else "note", text))
     if broken := summary["passive_limit_steps"]:
@@ -198,7 +199,7 @@ def _account(results: "StoredRun") -> pd.DataFrame:
     table["Saved"] = table["Passive"] - table["Flexible"]
     if bound := results.summary.get("cost_bound"):
         saved = table["Passive"].iloc[-1] - bound
-        row = {"Cost": "Bound from the exchange", "Flexible": bound, "Saved": saved}
+        row = {"Cost": "Bound, with this foresight", "Flexible": bound, "Saved": saved}
         table = pd.concat([table, pd.DataFrame([row])], ignore_index=True)
     return table.round(2)
 

@@ -169,11 +169,12 @@ def _limit_lines(summary: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         )
         return
     low, high = (summary["extremes"][side]["value"] for side in ("v_min", "v_max"))
+    kinds = [kind for kind in ("line", "transformer") if kind in summary["extremes"]] or ["line"]
+    loaded = (f"{kind}s up to {summary[f'max_{kind}_loading']:.0%}" for kind in kinds)
     yield (
         "network",
         (
-            f"{low:.4f} to {high:.4f} pu; lines up to {summary['max_line_loading']:.0%} and "
-            f"transformers up to {summary['max_transformer_loading']:.0%} of their rating; "
+            f"{low:.4f} to {high:.4f} pu; {' and '.join(loaded)} of their rating; "
             f"unbalance up to {summary['max_unbalance']:.2%}; {summary['tap_changes']} tap changes"
         ),
     )

@@ -77,8 +77,8 @@ def test_a_policy_remembers_through_a_resume_and_its_code_is_in_the_digest(
 @pytest.mark.parametrize(
     ("body", "message"),
     [
-        ("return 1 / 0", "at step 0, failed in line 2: ZeroDivisionError"),
-        ("return None", "gave None. Return an import in kW for each of case"),
+        ("return 1 / 0", r"at step 0, failed in line 2 \(return 1 / 0\): ZeroDivisionError"),
+        ("return None", "gave None. Return an import in kW, .* for each of case"),
         ("return {'other': 3}", "Return an import"),
         ("moment.memory['x'] = {1}; return 300", "cannot be saved"),
     ],
