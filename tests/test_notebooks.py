@@ -1,29 +1,40 @@
 """The notebooks run cleanly, and what their prose claims is true of their results."""
 
-import os
+import base64
+import importlib.util
+import re
 from pathlib import Path
 from textwrap import dedent
 
 import nbformat
 import pytest
-from jupyter_client.kernelspec import KernelSpecManager
-from jupyter_client.manager import AsyncKernelManager
-from nbclient import NotebookClient
 
 FOLDER = Path(__file__).resolve().parents[1] / "notebooks"
-CELL_TIMEOUT_S = 600
+MOST_BYTES = 250_000
+LOCAL_PATH = re.compile(r"/(tmp|home|root|work|Users|var)/|\b[A-Z]:\\|site-packages")
+
+_spec = importlib.util.spec_from_file_location("refresh", FOLDER / "refresh.py")
+refresh = importlib.util.module_from_spec(_spec)
+_spec.loader.exec_module(refresh)
 
 # Each runs as a last cell of its notebook.
 CLAIMS = {
     "01_closed_loop_by_hand": """
         assert len(by_hand) == 12 and difference_kw < 1e-3
         assert (by_hand["actual_kw"] - by_hand["command_kw"]).abs().max() < 0.5
-        for falling in ("energy_cost", "reserve_income", "offered_mwh"):
-            assert horizons[falling].is_monotonic_decreasing, horizons
-        saved = horizons.loc[3] - horizons.loc[12]
-        assert saved["reserve_income"] > saved["energy_cost"] / 2
-        assert stored[1].iloc[3:].max() < 61 and stored[12].max() > 590
-        assert models["delivered_share"].eq(1).tolist() == [True, True, False], models
+        parts = results.summary
+        assert abs(np.dot([1, 1, 1, -1], [parts[p] for p in PARTS[:4]]) - parts["benefit"]) < 1e-6
+        assert parts["energy_saving"] < 0 < parts["benefit"] and parts["missing_energy_cost"] < 0
+        assert battery_kwh(free[1])[2:].max() < 61
+        assert battery_kwh(free[12]).max() > 590 and battery_kwh(free[12])[-1] < 100
+        assert benefits["free"].is_monotonic_increasing and benefits["free"][1] < 0
+        assert min(battery_kwh(run).min() for run in valued.values()) > 200
+        assert all(battery_kwh(valued[steps])[-1] > 450 for steps in (3, 6, 12))
+        assert (benefits["valued"] < benefits["free"]).tolist() == [False, True, True, True]
+        right, half, weak = models["delivered_share"]
+        assert right == 1 > half > 0.5 > weak, models
+        small = by_model["half the capacity"]
+        assert (battery_kwh(small)[~small.steps["delivered"]] > 299.99).all()
     """,
     "02_why_the_box_is_safe": """
         assert sum(map(deliverable, corners(own_ranges))) == 2
@@ -46,27 +57,35 @@ CLAIMS = {
             index="level", columns="model", values="voltage_error_pct"
         )
         assert error.loc[1.1].idxmin() == "jacobian" == error.loc[0].idxmax()
-        assert comparison["delivered_share"].to_dict() == {"linear": 0, "ac": 1}
+        assert comparison["delivered_share"].to_dict() == {"linear": 1 / 12, "ac": 1}
         assert misses["linear"].min() > 0 and misses["linear"].max() > 10
         assert misses["ac"].abs().max() < 0.5
         assert comparison["offered_mwh"]["ac"] > 0.95 * comparison["offered_mwh"]["linear"]
         assert comparison["max_voltage_excess_pu"]["linear"] == 0
     """,
     "04_transmission_study": """
-        assert abs(parts.sum() - summary["flexibility_value"]) < 0.01
-        assert parts["less lost load"] > 0.9 * parts.sum() > 0
-        short = results.table("system")[["shortfall_mw", "passive_shortfall_mw"]].gt(1e-3).sum()
-        assert 0 < short["shortfall_mw"] < short["passive_shortfall_mw"]
+        grid = results.table("system")
+        outage = grid["time"].dt.hour.isin([18, 19]).to_numpy()
+        assert outage.sum() == 4 and ((village["passive_v_pu"] < 0.95) == outage).all()
+        assert village["v_pu"][outage].between(0.95, 0.955).all()
+        assert (grid["feeders_mw"] < grid["passive_feeders_mw"])[outage].all()
+        called = (homes["base_kvar"] - homes["command_kvar"]).abs()
+        assert called[~outage].max() < 0.01 and called[outage].max() > 10
+        assert (called < 0.2 * (homes["base_kvar"] - homes["lower_kvar"])).all()
+        assert lowest_pu.is_monotonic_increasing and lowest_pu.iloc[1] < 0.95 < lowest_pu.iloc[2]
+        assert (voltages.iloc[:, 1] - 1.03 * voltages.iloc[:, 0]).abs().max() < 2e-4
+        assert 0.035 < homes["source_pu"].iloc[5] - homes["source_pu"].iloc[6] < 0.045
         assert sweep.complete and cases["delivered_share"].eq(1).all()
-        value = cases.pivot(index=SIZE, columns=AVAILABLE, values="flexibility_value")
-        per_kwh = (value[0].diff() / value.index.to_series().diff()).dropna()
-        assert per_kwh.min() > 0 and per_kwh.is_monotonic_decreasing, value
-        assert value[1].abs().max() < 0.1 * value[0].min(), value
+        assert cases["passive_grid_voltage_steps"].gt(0).tolist() == [False, True, True]
+        assert cases["grid_voltage_steps"].eq(0).all()
+        assert hardest.summary["copies"]["homes"] == 20
     """,
     "05_paper_experiments": """
         assert mpa.summary["coordination"] == "admm" and not mpa.summary["statuses"]
         assert (mpa.summary["verified"], mpa.summary["infeasible"]) == (5000, 0)
         assert not mpa.summary["replay_within_limits"]
+        storage = mpa.kinds.query("kind == 'storage'")
+        assert storage["upper_p_kw"].max() < 0 < storage["lower_p_kw"].min()
         assert (mpa.kinds["upper_p_kw"] <= mpa.kinds["lower_p_kw"] + 0.1).all()
         assert loop.summary["delivered_share"] == first_steps.summary["delivered_share"] == 1
         assert loop.summary["offered_mwh"] > mpa.flexibility_mwh
@@ -80,46 +99,128 @@ CLAIMS = {
             assert (solvers[figure] / solvers[figure]["central"] - 1).abs().max() < 0.01, solvers
         assert solvers["mpa_iterations"]["admm"] < solvers["mpa_iterations"]["pcpm"]
     """,
+    "06_write_your_own_mpc": """
+        by_rule, ours, theirs = scores["benefit"]
+        assert 1.8 < ours / by_rule < 2.2 and abs(theirs / ours - 1) < 0.01, scores
+        assert scores["exceeded_steps"].eq(0).all()
+        for run, cycles in ((rule, 1), (perfect, 2)):
+            stored_kwh = run.states["energy_kwh"]
+            assert abs(stored_kwh.diff().clip(upper=0).sum() + 540 * cycles) < 1
+        assert round(PRICE.std()) == 25
+        assert benefits.max() < ours and benefits[20].min() > by_rule > benefits[60].max()
+        assert benefits[40].min() < by_rule < benefits[40].max()
+        assert worst.summary["device_cost"] > perfect.summary["device_cost"]
+        earned = horizons["benefit"]
+        assert horizons["moved_mwh"][1] < 1e-3 and 0 < earned[2] < by_rule < earned[4]
+        assert earned[8] > 0.99 * ours
+        assert (smoothing["smoothed forecast"] > smoothing["raw forecast"]).all()
+        assert smoothing["smoothed forecast"].mean() > by_rule
+        assert with_contract["benefit"].is_monotonic_decreasing
+        assert with_contract["peak_import_kw"].gt(CONTRACT_KW).tolist() == [True, True, False]
+    """,
+    "07_what_flexibility_is_worth": """
+        for run in [*trip.values(), *fleets.values(), *by_line.values(), warned]:
+            assert run.summary["delivered_share"] == 1 and set(run.summary["statuses"]) == {"ok"}
+        for offers, run in trip.items():
+            assert abs(table["value"][offers] - value(run)) < 0.01
+            assert table["lost load"]["passive"] - table["lost load"][offers] > 0.9 * value(run)
+        assert 1.25 < table["value"]["schedules"] / table["value"]["interval"] < 1.4, table
+        assert 0 <= table["total"]["schedules"] - summary["cost_bound"] < 1
+        assert 0.01 < value(ordinary) / value(trip["schedules"]) < 0.05
+        system = ordinary.table("system")
+        assert round(system["passive_price"].iloc[-1]) == REFILL_PRICE
+        assert abs(system["passive_price"].median() - 60) < 2
+        prices = ordinary.table("prices").pivot(index="step", columns="bus", values="price")
+        assert (prices["city"] - prices["coast"]).max() > 50
+        per_kw = (by_size["schedules"].diff() / by_size.index.to_series().diff()).dropna()
+        assert per_kw.min() > 0 and per_kw.is_monotonic_decreasing, by_size
+        assert by_size["interval"].idxmax() == 1200, by_size
+        for offers, burns_gas in (("interval", True), ("schedules", False)):
+            gas = fleets[3600, offers].table("generators").query("generator == 'gas' and step < 2")
+            assert (gas["output_mw"].max() > 0.5) == burns_gas, gas
+        assert summary["cost_bound"] - 30 < costs(warned)["total"] < summary["cost_bound"]
+        short = warned.table("system")["shortfall_mw"] > 0.001
+        assert short.any() and (battery_kw[short] - [400, 250]).abs().max().max() < 1
+        assert lines["value"].is_monotonic_decreasing
+        assert lines["passive_cost"][10] < lines["passive_cost"][5.5] - lines["value"][5.5]
+        assert 0.17 < share_of_trips < 0.23 and 365 / 2 * share_of_trips > 30
+        assert lines["value_at_60"][10] < 0 < lines["value"][10]
+        assert lines["missing_mwh"].between(0.7, 1.3).all()
+    """,
 }
 
 
 def read(name):
-    return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+    return refresh.read(FOLDER / f"{name}.ipynb")
 
 
-def code_cells(notebook):
-    return [cell for cell in notebook.cells if cell.cell_type == "code"]
+def showing(notebook, kind):
+    """What each output of this kind holds."""
+    bundles = (output.get("data", {}) for output in refresh.outputs_of(notebook))
+    return [bundle[kind] for bundle in bundles if kind in bundle]
 
 
-def execute(notebook, folder, settings):
-    # With no folder to search, "python3" is ipykernel in this interpreter, whatever is registered.
-    kernel = AsyncKernelManager(
-        kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), ip="127.0.0.1"
-    )
-    client = NotebookClient(notebook, km=kernel, timeout=CELL_TIMEOUT_S)
-    client.execute(cwd=str(folder), env=os.environ | {"IPYTHONDIR": str(settings)}, cleanup_kc=True)
-
-
-def test_there_are_five_notebooks_without_outputs():
+def test_every_notebook_has_claims_and_is_listed():
     assert sorted(path.stem for path in FOLDER.glob("*.ipynb")) == list(CLAIMS)
-    assert len(CLAIMS) == 5
-    for name in CLAIMS:
-        notebook = read(name)
-        nbformat.validate(notebook)
-        for cell in code_cells(notebook):
-            assert not cell.outputs and cell.execution_count is None, f"clear the outputs of {name}"
+    listed = re.findall(r"\]\((\w+)\.ipynb\)", (FOLDER / "README.md").read_text(encoding="utf-8"))
+    assert listed == list(CLAIMS)
+
+
+@pytest.mark.parametrize("name", CLAIMS)
+def test_a_notebook_is_stored_with_clean_output_and_small_pictures(name):
+    notebook, path = read(name), FOLDER / f"{name}.ipynb"
+    remedy = f"run: python notebooks/refresh.py notebooks/{path.name}"
+    nbformat.validate(notebook)
+
+    counts = [cell.execution_count for cell in refresh.code_cells(notebook)]
+    assert counts == list(range(1, len(counts) + 1)), remedy
+    assert notebook.metadata == refresh.METADATA, remedy
+    assert not showing(notebook, refresh.PLOTLY), remedy
+    pictures = showing(notebook, "image/png")
+    assert pictures and all(base64.b64decode(one).startswith(b"\x89PNG") for one in pictures)
+    outputs = refresh.outputs_of(notebook)
+    assert all(output.output_type != "error" for output in outputs)
+    assert not refresh.warnings_of(notebook)
+    texts = [*showing(notebook, "text/plain"), *(output.get("text", "") for output in outputs)]
+    assert not LOCAL_PATH.search("\n".join(texts))
+    assert path.stat().st_size < MOST_BYTES
+
+
+@pytest.mark.parametrize("name", CLAIMS)
+def test_a_notebook_links_only_to_files_that_exist(name):
+    prose = "\n".join(cell.source for cell in read(name).cells if cell.cell_type == "markdown")
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", prose)
+    assert [target for target in targets if not (FOLDER / target).exists()] == []
 
 
 @pytest.mark.notebooks
 @pytest.mark.parametrize("name", CLAIMS)
-def test_a_notebook_runs_cleanly_and_its_claims_hold(name, tmp_path, tmp_path_factory):
+def test_a_notebook_runs_cleanly_and_its_claims_hold(name, tmp_path):
     notebook = read(name)
+    stored_pictures = len(showing(notebook, "image/png"))
     notebook.cells.append(nbformat.v4.new_code_cell(dedent(CLAIMS[name])))
 
-    execute(notebook, tmp_path, tmp_path_factory.mktemp("ipython"))
+    refresh.execute(notebook, tmp_path)
 
-    outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
-    stderr = "".join(output.text for output in outputs if output.get("name") == "stderr")
-    assert not stderr
-    assert any("application/vnd.plotly.v1+json" in output.get("data", {}) for output in outputs)
+    assert not refresh.warnings_of(notebook)
+    assert len(showing(notebook, refresh.PLOTLY)) == stored_pictures
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.notebooks
+def test_refreshing_stores_a_picture_and_refuses_a_warning(tmp_path):
+    pytest.importorskip("PIL")
+    path = tmp_path / "lesson.ipynb"
+
+    def write(code):
+        nbformat.write(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]), path)
+
+    write("import warnings; warnings.warn('stale')")
+    with pytest.raises(SystemExit, match="stale"):
+        refresh.refresh(path)
+    assert not refresh.outputs_of(refresh.read(path))
+
+    write("import plotly.express as px; px.line(y=[1, 3, 2])")
+    refresh.refresh(path)
+    (output,) = refresh.outputs_of(refresh.read(path))
+    assert list(output.data) == ["image/png"]
