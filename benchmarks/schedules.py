@@ -47,7 +47,8 @@ def best_value(battery: dict[str, float], prices: np.ndarray, step_h: float) -> 
     least[-1] = battery.get("final_soc", least[-1])
     room = np.append(np.ones(len(prices)) - battery["initial_soc"], battery["initial_soc"] - least)
     cost = np.append(prices, -prices) * step_h / 1e3
-    return -linprog(cost, np.vstack([gain, -gain]), room * kwh, bounds=(0, battery["kw"])).fun
+    best = linprog(cost, np.vstack([gain, -gain]), room * kwh, bounds=(0, battery["kw"]))
+    return -float(best.fun)
 
 
 def measure(arguments: argparse.Namespace, days: np.ndarray, refilled: bool) -> list[str]:

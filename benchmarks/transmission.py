@@ -9,6 +9,7 @@ import argparse
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from pkgutil import resolve_name
 from time import perf_counter
 from typing import Any
 from unittest.mock import patch
@@ -17,11 +18,10 @@ from common import SCENARIOS, print_table, tally
 from threadpoolctl import threadpool_limits
 
 import cosim
-from cosim.simulators.grid import GridSimulator
-from cosim.simulators.operator import OperatorSimulator
 from cosim.store.system_summary import total_cost
 from cosim.studies.verify import verify
 
+SIMULATORS = {"dispatch": "operator:OperatorSimulator", "power flow": "grid:GridSimulator"}
 AC_STEPS = 4
 AC_CASES = {
     "case118_ieee": (0.9, (2, 11, 20, 29, 44, 52, 60, 78, 95, 106)),
@@ -68,7 +68,8 @@ def transmission_clock() -> Iterator[dict[str, float]]:
         return call
 
     with ExitStack() as stack:
-        for label, owner in (("dispatch", OperatorSimulator), ("power flow", GridSimulator)):
+        for label, path in SIMULATORS.items():
+            owner = resolve_name(f"cosim.simulators.{path}")
             for name in ("open", "answer"):
                 stack.enter_context(patch.object(owner, name, clocked(label, getattr(owner, name))))
         yield seconds
