@@ -26,8 +26,8 @@ class Benchmark(NamedTuple):
 
 # The longer untimed ones come first, so that both cores finish together.
 BENCHMARKS = {
-    "feeders": Benchmark("feeders.py", False),
     "regulators": Benchmark("promises.py regulators", False),
+    "feeders": Benchmark("feeders.py", False),
     "promises": Benchmark("promises.py policies methods limits", False),
     "forecast_errors": Benchmark("forecast_errors.py", False),
     "schedules": Benchmark("schedules.py", False, "studies.md"),
