@@ -129,6 +129,7 @@ def test_two_batteries_share_a_command_inversely_to_their_wear(algorithm, tmp_pa
     assert found.solution.kva.real.reshape(2, 3).sum(axis=1) == pytest.approx([60, 20], abs=0.05)
 
 
+@pytest.mark.slow
 def test_limits_that_cannot_hold_give_way_as_they_do_centrally(tiny):
     scenario = tiny(coordination="admm", **{"feeder.limits": "strict", "feeder.v_min_pu": 1.045})
     posed = pose(scenario, "EPA")

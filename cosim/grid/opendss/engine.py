@@ -68,6 +68,7 @@ class Engine:
         for control in dss.CapControls:
             control.DeadTime(0)  # this closes its bank too, until the settings are written below
         dss.Solution.SolveDirect()
+        dss.YMatrix.SolutionInitialized(True)  # or the first solve would discard its start
         # Adding elements may renumber the nodes.
         self._order = np.array([network.node_index[n.lower()] for n in dss.Circuit.YNodeOrder()])
         self.shunts = shunt_elements(dss)
