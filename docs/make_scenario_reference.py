@@ -47,7 +47,8 @@ BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 UNITS = {
     "cost_per_c2": "per °C², hour and MW", "kwh_per_c": "kWh/°C", "mw_per_hour": "MW/h",
     "per_hour": "share/h", "per_mw2h": "per MW²h", "per_mwh": "per MWh",
-    "energy_price": "per MWh", "price": "per MW and hour", "kwh": "kWh", "kw": "kW", "kva": "kVA",
+    "energy_price": "per MWh", "reactive_price": "per Mvar and hour", "hours": "h",
+    "price": "per MW and hour", "kwh": "kWh", "kw": "kW", "kva": "kVA",
     "mw": "MW", "pu": "pu", "minutes": "min", "steps": "steps", "h": "h", "c": "°C",
     "soc": "share", "efficiency": "share", "error": "share", "pv": "share",
 }  # fmt: skip

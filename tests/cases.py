@@ -55,10 +55,14 @@ def flexible_load(**keys):
 
 def write_scenario(folder, dss=STIFF, **tables):
     """Write feeder.dss and case.toml. A table adds to the defaults; None removes a key or table."""
-    document = {}
-    for name, table in (_DEFAULTS | tables).items():
+    document, defaults = {}, dict(_DEFAULTS)
+    # Weather that no device reads would be warned of.
+    if not tables.get("fleet") and "adopt" not in (tables.get("feeder") or {}):
+        readers = {"pv": tables.get("pv"), "outdoor_c": tables.get("hvac")}
+        defaults["weather"] = {k: v for k, v in defaults["weather"].items() if readers[k]}
+    for name, table in (defaults | tables).items():
         if isinstance(table, dict):
-            merged = _DEFAULTS.get(name, {}) | table
+            merged = defaults.get(name, {}) | table
             document[name] = {key: value for key, value in merged.items() if value is not None}
         elif table is not None:
             document[name] = table

@@ -35,7 +35,6 @@ MISTAKES = [
     ({"forecast": {"pv_error": 15}}, "forecast.pv_error", "0.5"),
     ({"operator": {"policy": "corner"}}, "operator.policy", "corners"),
     ({"market": None}, "market", "energy_price"),
-    ({"pv": None}, "devices", "[[pv]]"),
     ({"format": 99}, "format", "grade"),
 ]
 

@@ -17,12 +17,12 @@ from cosim.transmission import ac_coupling
 EVENING = {"time.steps": 3, "operator.events.0.start": "2023-07-10 15:30", "operator.demand": 1.04}
 
 
-def assert_coupled(results, taps=1.0):
+def assert_coupled(results, tap=1.0):
     grid, steps = results.table("grid").astype({"bus": str}), results.steps
     steps = steps.merge(results.table("connections").astype({"bus": str})).merge(
         grid, on=["step", "bus"]
     )
-    assert steps.source_pu.tolist() == approx((steps.v_pu * taps).tolist(), abs=1e-4)
+    assert steps.source_pu.tolist() == approx((steps.v_pu * tap).tolist(), abs=1e-4)
     for ours, theirs in (("actual_kw", "feeders_mw"), ("actual_kvar", "feeders_mvar")):
         drawn = (steps[ours] * steps.copies / 1e3).groupby([steps.step, steps.bus]).sum()
         assert drawn.tolist() == approx(steps.groupby(["step", "bus"])[theirs].first().tolist())
@@ -38,7 +38,7 @@ def test_feeders_restore_the_voltage_after_a_trip(changes):
     results = run_quietly(cosim.load_scenario("td_ac", EVENING | changes), None)
     summary = results.summary
     assert summary["passive_grid_v_min_pu"] < 0.948 and summary["grid_v_min_pu"] >= 0.95
-    assert_coupled(results, 1.03)
+    assert_coupled(results, tap=1.03)
 
 
 def test_a_resumed_run_gives_the_same_bits(stop_and_resume, tmp_path):

@@ -71,7 +71,9 @@ def test_the_operator_hears_imports_and_costs_but_no_device(system, monkeypatch)
 
 
 def test_when_the_rounds_run_out_the_best_mix_is_used_and_named(system):
-    results = run_quietly(system(operator__max_rounds=2, operator__gap_tolerance=1e-7), None)
+    results = run_quietly(
+        system(**{"operator.max_rounds": 2, "operator.gap_tolerance": 1e-7}), None
+    )
     first = results.table("system").iloc[0]
     assert first.exchange_rounds == 2 and first.exchange_gap > 0.01 and first.rounds_exhausted
     assert results.steps.status[0] == "rounds_exhausted" and results.steps.delivered.all()
