@@ -84,6 +84,7 @@ CLAIMS = {
         assert mpa.summary["coordination"] == "admm" and not mpa.summary["statuses"]
         assert (mpa.summary["verified"], mpa.summary["infeasible"]) == (5000, 0)
         assert not mpa.summary["replay_within_limits"]
+        assert float(mpa.describe().split("import off by ")[1].split("%")[0]) > 1
         storage = mpa.kinds.query("kind == 'storage'")
         assert storage["upper_p_kw"].max() < 0 < storage["lower_p_kw"].min()
         assert (mpa.kinds["upper_p_kw"] <= mpa.kinds["lower_p_kw"] + 0.1).all()
