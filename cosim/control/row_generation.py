@@ -95,7 +95,7 @@ def solve_on_network(
         return coupling() if add_violated(kva, readings, PICKS_PER_ROUND) else None
 
     def worst_pu(readings: dict[Site, Reading]) -> float:
-        return max(sites[site].limits.excess_pu(found).max() for site, found in readings.items())
+        return float(max(sites[s].limits.excess_pu(found).max() for s, found in readings.items()))
 
     rounds = 0
     while True:
