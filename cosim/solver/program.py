@@ -1,6 +1,7 @@
 """A sparse quadratic program, assembled from arrays and handed straight to Clarabel."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import clarabel
@@ -12,6 +13,12 @@ from cosim.arrays import Floats, Indices
 
 # Clarabel aims at the first of each pair, and may stop at the second.
 _TOLERANCES = ((1e-12, 1e-10), (1e-10, 1e-9), (1e-8, 1e-8))
+# Columns that are nearly alike can break the factorization. Either of the last two gets past them.
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {"static_regularization_constant": 1e-7, "max_step_fraction": 0.9, "max_iter": 500},
+    {"equilibrate_enable": False},
+)
 _SOLVED = ("Solved", "AlmostSolved")
 
 
@@ -78,8 +85,10 @@ class Program:
                 clarabel.NonnegativeConeT(matrix.shape[0] - equalities),
             ],
         )
-        for aim, enough in _TOLERANCES:
-            found = clarabel.DefaultSolver(*problem, _settings(aim, enough)).solve()
+        for changes, (aim, enough) in product(_RETRIES, _TOLERANCES):
+            if changes and "Infeasible" in self.status:
+                break
+            found = clarabel.DefaultSolver(*problem, _settings(aim, enough, changes)).solve()
             self.status = str(found.status)
             if self.status in _SOLVED:
                 values[free] = found.x
@@ -98,10 +107,12 @@ def _joined(blocks: list[list[Any]]) -> list[Any]:
     return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
 
 
-def _settings(aim: float, enough: float) -> Any:
+def _settings(aim: float, enough: float, changes: dict[str, Any]) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.direct_solve_method = False, "qdldl"
     for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
         setattr(settings, name, aim)
         setattr(settings, f"reduced_{name}", enough)
+    for name, value in changes.items():
+        setattr(settings, name, value)
     return settings

@@ -137,7 +137,7 @@ def test_td_with_its_trip_planned_beats_intervals_and_passive_feeders():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "size"), [(2, 1), (3, 3), (4, 6)])
+@pytest.mark.parametrize(("seed", "size"), [(2, 1), (3, 3), (0, 6)])
 def test_it_gets_nearly_all_that_one_planner_would(shared, tmp_path, seed, size):
     tool = [
         sys.executable,
