@@ -10,6 +10,7 @@ from cosim.control.coupling import Coupling
 from cosim.control.fleet_model import FleetColumns, FleetModel
 from cosim.control.task import Solution, Task
 from cosim.solver.conic import Compiled, Program
+from cosim.solver.heap import trim_heap
 from cosim.solver.outcome import Optimum
 from cosim.solver.solvers import solve
 from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
@@ -20,6 +21,7 @@ from cosim.solver.structured.warm_starts import WarmStarts
 from cosim.stopwatch import timed
 
 STRUCTURED_FROM_ENTRIES = 15_000  # in the coupling's rows; below this, Clarabel is quicker
+TRIMMED_FROM_VARIABLES = 30_000
 
 
 class Central:
@@ -38,6 +40,8 @@ class Central:
             if extension := coupling.market.extension:
                 slacks = extension.add_to(program, imports, columns, coupling.import_price)
             found = self._optimum(program, columns, task, coupling)
+            if program.size >= TRIMMED_FROM_VARIABLES:
+                trim_heap()
             if not isinstance(found, Coupling):
                 break
             coupling = found

@@ -104,4 +104,5 @@ def _side_by_side(gradient: Complexes, shares: Floats | tuple[float] = (1.0,)) -
 
 def _rows(columns: Indices, values: Floats, bound: Floats) -> Rows:
     row, place = np.nonzero(np.abs(values) > 1e-9)
-    return Rows(row, np.broadcast_to(columns, values.shape)[row, place], values[row, place], bound)
+    column = np.broadcast_to(columns.astype(np.int32), values.shape)[row, place]
+    return Rows(row.astype(np.int32), column, values[row, place], bound)

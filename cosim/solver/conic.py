@@ -196,6 +196,6 @@ class Program:
 
 
 def stack_rows(blocks: list[Rows]) -> Rows:
-    starts = np.cumsum([0, *(len(block.bound) for block in blocks)])
+    starts = np.cumsum([0, *(len(block.bound) for block in blocks)]).tolist()  # keeps int32
     moved = [b._replace(row=b.row + start) for b, start in zip(blocks, starts, strict=False)]
     return Rows(*(np.concatenate(part) for part in zip(*moved, strict=True)))

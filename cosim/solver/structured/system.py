@@ -117,8 +117,10 @@ class System:
         of_cone = np.repeat(some_column[cone_rows].max(axis=1), 2)
         of_cone[of_cone < 0] = stages.columns[0, 0]
         empty = some_column[parts] < 0
-        row, column = np.append(row, parts[empty]), np.append(column, of_cone[empty])
-        self.border = Border(stages, count, row, column, np.append(value, np.zeros(empty.sum())))
+        if empty.any():  # otherwise spare the copies, which may be the largest arrays of a run
+            row, column = np.append(row, parts[empty]), np.append(column, of_cone[empty])
+            value = np.append(value, np.zeros(empty.sum()))
+        self.border = Border(stages, count, row, column, value)
         tied = np.append(self.border.rows, radii)
         market = np.setdiff1d(np.arange(count), tied)
         self.tied_rows, self.market_rows = rows[tied], rows[market]
