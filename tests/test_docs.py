@@ -37,6 +37,7 @@ def pages_with(content):
 
 
 @pages_with(lambda page: page != TUTORIAL and commands(page))
+@pytest.mark.slow
 def test_commands_run(page, tmp_path, monkeypatch, request):
     if page.name == "README.md":
         feeders = request.getfixturevalue("shared") / "data/feeders"
@@ -50,6 +51,7 @@ def test_commands_run(page, tmp_path, monkeypatch, request):
 
 
 @pages_with(lambda page: page != TUTORIAL and blocks(page, "python"))
+@pytest.mark.slow
 def test_python_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "scenarios/feeders", tmp_path / "scenarios/feeders")
     monkeypatch.chdir(tmp_path)

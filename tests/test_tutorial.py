@@ -59,6 +59,7 @@ def test_the_scenario_on_the_page_is_the_file():
 
 
 @pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
+@pytest.mark.slow
 def test_it_prints_and_finds_what_the_page_says(tmp_path):
     folder = Path(shutil.copytree(FILES, tmp_path / "tutorial"))
     with chdir(folder):

@@ -32,6 +32,7 @@ def test_random_feeders_and_fleets(tmp_path, seed):
     ],
     ids=["ieee13", "ieee13-harder", "ieee123-harder", "iowa240"],
 )
+@pytest.mark.slow
 def test_replay_in_plain_opendss_accepts_the_promises(shared, tmp_path, name, overrides):
     path = shared / "scenarios" / f"{name}.toml"
     scenario = cosim.load_scenario(path, {"operator.policy": "corners"} | overrides)

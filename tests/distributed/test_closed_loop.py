@@ -82,6 +82,7 @@ def test_a_resumed_run_gives_the_same_numbers(tiny, tmp_path, monkeypatch):
         pd.testing.assert_frame_equal(parts.table(name), whole.table(name), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_facility_dies_and_the_resumed_run_keeps_its_promises(shared, tmp_path, monkeypatch):
     path, out = shared / "scenarios/ieee13.toml", tmp_path / "out"
     keys = {"coordination": "admm", "facility_processes": 2, "horizon_steps": 3}

@@ -128,6 +128,7 @@ def test_a_chart_saves_from_the_page(page):
     assert "Import (kW)" in download.value.path().read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_menus_switch_feeder_together_on_a_phone(browser, td):
     with opened(browser, td, PHONE) as page:
         before, label = drawn(page, "voltages"), f"Feeder {td.steps['feeder'].iloc[-1]}"
@@ -162,6 +163,7 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.slow
 def test_the_other_studies_pages_open_cleanly(browser, hostile, study):
     changes = {"time.steps": 2, "name": hostile, "storage.0.name": hostile}
     with opened(browser, STUDIES[study](changes), PHONE) as page:

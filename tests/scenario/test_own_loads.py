@@ -125,7 +125,8 @@ def test_the_models_pv_and_storage_are_background_unless_adopted(tmp_path, asser
     assert not background.fleet.devices
     assert imports_kw(background) == pytest.approx([260, 260], abs=0.01)
 
-    adopted = cosim.load_scenario(background.path, {"feeder.adopt": ["pv", "storage"]})
+    adopting = {"feeder.adopt": ["pv", "storage"], "weather.pv": 0.8}
+    adopted = cosim.load_scenario(background.path, adopting)
     assert imports_kw(adopted) == pytest.approx([300, 300], abs=0.01)
     roof, shed = adopted.fleet.devices
     assert (roof.name, roof.ports, roof.spec.kw) == ("PVSystem.roof", (("b", 2, 0),), 40)

@@ -103,6 +103,7 @@ def wait_for_steps(process, out, steps):
 
 @posix_only
 @pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+@pytest.mark.slow
 def test_ctrl_c_and_kill(case, unbroken, tmp_path, name):
     with start(case, tmp_path) as process:
         wait_for_steps(process, tmp_path, 4)
@@ -115,6 +116,7 @@ def test_ctrl_c_and_kill(case, unbroken, tmp_path, name):
 
 
 @posix_only
+@pytest.mark.slow
 def test_a_limit_on_the_size_of_files(case, unbroken, tmp_path):
     import resource
 

@@ -121,6 +121,7 @@ def test_a_distributed_feeder_is_refused_by_name(system):
         system(controller__coordination="admm")
 
 
+@pytest.mark.slow
 def test_td_with_its_trip_planned_beats_intervals_and_passive_feeders():
     costs = {
         offers: run_quietly(

@@ -29,6 +29,7 @@ def content_of(path):
     return path.read_text()
 
 
+@pytest.mark.slow
 def test_a_separate_cluster_that_loses_a_worker_gives_the_local_table(tmp_path, fragile, python):
     dask, address_file, stall = ("-m", "dask"), tmp_path / "scheduler.json", tmp_path / "stalled"
     python(*dask, "scheduler", *ON_LOOPBACK, "--port", 0, "--scheduler-file", address_file)
@@ -65,6 +66,7 @@ def family_of(pid):
     return [pid, *(child.pid for child in psutil.Process(pid).children(recursive=True))]
 
 
+@pytest.mark.slow
 def test_bad_cases_are_rows_and_a_script_needs_no_main_guard(tmp_path, fragile, python):
     vary = {"fragile.0.fate": ["kills", "fine", "raises", [7], "well"]}
     script = f"import cosim\nprint(cosim.sweep({str(fragile)!r}, {vary}, 'out', workers=1))"
@@ -85,6 +87,7 @@ def test_bad_cases_are_rows_and_a_script_needs_no_main_guard(tmp_path, fragile, 
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Ctrl-C cannot be sent to one process")
+@pytest.mark.slow
 def test_after_ctrl_c_only_what_is_missing_or_changed_runs(tmp_path, fragile, python, capsys):
     out, stall = tmp_path / "out", tmp_path / "stalled"
     command = ["sweep", str(fragile), "-q", "-o", str(out), "--workers", "1"]
@@ -108,6 +111,7 @@ def test_after_ctrl_c_only_what_is_missing_or_changed_runs(tmp_path, fragile, py
     assert ",'=1+1," in (out / "sweep.csv").read_text()
 
 
+@pytest.mark.slow
 def test_rows_and_plots_are_those_of_single_runs(tmp_path, fragile):
     prices = fragile.parent / "prices.csv"
     prices.write_text("time,price\n" + "".join(f"2023-07-17 {h}:00,40\n" for h in range(9, 14)))
