@@ -29,15 +29,23 @@ def assert_coupled(results, tap=1.0):
     assert set(results.steps.status) == {"ok"}
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [{}, {"controller.commit_steps": 3}, {"operator.offers": "interval", "processes": True}],
-    ids=str,
-)
+@pytest.mark.parametrize("changes", [{}, {"controller.commit_steps": 3}], ids=str)
 def test_feeders_restore_the_voltage_after_a_trip(changes):
     results = run_quietly(cosim.load_scenario("td_ac", EVENING | changes), None)
     summary = results.summary
     assert summary["passive_grid_v_min_pu"] < 0.948 and summary["grid_v_min_pu"] >= 0.95
+    assert_coupled(results, tap=1.03)
+
+
+def test_a_voltage_stays_low_only_once_all_offered_kvar_is_called():
+    """In the last step, the feeder's own v_max narrows the kvar that hold with all of its kW."""
+    changes = {"operator.offers": "interval", "processes": True}
+    results = run_quietly(cosim.load_scenario("td_ac", EVENING | changes), None)
+    system, last = results.table("system"), results.steps.query("step == 2")
+    assert system.passive_v_min_pu[1] < 0.95 <= system.v_min_pu[1]
+    assert system.passive_v_min_pu[2] < system.v_min_pu[2] < 0.95
+    assert last.command_kvar.tolist() == approx(last.lower_kvar.tolist(), abs=0.01)
+    assert results.summary["grid_voltage_steps"] == 1
     assert_coupled(results, tap=1.03)
 
 
