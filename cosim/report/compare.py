@@ -154,7 +154,8 @@ def _answer(results: StoredComparison) -> str:
         f"{listed(best)} {'has' if len(best) == 1 else 'share'} the highest benefit, {money(most)}"
     )
     if left_out := len(runs) - len(sound):
-        text += f", leaving out {counted(left_out, 'run')} that did not finish or broke a promise"
+        faults = "did not finish, missed a command or broke a limit"
+        text += f", leaving out {counted(left_out, 'run')} that {faults}"
     return f"{text}."
 
 
