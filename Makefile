@@ -35,7 +35,7 @@ test slow notebooks figures: export MKL_NUM_THREADS = 1
 test: $(STAMP)-test
 	"$(BIN)/python" -m pytest -n 2 -m "not notebooks and not slow"
 
-slow: $(STAMP)-test
+slow: $(STAMP)-figures
 	"$(BIN)/python" -m pytest -n 2 -m slow
 
 notebooks: $(STAMP)-test
