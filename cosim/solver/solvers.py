@@ -43,19 +43,15 @@ def solve_with_clarabel(problem: Matrices) -> Optimum | None:
         *map(cone_of_size.get, problem.cone_sizes),
     ]
     statuses = []
-    # Steep penalties can stall all of those, so at last the costs are scaled to at most 1.
-    largest = max(np.abs(problem.q).max(initial=1), np.abs(problem.upper_p.data).max(initial=1))
-    attempts = [
-        *((changes, 1.0) for changes in CLARABEL_SETTINGS),
-        (CLARABEL_SETTINGS[-1], largest),
-    ]
-    for attempt, (changes, unit) in enumerate(attempts):
+    p, q, unit = problem.upper_p, problem.q, 1.0
+    for attempt, changes in enumerate([*CLARABEL_SETTINGS, CLARABEL_SETTINGS[-1]]):
+        if attempt == len(CLARABEL_SETTINGS):  # steep penalties can stall all of the settings
+            unit = max(np.abs(q).max(initial=1), np.abs(p.data).max(initial=1))
+            p, q = p / unit, q / unit
         settings = clarabel.DefaultSettings()
         for name, value in {"verbose": False, "direct_solve_method": "qdldl", **changes}.items():
             setattr(settings, name, value)
-        result = clarabel.DefaultSolver(
-            problem.upper_p / unit, problem.q / unit, problem.a, problem.b, cones, settings
-        ).solve()
+        result = clarabel.DefaultSolver(p, q, problem.a, problem.b, cones, settings).solve()
         statuses.append(status := str(result.status))
         if status == "Solved" or (attempt and status == "AlmostSolved"):
             return Optimum(np.array(result.x), result.obj_val * unit)
