@@ -14,6 +14,7 @@ from cosim.grid.opendss.curves import Series
 from cosim.readers.tables import listing
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
+from cosim.wording import counted
 
 _SHOWN = 5
 _SAMPLED_STEPS = 500
@@ -25,12 +26,12 @@ def check(loaded: Scenario | System) -> Iterator[str]:
     """Lines of text. They come one by one, so that a power flow that fails hides none before it."""
     system = System.of(loaded)
     timeline, stated = system.timeline, system.farthest.settings
-    yield f"{system.name}: {_count(timeline.steps, 'step')} of {timeline.step_minutes:g} minutes"
+    yield f"{system.name}: {counted(timeline.steps, 'step')} of {timeline.step_minutes:g} minutes"
     yield from _block("time", [f"{timeline.start} to {timeline.time_of(timeline.steps)}"])
     operator = f"policy {stated.operator.policy}"
     if stated.operator.generators:
-        operator += f"; {_count(len(stated.operator.generators), 'generator')}"
-        operator += f", {_count(len(stated.operator.lines), 'line')}"
+        operator += f"; {counted(len(stated.operator.generators), 'generator')}"
+        operator += f", {counted(len(stated.operator.lines), 'line')}"
     yield from _block("operator", [operator, *_case(system)])
     if stated.market is None:
         yield from _block("market", ["none: flex and validate work, but run needs [market]"])
@@ -52,21 +53,21 @@ def check(loaded: Scenario | System) -> Iterator[str]:
 def describe_network(network: Network) -> Iterator[str]:
     buses = network.buses.values()
     yield (
-        f"{_count(len(buses), 'bus')}, {_count(len(network.node_names), 'node')}, "
+        f"{counted(len(buses), 'bus')}, {counted(len(network.node_names), 'node')}, "
         f"{network.frequency_hz:g} Hz"
     )
     load_kva = sum(complex(load.kw, load.kvar) * load.multiplier for load in network.loads)
     yield (
-        f"{_count(len(network.loads), 'load')}: {load_kva.real:,.1f} kW and "
+        f"{counted(len(network.loads), 'load')}: {load_kva.real:,.1f} kW and "
         f"{load_kva.imag:,.1f} kvar as rated"
     )
     background = network.background
     fixed = np.setdiff1d(background.load_index[~background.follows_scale], -1)
     if fixed.size:
         names = listing([network.loads[index].name for index in fixed], _SHOWN)
-        yield f"{_count(fixed.size, 'load')} that feeder.load cannot scale: {names}"
+        yield f"{counted(fixed.size, 'load')} that feeder.load cannot scale: {names}"
     levels = Counter(float(f"{bus.base_v * 3**0.5 / 1e3:.4g}") for bus in buses if bus.phases)
-    shown = (f"{kv:g} kV ({_count(levels[kv], 'bus')})" for kv in sorted(levels, reverse=True))
+    shown = (f"{kv:g} kV ({counted(levels[kv], 'bus')})" for kv in sorted(levels, reverse=True))
     yield f"line-to-line bases: {', '.join(shown)}"
     for quality, members in {
         "not energized": [bus.name for bus in buses if not bus.phases],
@@ -74,20 +75,20 @@ def describe_network(network: Network) -> Iterator[str]:
         "with a neutral wire": [bus.name for bus in buses if bus.phases and bus.neutral],
     }.items():
         if members:
-            yield f"{_count(len(members), 'bus')} {quality}: {listing(members, _SHOWN)}"
+            yield f"{counted(len(members), 'bus')} {quality}: {listing(members, _SHOWN)}"
     if network.resources:
         counts = ", ".join(f"{count} {kind}" for kind, count in network.resources.items())
         yield f"in the background: {counts}"
     if high := [bus.name for bus in buses if bus.high_leg]:
-        yield f"{_count(len(high), 'bus')} with a high leg: {listing(high, _SHOWN)}"
+        yield f"{counted(len(high), 'bus')} with a high leg: {listing(high, _SHOWN)}"
 
 
 def _case(system: System) -> Iterator[str]:
     if not (case := system.farthest.parts.case):
         return
     yield (
-        f"{case.file_name}, in service: {_count(len(case.bus), 'bus')}, "
-        f"{_count(len(case.gen), 'generator')}, {_count(len(case.branch), 'branch')}; "
+        f"{case.file_name}, in service: {counted(len(case.bus), 'bus')}, "
+        f"{counted(len(case.gen), 'generator')}, {counted(len(case.branch), 'branch')}; "
         f"{case.bus[:, PD].sum():,.1f} MW of load as written; "
         f"{system.farthest.settings.operator.power_flow.upper()} power flow"
     )
@@ -104,16 +105,11 @@ def _block(title: str, lines: Iterable[str]) -> Iterator[str]:
         title = ""
 
 
-def _count(number: int, noun: str) -> str:
-    ending = "" if number == 1 else "es" if noun.endswith(("s", "ch")) else "s"
-    return f"{number:,} {noun}{ending}"
-
-
 def _controls(scenario: Scenario, feeder: Feeder) -> str:
     capacitors = sum(element.startswith("Capacitor.") for element, _ in feeder.settings)
     return (
-        f"{_count(len(feeder.settings) - capacitors, 'regulator')}, "
-        f"{_count(capacitors, 'capacitor')}; {scenario.settings.feeder.controls}"
+        f"{counted(len(feeder.settings) - capacitors, 'regulator')}, "
+        f"{counted(capacitors, 'capacitor')}; {scenario.settings.feeder.controls}"
     )
 
 
@@ -121,7 +117,7 @@ def _controller(scenario: Scenario) -> str:
     stated = scenario.settings.controller
     text = (
         f"{stated.method}, {stated.coordination}, {stated.solver}; plans "
-        f"{_count(stated.horizon_steps, 'step')} and commits {stated.commit_steps}"
+        f"{counted(stated.horizon_steps, 'step')} and commits {stated.commit_steps}"
     )
     if (shrinks := scenario.reach - stated.horizon_steps + 1) < scenario.timeline.steps:
         text += f"; the horizon shrinks from step {max(shrinks, 0)}, as the series end"
@@ -156,8 +152,8 @@ def _series(scenario: Scenario) -> Iterator[str]:
     if profiles.shapes:
         names = {shape.name for shape in profiles.shapes.values()}
         yield (
-            f"feeder.load_shapes: {_count(len(profiles.shapes), 'load')} on "
-            f"{_count(len(names), profiles.mode + ' shape')}"
+            f"feeder.load_shapes: {counted(len(profiles.shapes), 'load')} on "
+            f"{counted(len(names), profiles.mode + ' shape')}"
         )
     if profiles.followers:
         others = dict.fromkeys(follower.target.element for follower in profiles.followers)
@@ -173,7 +169,7 @@ def _series(scenario: Scenario) -> Iterator[str]:
         seen[key] += 1
         if seen[key] <= _SHOWN:
             named = listing([scenario.network.loads[index].name for index in loads], 3)
-            yield f"{key} for {_count(len(loads), 'load')} ({named}): {series.description}"
+            yield f"{key} for {counted(len(loads), 'load')} ({named}): {series.description}"
     yield from (f"{key}: and {n - _SHOWN:,} more series" for key, n in seen.items() if n > _SHOWN)
 
 
@@ -195,16 +191,16 @@ def _limits(scenario: Scenario, feeder: Feeder) -> Iterator[str]:
     stated, limits, watch = scenario.settings.feeder, scenario.stated_limits(feeder), feeder.watch
     conductors = watch.lines.stop if stated.line_limits else 0
     yield (
-        f"{stated.v_min_pu:g} to {stated.v_max_pu:g} pu on {_count(len(watch.ports), 'voltage')}; "
-        f"ratings on {_count(conductors, 'conductor')}"
-        + f" and {_count(len(scenario.network.windings), 'winding')}" * stated.transformer_limits
+        f"{stated.v_min_pu:g} to {stated.v_max_pu:g} pu on {counted(len(watch.ports), 'voltage')}; "
+        f"ratings on {counted(conductors, 'conductor')}"
+        + f" and {counted(len(scenario.network.windings), 'winding')}" * stated.transformer_limits
         + f"; unbalance up to {stated.max_unbalance:.1%}" * bool(stated.max_unbalance)
     )
     for kind in ("Line", "Transformer"):
         unrated = scenario.network.default_ratings
         if names := [name.partition(".")[2] for name in unrated if name.startswith(kind)]:
             yield (
-                f"{_count(len(names), kind.lower())} with only OpenDSS's default rating of "
+                f"{counted(len(names), kind.lower())} with only OpenDSS's default rating of "
                 f"{_DEFAULT_RATINGS[kind]}: {listing(names, _SHOWN)}"
             )
     any_broken = False
