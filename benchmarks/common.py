@@ -2,7 +2,7 @@
 
 import argparse
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,17 @@ def add_scenarios_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scenarios", type=Path, default=SCENARIOS, metavar="DIR", help="holds ieee13.toml etc."
     )
+
+
+def parse_with_parts(
+    parser: argparse.ArgumentParser, parts: Collection[str], argv: Sequence[str] | None = None
+) -> argparse.Namespace:
+    """For a benchmark in parts, all of which run unless some are named."""
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    arguments = parser.parse_args(argv)
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no part {', '.join(unknown)}. Choose from {', '.join(parts)}.")
+    return arguments
 
 
 def load(

@@ -13,7 +13,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import pandas as pd
-from common import add_scenarios_option, load, print_table, tally
+from common import add_scenarios_option, load, parse_with_parts, print_table, tally
 
 import cosim
 from cosim.studies.verify import Verdict, verify
@@ -140,14 +140,11 @@ TABLES = {
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(TABLES))
     parser.add_argument("--feeders", nargs="+", default=FEEDERS, help="the scenarios' names")
     parser.add_argument("--steps", type=int, help="shorten each run")
     parser.add_argument("--seeds", type=int, default=3, help="for the regulators")
     add_scenarios_option(parser)
-    trials = Trials(parser.parse_args())
-    if unknown := set(trials.arguments.parts) - set(TABLES):
-        parser.error(f"no part {', '.join(unknown)}. Choose from {', '.join(TABLES)}.")
+    trials = Trials(parse_with_parts(parser, TABLES))
     for part in trials.arguments.parts:
         rows, labels, columns = TABLES[part]
         first = "Battery at" if part == "limits" else "Scenario"

@@ -23,7 +23,7 @@ import long_file
 import psutil
 import stalling
 from baseline import baseline_epa_seconds
-from common import add_scenarios_option, print_table
+from common import add_scenarios_option, parse_with_parts, print_table
 
 import cosim
 from cosim.control import planning
@@ -200,11 +200,8 @@ def objective(scenarios: Path) -> None:
 def main(argv: Sequence[str] | None = ()) -> None:
     parts = {part.__name__: part for part in (step, scale, cliffs, length, objective, solvers)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
     add_scenarios_option(parser)
-    arguments = parser.parse_args(argv)
-    if unknown := set(arguments.parts) - set(parts):
-        parser.error(f"no part {', '.join(unknown)}. Choose from {', '.join(parts)}.")
+    arguments = parse_with_parts(parser, parts, argv)
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     for name in arguments.parts:
         started = perf_counter()

@@ -14,7 +14,7 @@ from time import perf_counter
 from typing import Any
 from unittest.mock import patch
 
-from common import SCENARIOS, print_table, tally
+from common import SCENARIOS, parse_with_parts, print_table, tally
 from threadpoolctl import threadpool_limits
 
 import cosim
@@ -114,11 +114,8 @@ TABLES = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(TABLES))
     parser.add_argument("--steps", type=int, help="the length of each run")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(TABLES):
-        parser.error(f"no part {', '.join(unknown)}. Choose from {', '.join(TABLES)}.")
+    arguments = parse_with_parts(parser, TABLES)
     with threadpool_limits(1):
         for part in arguments.parts:
             rows, columns = TABLES[part]
