@@ -3,7 +3,7 @@
     python notebooks/refresh.py [NOTEBOOK ...]
 
 The notebooks draw with Plotly, whose figures GitHub leaves blank. So each is stored as a PNG.
-That needs cosim's `dev` extra, and Chrome, Chromium or Edge.
+That needs cosim's `test` extra, and Chrome, Chromium or Edge.
 """
 
 import argparse
@@ -19,6 +19,7 @@ from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 from nbformat import NotebookNode
+from PIL import Image
 
 from cosim.report.images import save_images
 
@@ -82,8 +83,6 @@ def freeze(notebook: NotebookNode) -> None:
 
 def compact_png(path: Path) -> bytes:
     """At the screen's resolution and with a palette, a chart takes a tenth of the room."""
-    from PIL import Image  # only in the `dev` extra, and the tests import this file without it
-
     with Image.open(path) as picture:
         size = (WIDTH_PX, round(picture.height * WIDTH_PX / picture.width))
         small = picture.convert("RGB").resize(size, Image.Resampling.BOX)

@@ -210,7 +210,6 @@ def test_a_notebook_runs_cleanly_and_its_claims_hold(name, tmp_path):
 
 @pytest.mark.notebooks
 def test_refreshing_stores_a_picture_and_refuses_a_warning(tmp_path):
-    pytest.importorskip("PIL")
     path = tmp_path / "lesson.ipynb"
 
     def write(code):
