@@ -101,6 +101,7 @@ class Controls:
 
     def taps_between(self, before: Settings, after: Settings) -> int:
         taps = 0
+        # The capacitors come after the regulators, and have no tap step.
         for step_pu, (_, old), (_, new) in zip(self._tap_steps_pu, before, after, strict=False):
             if old != new:
                 move_pu = abs(float(new.rpartition("=")[2]) - float(old.rpartition("=")[2]))
