@@ -91,6 +91,8 @@ def test_shapes_give_opendss_own_time_series(tmp_path, plain_opendss, name, mode
     [
         ("|MakePosSeq", "positive-sequence"),
         ("|Set CktModel=Positive", "positive-sequence"),
+        ("|Open Load.mill 1 2", "Load.mill.*phase open"),
+        ("|Open Load.mill 1", "Load.mill.*phase open"),
         ("|Set Frequency=180", "frequency of 180 Hz"),
         ("New UPFC.u phases=1 bus1=c.1 bus2=d.1 refkv=7.2", "UPFC.u"),
         ("New GICLine.g bus1=c bus2=d r=1", "GICLine.g"),
@@ -107,7 +109,6 @@ def test_what_cannot_be_reproduced_is_refused_by_name(tmp_path, text, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("|Open Load.mill 1 2", "Load.mill.*phase open"),
         (TIME_SERIES["own hours, edge"], "LoadShape.s.*no kvar"),
         ("|Set SeasonRating=yes", "SeasonRating"),
         (SNAPSHOTS["two sources"], "Vsource.other.*sum"),

@@ -44,6 +44,12 @@ def refuse_unsupported(dss: Any, name: str) -> None:
             f"{name}: cosim's network equations cannot hold {listing(found, _SHOWN)}. Replace it "
             "with lines, transformers, loads or generators."
         )
+    if opened := [dss.CktElement.Name() for _ in dss.Loads if dss.CktElement.IsOpen(1, 0)]:
+        raise InputError(
+            f"{name}: {listing(opened, _SHOWN)} has a phase open, and OpenDSS's solution for such "
+            "a load differs from one solve to the next. Use Disable in place of Open, with one "
+            "load a phase if only some are to be off."
+        )
     if not (sources := elements_with(dss, "vsource", "pu")):
         raise InputError(f"{name} has no Vsource that is on. cosim needs one to import from.")
     frequency_hz = dss.Solution.Frequency()
@@ -94,21 +100,12 @@ def _doubts(dss: Any) -> Iterator[tuple[list[str], str]]:
         "OpenDSS carries a machine's slip from one solution to the next, so a resumed run can "
         "differ in its last digits.",
     )
-    yield (
-        [dss.CktElement.Name() for _ in dss.Loads if _is_partly_open(dss.CktElement)],
-        "with a phase open, it stays an impedance at its rated power. Write one load a phase.",
-    )
     yield enabled_elements(dss, ["fault"]), "a fault is in the circuit at every step."
     buses = {dss.CktElement.BusNames()[0].partition(".")[0].lower() for _ in dss.Vsources}
     yield (
         enabled_elements(dss, ["vsource"]) if len(buses) > 1 else [],
         "the import is the sum over these sources, and feeder.source_pu moves them all.",
     )
-
-
-def _is_partly_open(element: Any) -> bool:
-    phases = range(1, element.NumPhases() + 1)
-    return bool(element.IsOpen(1, 0)) and not all(element.IsOpen(1, phase) for phase in phases)
 
 
 def default_ratings(dss: Any) -> Iterator[str]:
