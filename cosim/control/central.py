@@ -56,7 +56,7 @@ class Central:
     ) -> Optimum | Coupling | None:
         """Or a coupling with more rows, if a rough solution shows already that they are needed."""
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
-        large = sum(len(rows.value) for rows in border) >= STRUCTURED_FROM_ENTRIES
+        large = sum(rows.entries for rows in border) >= STRUCTURED_FROM_ENTRIES
         large &= not task.with_states  # its rows may touch the devices' powers only
         unit_kw, unit_price = self.fleet.unit_kw, task.unit_price
         is_plan = task.room_kw is None and len(task.trajectories) > 1
@@ -72,7 +72,7 @@ class Central:
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
                 if found := minimize(system, self.warm_starts.take(task, is_plan), needs_more_rows):
-                    self.warm_starts.keep(task, is_plan, found.path)
+                    self.warm_starts.keep(task, is_plan, found)
                     objective = found.objective * unit_kw * unit_price + program.constant
                     return wider or Optimum(system.original(found.x) * unit_kw, objective)
                 # The caller prices hard rows next, which settles whether they can hold.

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, Indices
 from cosim.control.market import Market
 from cosim.control.network_rows import LimitRows, Site
-from cosim.solver.conic import Program, Rows
+from cosim.solver.conic import Pieces, Program, Rows
 from cosim.stopwatch import timed
 
 
@@ -33,53 +34,67 @@ class Coupling:
         """Couple the injections in columns `p` and `q`; return the columns of the import."""
         market = self.market
         imports = program.include(market.compiled, market.inputs, market.prices)["import_kw"]
-        both = np.concatenate([p, q], axis=-1)
-        gradient = _side_by_side(self.import_gradient)
-        columns = np.broadcast_to(both[:, :, None], gradient.shape).reshape(imports.size, -1)
+        by_stage = np.concatenate([p, q], axis=-1).reshape(-1, 2 * p.shape[-1])
+        row = np.arange(imports.size)
+        gradient = -_side_by_side(self.import_gradient).reshape(len(row), -1)
+        pieces = Pieces(row, row // self.import_gradient.shape[2], by_stage, gradient)
         program.equalities.append(
-            _rows(
-                np.column_stack([imports.ravel(), columns]),
-                np.column_stack([np.ones(imports.size), -gradient.reshape(imports.size, -1)]),
-                self.import_offset_kw.ravel(),
-            )
+            Rows(row, imports.ravel(), np.ones(len(row)), self.import_offset_kw.ravel(), (pieces,))
         )
-        for site, rows in self.rows.items():
-            mixed = np.flatnonzero(site.mix)
-            shares = np.array(site.mix)[mixed]
-            self._add_lines(program, rows, both[mixed, site.step].ravel(), shares)
-            self._add_cones(program, rows, both[mixed, site.step].ravel(), shares)
+        if any(len(rows.line_bound) for rows in self.rows.values()):
+            self._add_lines(program, by_stage)
+        if any(len(rows.cone_radius) for rows in self.rows.values()):
+            self._add_cones(program, by_stage)
         return imports
 
-    def kw_per_pu(self, gradient: Complexes) -> Floats:
+    def _add_lines(self, program: Program, by_stage: Indices) -> None:
+        gradient, bound, of_import = self._stacked("line_gradient", "line_bound", "of_import")
+        scale, counts = self._kw_per_pu(gradient), [len(r.line_bound) for r in self.rows.values()]
+        gradient *= scale[:, None]
+        pieces = self._pieces(np.arange(len(scale)), counts, gradient, by_stage)
+        block = _dense_rows(pieces, scale * bound, self._labels("line_numbers"))
+        import_price = self.import_price or self.violation_price
+        block = _softened(program, block, np.flatnonzero(of_import), import_price)
+        block = _softened(program, block, np.flatnonzero(~of_import), self.violation_price)
+        program.inequalities.append(block)
+
+    def _add_cones(self, program: Program, by_stage: Indices) -> None:
+        gradient, centre, radius = self._stacked("cone_gradient", "cone_centre", "cone_radius")
+        scale, counts = self._kw_per_pu(gradient), [r.cone_centre.size for r in self.rows.values()]
+        gradient *= -scale[:, None, None]
+        radii = 3 * np.arange(len(scale))
+        parts = (radii[:, None] + [1, 2]).ravel()
+        pieces = self._pieces(parts, counts, gradient.reshape(len(parts), -1), by_stage)
+        bound = scale[:, None] * np.column_stack([radius, centre])
+        block = _dense_rows(pieces, bound.ravel(), self._labels("cone_numbers").repeat(3))
+        program.add_cones(_softened(program, block, radii, self.violation_price), [3] * len(scale))
+
+    def _stacked(self, *names: str) -> list[Any]:
+        """These fields of the rows of all sites, as new arrays."""
+        return [np.concatenate([getattr(r, name) for r in self.rows.values()]) for name in names]
+
+    def _labels(self, name: str) -> Indices:
+        """From the limits' numbers in this field, and their sites."""
+        numbers = [getattr(rows, name) for rows in self.rows.values()]
+        of_site = [hash(site) % 2**30 + 1 for site in self.rows]  # the same in every process
+        return np.repeat(of_site, list(map(len, numbers))) * 2**22 + np.concatenate(numbers)
+
+    def _kw_per_pu(self, gradient: Complexes) -> Floats:
         """The scale of each row."""
         strongest = np.abs(gradient).max(axis=tuple(range(1, gradient.ndim)))
         return np.asarray(1 / np.maximum(strongest, self.least_pu_per_kw))
 
-    def _add_lines(
-        self, program: Program, rows: LimitRows, columns: Indices, shares: Floats
-    ) -> None:
-        if not len(rows.line_bound):
-            return
-        scale = self.kw_per_pu(rows.line_gradient)
-        values = _side_by_side(scale[:, None] * rows.line_gradient, shares)
-        block = _rows(columns, values, scale * rows.line_bound)
-        import_price = self.import_price or self.violation_price
-        block = _softened(program, block, np.flatnonzero(rows.of_import), import_price)
-        block = _softened(program, block, np.flatnonzero(~rows.of_import), self.violation_price)
-        program.inequalities.append(block)
-
-    def _add_cones(
-        self, program: Program, rows: LimitRows, columns: Indices, shares: Floats
-    ) -> None:
-        if not len(rows.cone_radius):
-            return
-        scale = self.kw_per_pu(rows.cone_gradient)
-        values = np.zeros((len(scale), 3, len(columns)))
-        values[:, 1:] = -_side_by_side(scale[:, None, None] * rows.cone_gradient, shares)
-        bound = scale[:, None] * np.insert(rows.cone_centre, 0, rows.cone_radius, axis=1)
-        block = _rows(columns, values.reshape(-1, len(columns)), bound.ravel())
-        radii = 3 * np.arange(len(scale))
-        program.add_cones(_softened(program, block, radii, self.violation_price), [3] * len(scale))
+    def _pieces(
+        self, row: Indices, counts: list[int], gradient: Complexes, by_stage: Indices
+    ) -> Pieces:
+        """A piece for each trajectory in each row's mix. Each site has `counts` of the rows."""
+        mix = np.repeat([site.mix for site in self.rows], counts, axis=0)
+        step = np.repeat([site.step for site in self.rows], counts)
+        owner, trajectory = np.nonzero(mix)
+        value = _side_by_side(gradient if len(owner) == len(row) else gradient[owner])
+        value *= mix[owner, trajectory][:, None]
+        stage = trajectory * self.import_gradient.shape[1] + step[owner]
+        return Pieces(row[owner], stage, by_stage, value)
 
 
 def _softened(program: Program, block: Rows, yielding: Indices, price: float | None) -> Rows:
@@ -88,21 +103,17 @@ def _softened(program: Program, block: Rows, yielding: Indices, price: float | N
     slack, minus = program.new_variables(len(yielding)), -np.ones(len(yielding))
     program.add_slope(slack, price)
     program.inequalities.append(Rows(np.arange(len(slack)), slack, minus, 0 * minus))
-    return Rows(
-        np.append(block.row, yielding),
-        np.append(block.column, slack),
-        np.append(block.value, minus),
-        block.bound,
+    return block._replace(
+        row=np.append(block.row, yielding),
+        column=np.append(block.column, slack),
+        value=np.append(block.value, minus),
     )
 
 
-def _side_by_side(gradient: Complexes, shares: Floats | tuple[float] = (1.0,)) -> Floats:
-    """Coefficients of [p, q], once for each trajectory of a mix."""
-    parts = [share * part for share in shares for part in (gradient.real, gradient.imag)]
-    return np.concatenate(parts, axis=-1)
+def _side_by_side(gradient: Complexes) -> Floats:
+    """The coefficients of [p, q]."""
+    return np.concatenate([gradient.real, gradient.imag], axis=-1)
 
 
-def _rows(columns: Indices, values: Floats, bound: Floats) -> Rows:
-    row, place = np.nonzero(np.abs(values) > 1e-9)
-    column = np.broadcast_to(columns.astype(np.int32), values.shape)[row, place]
-    return Rows(row.astype(np.int32), column, values[row, place], bound)
+def _dense_rows(pieces: Pieces, bound: Floats, labels: Indices) -> Rows:
+    return Rows(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0), bound, (pieces,), labels)

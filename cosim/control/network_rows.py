@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes, Flags, Floats
+from cosim.arrays import Complexes, Flags, Floats, Indices
 from cosim.grid.limits import Limits
 from cosim.grid.linear import LinearModel, along
 from cosim.grid.watch import Reading
@@ -45,6 +45,8 @@ class LimitRows:
     """Shaped (limits, 2, ports): of the real part and of the imaginary part."""
     cone_centre: Floats
     cone_radius: Floats
+    line_numbers: Indices
+    cone_numbers: Indices
 
     def excess_pu(self, kva: Complexes) -> Floats:
         """Of each line, then of each cone."""
@@ -78,6 +80,8 @@ def limit_rows(model: LinearModel, limits: Limits, chosen: Collection[int]) -> L
         cone_gradient,
         present - along(cone_gradient, kva),
         radius_pu,
+        np.append(voltages, imports),
+        phasors + span.start,
     )
 
 

@@ -17,19 +17,41 @@ from cosim.arrays import Floats, Indices, Sparse, sums_by
 from cosim.errors import InputError
 from cosim.stopwatch import timed
 
+NEGLIGIBLE_ENTRY = 1e-9
 _UNSUITED = (
     "a model must be convex by cvxpy's rules, with continuous variables, and may use only linear, "
     "quadratic and second-order terms."
 )
 
 
+class Pieces(NamedTuple):
+    """Dense runs of entries. Piece k puts `value[k]` in row `row[k]`, at `columns[group[k]]`."""
+
+    row: Indices
+    group: Indices
+    columns: Indices
+    value: Floats
+
+    def triplets(self) -> tuple[Indices, Indices, Floats]:
+        piece, place = np.nonzero(np.abs(self.value) > NEGLIGIBLE_ENTRY)
+        column = self.columns.astype(np.int32)[self.group[piece], place]
+        return self.row.astype(np.int32)[piece], column, self.value[piece, place]
+
+
 class Rows(NamedTuple):
-    """The rows of `bound - matrix @ x`, with the matrix as triplets."""
+    """The rows of `bound - matrix @ x`. The matrix is the sum of the triplets and the pieces."""
 
     row: Indices
     column: Indices
     value: Floats
     bound: Floats
+    pieces: tuple[Pieces, ...] = ()
+    labels: Indices | None = None
+    """For each row, a positive number by which a warm start knows it again in a later problem."""
+
+    @property
+    def entries(self) -> int:
+        return len(self.value) + sum(pieces.value.size for pieces in self.pieces)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +156,10 @@ class Program:
         self.inequalities: list[Rows] = []
         self.cones: list[Rows] = []
         self.cone_sizes: list[int] = []
-        self._curvature: list[tuple[Any, Any, Any]] = [(np.zeros(0, int),) * 3]
-        self._slopes: list[tuple[Any, Any]] = []
+        self.curvatures: list[tuple[Indices, Indices, Floats]] = []
+        """The upper triangle of each statement's P, as triplets."""
+        self._squares: list[tuple[Indices, Floats]] = []
+        self._slopes: list[tuple[Indices, Floats]] = []
         self.constant = 0.0
 
     def new_variables(self, *shape: int) -> Indices:
@@ -152,7 +176,7 @@ class Program:
         self.add_slope(self.new_variables(compiled.size), slope)
         self.constant += constant
         own = compiled.curvature
-        self._curvature.append((own.row + first, own.col + first, own.data))
+        self.curvatures.append((own.row + first, own.col + first, own.data))
         equalities, inequalities, cones = (r._replace(column=r.column + first) for r in rows)
         self.equalities.append(equalities)
         self.inequalities.append(inequalities)
@@ -171,24 +195,36 @@ class Program:
     def add_squares(self, columns: Indices, weight: Floats, centre: Floats | None = None) -> None:
         """Add weight * (x - centre)² for each column."""
         weight = np.broadcast_to(weight, columns.shape)
-        self._curvature.append((columns.ravel(), columns.ravel(), 2 * weight.ravel()))
+        self._squares.append((columns.ravel(), 2 * weight.ravel()))
         if centre is not None:
             self.add_slope(columns, -2 * weight * centre)
             self.constant += float((weight * centre**2).sum())
 
-    def cost(self) -> tuple[Sparse, Floats, float]:
-        """The upper triangle of P, then q and the constant."""
-        row, column, value = (np.concatenate(part) for part in zip(*self._curvature, strict=True))
-        sloped, slope = (np.concatenate(part) for part in zip(*self._slopes, strict=True))
-        upper_p = sp.csc_array((value, (row, column)), shape=(self.size,) * 2, dtype=float)
-        return upper_p, sums_by(sloped, slope, self.size), self.constant
+    def slope(self) -> Floats:
+        """The cost's q."""
+        return self._by_column(self._slopes)
+
+    def diagonal(self) -> Floats:
+        """What `add_squares` has put on the diagonal of P."""
+        return self._by_column(self._squares)
+
+    def _by_column(self, terms: list[tuple[Indices, Floats]]) -> Floats:
+        terms = [(np.zeros(0, int), np.zeros(0)), *terms]
+        columns, values = (np.concatenate(part) for part in zip(*terms, strict=True))
+        return sums_by(columns, values, self.size)
 
     def matrices(self) -> Matrices:
-        row, column, value, bound = stack_rows([*self.equalities, *self.inequalities, *self.cones])
+        rows = stack_rows([*self.equalities, *self.inequalities, *self.cones])
+        squared = np.flatnonzero(diagonal := self.diagonal())
+        entries = [rows[:3], *(pieces.triplets() for pieces in rows.pieces)]
         return Matrices(
-            *self.cost(),
-            sp.csc_array((value, (row, column)), shape=(len(bound), self.size)),
-            bound,
+            _matrix(
+                [*self.curvatures, (squared, squared, diagonal[squared])], self.size, self.size
+            ),
+            self.slope(),
+            self.constant,
+            _matrix(entries, len(rows.bound), self.size),
+            rows.bound,
             sum(len(block.bound) for block in self.equalities),
             sum(len(block.bound) for block in self.inequalities),
             self.cone_sizes,
@@ -197,5 +233,14 @@ class Program:
 
 def stack_rows(blocks: list[Rows]) -> Rows:
     starts = np.cumsum([0, *(len(block.bound) for block in blocks)]).tolist()  # keeps int32
-    moved = [b._replace(row=b.row + start) for b, start in zip(blocks, starts, strict=False)]
-    return Rows(*(np.concatenate(part) for part in zip(*moved, strict=True)))
+    placed = list(zip(blocks, starts, strict=False))
+    moved = [(block.row + start, *block[1:4]) for block, start in placed]
+    row, column, value, bound = (np.concatenate(part) for part in zip(*moved, strict=True))
+    pieces = (one._replace(row=one.row + start) for block, start in placed for one in block.pieces)
+    labels = [np.zeros(len(b.bound), int) if b.labels is None else b.labels for b in blocks]
+    return Rows(row, column, value, bound, tuple(pieces), np.concatenate(labels))
+
+
+def _matrix(triplets: list[tuple[Indices, Indices, Floats]], rows: int, columns: int) -> Sparse:
+    row, column, value = (np.concatenate(part) for part in zip(*triplets, strict=True))
+    return sp.csc_array((value, (row, column)), shape=(rows, columns), dtype=float)

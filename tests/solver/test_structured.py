@@ -123,5 +123,5 @@ def test_the_key_chooses_the_solver(tmp_path, monkeypatch, structured):
 
 def test_rows_made_indefinite_by_rounding_are_still_factored():
     parallel = np.array([[1e9, 1e9], [1e9, 1e9 - 1e-4]])
-    factor = np.triu(cholesky_of_tied_rows(parallel.copy()))
-    np.testing.assert_allclose(factor.T @ factor, parallel, rtol=1e-10)
+    factor = np.tril(cholesky_of_tied_rows(parallel.copy))
+    np.testing.assert_allclose(factor @ factor.T, parallel, rtol=1e-10)

@@ -9,8 +9,9 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cosim.arrays import Flags, Floats, Indices, Sparse
+from cosim.arrays import Flags, Floats, Indices, Sparse, sums_by
 from cosim.solver.conic import Compiled
+from cosim.solver.structured.scaling import SYMMETRIC_ENTRIES
 
 MAX_BLOCK = 400  # variables; beyond this, dense blocks lose to a sparse solver
 MAX_CONDITION = 1e8
@@ -38,6 +39,11 @@ class Group:
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.basis), self.basis.shape[2], self.basis.shape[2]
+
+    @property
+    def bound_ports(self) -> int:
+        """The number of injections in a block, or 0 where they are its free variables."""
+        return 0 if self.port_basis is None else self.port_basis.shape[1]
 
 
 class FleetBlocks:
@@ -81,11 +87,45 @@ class FleetBlocks:
         self._leaf_place = np.zeros(self.size, int)
         self._leaf_place[self.leaves] = self.row_starts[-1] + np.arange(len(self.leaves))
         self.flat_size = self.row_starts[-1] + len(self.leaves)
-        self.reduced_rows = sp.coo_array(self.rows @ self.basis)
+        self.leaf_places, self.stem_places, self.diagonal_places = (
+            self.flat_places(k, k) for k in (self.leaves, self.stems, np.arange(self.size))
+        )
+        self.shapes = np.array([(*group.shape[:2], group.bound_ports) for group in self.groups])
+        bases = [group.port_basis for group in self.groups if group.port_basis is not None]
+        self.port_bases = np.concatenate([np.zeros(0), *bases], axis=None)
+        self._reduce_rows(inequalities, cone_parts)
+        self._reduce_curvature(compiled.curvature, is_port)
+
+    def _reduce_rows(self, inequalities: Sparse, cone_parts: list[Sparse]) -> None:
+        self.reduced_rows = sp.csr_array(self.rows @ self.basis)
+        self.reduced_columns = sp.csr_array(self.reduced_rows.T)
         linear, *parts = (sp.csr_array(rows @ self.basis) for rows in (inequalities, *cone_parts))
-        pairs = [(linear, linear), *((a, b) for a in parts for b in parts)]
-        self.weights_to_blocks = sp.vstack([self._outer(*pair) for pair in pairs], format="csr").T
+        outers = [self._outer(linear, linear)]
+        for i, j in SYMMETRIC_ENTRIES:
+            outer = self._outer(parts[i], parts[j])
+            outers.append(outer if i == j else outer + self._outer(parts[j], parts[i]))
+        self.weights_to_blocks = sp.vstack(outers, format="csr").T
         """From the inequalities' weights and the cones' 3 x 3 weights to A' diag(weights) A."""
+
+    def _reduce_curvature(self, upper: Sparse, is_port: Flags) -> None:
+        self.is_port = is_port
+        self.curvature = sp.csr_array(upper + upper.T - sp.diags_array(upper.diagonal()))
+        """The statement's own P, over its variables."""
+        reduced = sp.triu(self.basis.T @ self.curvature @ self.basis, format="coo")
+        places = self.flat_places(reduced.row, reduced.col)
+        self.flat_curvature = sums_by(places, reduced.data, self.flat_size)
+        ports = sp.csr_array(self.basis[np.flatnonzero(is_port)])
+        self.squares_to_blocks = self._outer(ports, ports).T
+        """From a diagonal over the injections to its part of P."""
+        reach = abs(self.curvature) + sp.diags_array(1.0 * is_port)
+        self._pattern = sp.csr_array(abs(self.basis.T) @ reach @ abs(self.basis))
+        rows = np.repeat(np.arange(self.size), np.diff(self._pattern.indptr))
+        self._pattern_places = self.flat_places(*np.sort([rows, self._pattern.indices], axis=0))
+
+    def as_matrix(self, flat_curvature: Floats) -> Sparse:
+        """P over the free variables, from its flattened upper half."""
+        entries = flat_curvature[self._pattern_places], self._pattern.indices, self._pattern.indptr
+        return sp.csr_array(entries, shape=self._pattern.shape)
 
     def flat_places(self, rows: Indices, columns: Indices) -> Indices:
         within = self.row_starts[rows] + self._place_in_block[columns]
@@ -109,14 +149,14 @@ class FleetBlocks:
         return sp.csr_array((value, (row, column)), shape=(self.variables, width))
 
     def _outer(self, left: Sparse, right: Sparse) -> Sparse:
-        """Row by row, the lower half of the outer product of two matrices' rows, flattened."""
+        """Row by row, the upper half of the outer product of two matrices' rows, flattened."""
         left_counts, right_counts = np.diff(left.indptr), np.diff(right.indptr)
         starts = np.concatenate([[0], np.cumsum(left_counts * right_counts)])
         row = np.repeat(np.arange(left.shape[0]), np.diff(starts))
         in_left, in_right = np.divmod(np.arange(starts[-1]) - starts[row], right_counts[row])
         in_left, in_right = in_left + left.indptr[row], in_right + right.indptr[row]
-        lower = left.indices[in_left] >= right.indices[in_right]
-        row, in_left, in_right = row[lower], in_left[lower], in_right[lower]
+        upper = left.indices[in_left] <= right.indices[in_right]
+        row, in_left, in_right = row[upper], in_left[upper], in_right[upper]
         places = self.flat_places(left.indices[in_left], right.indices[in_right])
         values = left.data[in_left] * right.data[in_right]
         return sp.csr_array((values, (row, places)), shape=(left.shape[0], self.flat_size))

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, Indices
 from cosim.solver.structured.blocks import UnsuitedError
-from cosim.solver.structured.cones import Cones, Scaling
+from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.newton import Newton
+from cosim.solver.structured.scaling import ScaledStep, Scaling
 from cosim.solver.structured.system import System
 
 MAX_ITERATIONS = 70
@@ -19,9 +20,13 @@ GAP_TOLERANCE = 3e-6  # for each constraint, in the product of those units
 RELATIVE_GAP_TOLERANCE = 1e-8  # governs only where priced violations make the objective huge
 STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
 FAR_OFF = 1e-2
-WAYPOINT_GAP = 0.01  # later iterates are of no use as starts
+WIDE_GAP = 0.01
+# The last iterates with gaps above these are kept as starts: for the next plan, and for this one
+# with more rows. A later iterate has too little room to follow the change.
+WAYPOINT_GAPS = (0.2, 0.004)
 ROUGH_GAP = 5e-3
 STEP_SHARE = 0.99
+MOST_CENTRING = 0.3  # the share of the gap that a step aims to keep, however short its predictor
 
 
 class Iterate(NamedTuple):
@@ -36,19 +41,20 @@ class Waypoint(NamedTuple):
     point: Iterate
     cones: Cones
     gap: float
+    labels: Indices
+    """Of the border's inequalities, and then of its cones."""
 
 
 class Minimum(NamedTuple):
     x: Floats
     objective: float
-    path: list[Waypoint]
+    for_next_plan: Waypoint
+    for_more_rows: Waypoint
 
 
 class Direction(NamedTuple):
     change: Iterate
-    scaled_slack: Floats
-    scaled_dual: Floats
-    longest: float
+    scaled: ScaledStep
 
 
 def minimize(
@@ -73,14 +79,16 @@ def _follow_path(
 ) -> Minimum | None:
     cones, infeasibility = system.cones, np.inf
     degree = cones.inequalities + cones.cones
-    path: list[Waypoint] = []
+    starts: dict[float, Waypoint] = {}
+    wide_iterations = 0
     for iteration in range(MAX_ITERATIONS):
         gap = float(point.slack @ point.dual) / degree
         if not np.isfinite(gap) or (iteration > STALL_ITERATIONS and infeasibility > FAR_OFF):
             break
-        if gap > WAYPOINT_GAP or not path:
-            path.append(Waypoint(point, cones, gap))
-        curved = system.p @ point.x
+        here = Waypoint(point, cones, gap, system.labels)
+        starts |= {least: here for least in WAYPOINT_GAPS if gap >= least or not iteration}
+        wide_iterations += gap > WIDE_GAP
+        curved = system.p_times(point.x)
         dual_residual = curved + system.q + system.a_transposed_times(point.dual)
         primal_residual = system.a_times(point.x) + point.slack - system.b
         infeasibility = np.abs(primal_residual).max()
@@ -91,16 +99,16 @@ def _follow_path(
             and np.abs(dual_residual).max() <= DUAL_TOLERANCE
             and gap + abs(dual_residual @ point.x) / degree <= gap_tolerance
         ):
-            return Minimum(point.x, objective, path)
+            return Minimum(point.x, objective, *starts.values())
         if is_in_vain and gap <= ROUGH_GAP and infeasibility <= FAR_OFF:
             if is_in_vain(point.x):
-                return Minimum(point.x, objective, path)
+                return Minimum(point.x, objective, *starts.values())
             is_in_vain = None
         try:
             point = _advance(system, newton, point, gap, (dual_residual, primal_residual))
         except UnsuitedError:
             break
-    if infeasibility > FAR_OFF and len(path) > STALL_ITERATIONS / 3:
+    if infeasibility > FAR_OFF and wide_iterations > STALL_ITERATIONS / 3:
         return None
     raise UnsuitedError
 
@@ -108,15 +116,13 @@ def _follow_path(
 def _advance(
     system: System, newton: Newton, point: Iterate, gap: float, residuals: tuple[Floats, Floats]
 ) -> Iterate:
-    cones = system.cones
-    scaling = Scaling(cones, point.slack, point.dual)
+    scaling = Scaling(system.cones, point.slack, point.dual)
     newton.factor(scaling)
-    predictor = _direction(system, newton, scaling, *residuals, scaling.point)
-    target = (1 - min(predictor.longest, 1)) ** 3 * gap
-    second_order = cones.product(predictor.scaled_slack, predictor.scaled_dual)
-    aim = scaling.point + scaling.divided_by_point(second_order - target * cones.identity())
+    predictor = _direction(system, newton, scaling, *residuals, point.slack).scaled
+    target = min((1 - min(predictor.longest, 1)) ** 3, MOST_CENTRING) * gap
+    aim = point.slack + scaling.correction(predictor, target)
     corrector = _direction(system, newton, scaling, *residuals, aim)
-    step = min(1, STEP_SHARE * corrector.longest)
+    step = min(1, STEP_SHARE * corrector.scaled.longest)
     return Iterate(*(old + step * new for old, new in zip(point, corrector.change, strict=True)))
 
 
@@ -128,13 +134,11 @@ def _direction(
     primal_residual: Floats,
     aim: Floats,
 ) -> Direction:
-    """The Newton step that removes both residuals, with scaled slack + scaled dual = -aim."""
-    x, dual = newton.solve(-dual_residual, scaling.times(aim) - primal_residual)
-    slack = -primal_residual - system.a_times(x)
+    """The Newton step that removes both residuals, with slack + W² dual = -aim."""
+    x, dual, on_rows = newton.solve(-dual_residual, aim - primal_residual)
+    slack = -primal_residual - on_rows
     slack[: system.cones.equalities] = 0
-    scaled_slack, scaled_dual = scaling.over(slack), scaling.times(dual)
-    longest = min(scaling.longest_step(scaled_slack), scaling.longest_step(scaled_dual))
-    return Direction(Iterate(x, slack, dual), scaled_slack, scaled_dual, longest)
+    return Direction(Iterate(x, slack, dual), scaling.scaled(slack, dual))
 
 
 def _start(system: System, newton: Newton) -> Iterate:
@@ -142,25 +146,37 @@ def _start(system: System, newton: Newton) -> Iterate:
     cones, pressed = system.cones, system.penalty_duals()
     identity = cones.identity()
     newton.factor(Scaling(cones, identity / (1 + pressed), identity + pressed))
-    x, _ = newton.solve(np.zeros_like(system.q), system.b)
-    _, dual = newton.solve(-system.q - system.a_transposed_times(pressed), np.zeros_like(system.b))
+    x, _, on_rows = newton.solve(np.zeros_like(system.q), system.b)
+    dual = newton.solve(-system.q - system.a_transposed_times(pressed), np.zeros_like(system.b))[1]
     inside = cones.inside(dual + pressed, 1.0)
     inside[: cones.equalities] = dual[: cones.equalities]
-    return Iterate(x, cones.inside(system.b - system.a_times(x), 1.0) / (1 + pressed), inside)
+    return Iterate(x, cones.inside(system.b - on_rows, 1.0) / (1 + pressed), inside)
 
 
 def _resume(system: System, start: Waypoint) -> Iterate:
-    """The waypoint's fleet, with the border's slacks and duals put on the central path."""
+    """The waypoint, with the slacks and duals of new rows put on the central path."""
     cones, blocks = system.cones, system.blocks
     slack = cones.inside(system.b - system.a_times(start.point.x), 3 * start.gap)
     dual = start.gap * cones.inverse(slack)
+    lines, old_lines = (c.inequalities - blocks.inequality_count for c in (cones, start.cones))
+    line, old_line = _same_rows(system.labels[:lines], start.labels[:old_lines])
+    cone, old_cone = _same_rows(system.labels[lines:], start.labels[old_lines:])
     for new, old in ((slack, start.point.slack), (dual, start.point.dual)):
         (linear, conic), (old_linear, old_conic) = cones.split(new), start.cones.split(old)
         new[: cones.equalities] = old[: cones.equalities]
-        linear[: blocks.inequality_count] = old_linear[: blocks.inequality_count]
-        conic[:, : blocks.cone_count] = old_conic[:, : blocks.cone_count]
+        first = blocks.inequality_count
+        linear[:first], linear[first + line] = old_linear[:first], old_linear[first + old_line]
+        first = blocks.cone_count
+        conic[:, :first], conic[:, first + cone] = (
+            old_conic[:, :first],
+            old_conic[:, first + old_cone],
+        )
     # A steep price may have changed, and only the dual of its variable's bound need follow it.
-    residual = system.p @ start.point.x + system.q + system.a_transposed_times(dual)
+    residual = system.p_times(start.point.x) + system.q + system.a_transposed_times(dual)
     rows, columns, entries = system.pressed_bounds()
     dual[rows] = np.maximum(dual[rows] - residual[columns] / entries, dual[rows] / 10)
     return Iterate(start.point.x, slack, dual)
+
+
+def _same_rows(labels: Indices, old_labels: Indices) -> tuple[Indices, Indices]:
+    return np.intersect1d(labels, old_labels, return_indices=True)[1:]

@@ -47,9 +47,14 @@ class System:
         fleet = self._lifted + self.blocks.basis @ x[: self.blocks.size]
         return np.concatenate([fleet, x[self.blocks.size :]])
 
-    def a_times(self, x: Floats) -> Floats:
+    def p_times(self, x: Floats) -> Floats:
         fleet, own = x[: self.blocks.size], x[self.blocks.size :]
-        product = self.local @ fleet
+        return np.concatenate([self._fleet_curvature @ fleet, self.own_curvature @ own])
+
+    def a_times(self, x: Floats, local: Floats | None = None) -> Floats:
+        """`local` is the product with the local rows, if that is at hand. It is overwritten."""
+        fleet, own = x[: self.blocks.size], x[self.blocks.size :]
+        product = self.local @ fleet if local is None else local
         product[self.tied_rows] = self.tied_on_own @ own
         product[self.fleet_rows] += self.border.times(fleet)
         product[self.market_rows] = self.market_on_own @ own
@@ -77,22 +82,33 @@ class System:
         return duals
 
     def _set_cost(self, program: Program, curvature_scale: float, unit_price: float) -> None:
-        upper, slope, _ = program.cost()
-        whole = (upper + upper.T - sp.diags_array(upper.diagonal())) * curvature_scale
-        basis = sp.block_diag([self.blocks.basis, sp.eye_array(self.own)], format="csr")
-        origin = np.concatenate([self._lifted, np.zeros(self.own)])
-        pull = whole @ origin
-        self.constant = float((slope / unit_price + pull / 2) @ origin)
-        self.q = basis.T @ (slope / unit_price + pull)
-        self.p = sp.csr_array(basis.T @ whole @ basis)
+        blocks, first_own = self.blocks, self.blocks.variables
+        slope, diagonal = program.slope() / unit_price, program.diagonal() * curvature_scale
+        squares = diagonal[:first_own]
+        if squares[~blocks.is_port].any():
+            raise UnsuitedError
+        self.flat_curvature = blocks.squares_to_blocks @ squares[blocks.is_port]
+        self.flat_curvature += curvature_scale * blocks.flat_curvature
+        self._fleet_curvature = blocks.as_matrix(self.flat_curvature)
+        upper = np.zeros((self.own, self.own))
+        for row, column, value in program.curvatures[1:]:
+            upper[row - first_own, column - first_own] += curvature_scale * value
+        self.own_curvature = upper + np.triu(upper, 1).T + np.diag(diagonal[first_own:])
+        pull = curvature_scale * (blocks.curvature @ self._lifted) + squares * self._lifted
+        self.constant = float((slope[:first_own] + pull / 2) @ self._lifted)
+        self.q = np.append((slope[:first_own] + pull) @ blocks.basis, slope[first_own:])
 
     def _set_local_rows(self, program: Program, unit_kw: float) -> None:
-        blocks = self.blocks
-        linear, conic = self.cones.split(np.arange(self.cones.size))
+        blocks, shape = self.blocks, (self.cones.size, self.blocks.size)
+        linear, conic = self.cones.split(np.arange(self.cones.size, dtype=np.int32))
         rows = np.append(linear[: blocks.inequality_count], conic[:, : blocks.cone_count])
-        entries, shape = blocks.reduced_rows, (self.cones.size, blocks.size)
-        self.local = sp.csr_array((entries.data, (rows[entries.row], entries.col)), shape=shape)
-        self.local_transposed = sp.csr_array(self.local.T)
+        by_row, by_column = blocks.reduced_rows, blocks.reduced_columns
+        counts = np.zeros(self.cones.size + 1, by_row.indptr.dtype)
+        counts[rows + 1] = np.diff(by_row.indptr)
+        starts = np.cumsum(counts, dtype=counts.dtype)
+        self.local = sp.csr_array((by_row.data, by_row.indices, starts), shape=shape)
+        entries = by_column.data, rows[by_column.indices], by_column.indptr
+        self.local_transposed = sp.csr_array(entries, shape=shape[::-1])
         cone_bound = program.cones[0].bound.reshape(-1, 3).T
         bound = np.append(
             program.inequalities[0].bound / unit_kw + ELBOW_ROOM, cone_bound / unit_kw
@@ -105,33 +121,34 @@ class System:
         equalities, linear = np.arange(self.cones.equalities), linear[blocks.inequality_count :]
         conic = conic[:, blocks.cone_count :]
         rows = np.concatenate([equalities, linear, conic.T.ravel()])
-        on_fleet = border.column < blocks.variables
-        row, column, value = border.row[on_fleet], border.column[on_fleet], border.value[on_fleet]
+        is_own = border.column >= blocks.variables
+        on_own = np.zeros((count, self.own))
+        places = border.row[is_own], border.column[is_own] - blocks.variables
+        np.add.at(on_own, places, border.value[is_own])
+        pieces = [*border.pieces, stages.pieces(*(part[~is_own] for part in border[:3]))]
         # A cone's rows stay together. Its radius has no entry on the fleet, and comes last.
-        some_column = np.full(count, -1)
-        some_column[row] = column
+        on_fleet, touches_own = np.zeros(count, bool), on_own.any(axis=1)
+        on_fleet[np.concatenate([part.row for part in pieces])] = True
         cone_rows = np.arange(count - conic.size, count).reshape(-1, 3)
         radii, parts = cone_rows[:, 0], cone_rows[:, 1:].ravel()
-        if (some_column[radii] >= 0).any():
+        if on_fleet[radii].any():
             raise UnsuitedError
-        of_cone = np.repeat(some_column[cone_rows].max(axis=1), 2)
-        of_cone[of_cone < 0] = stages.columns[0, 0]
-        empty = some_column[parts] < 0
-        if empty.any():  # otherwise spare the copies, which may be the largest arrays of a run
-            row, column = np.append(row, parts[empty]), np.append(column, of_cone[empty])
-            value = np.append(value, np.zeros(empty.sum()))
-        self.border = Border(stages, count, row, column, value)
+        if len(empty := parts[~on_fleet[parts]]):
+            pieces.append(
+                stages.pieces(empty, np.full_like(empty, stages.columns[0, 0]), 0 * empty)
+            )
+        touches_own[cone_rows] = touches_own[cone_rows].any(axis=1, keepdims=True)
+        self.border = Border(stages, pieces, touches_own)
+        self.first_on_own = int((~touches_own[self.border.rows]).sum())
+        """The tied rows before this one touch none of the aggregator's variables."""
         tied = np.append(self.border.rows, radii)
         market = np.setdiff1d(np.arange(count), tied)
         self.tied_rows, self.market_rows = rows[tied], rows[market]
         self.fleet_rows = self.tied_rows[: len(self.border.rows)]
-        row, column, value = (
-            border.row[~on_fleet],
-            border.column[~on_fleet],
-            border.value[~on_fleet],
-        )
-        on_own = np.zeros((count, self.own))
-        np.add.at(on_own, (row, column - blocks.variables), value)
         self.tied_on_own, self.market_on_own = on_own[tied], on_own[market]
         self.b[rows] = border.bound / unit_kw
+        assert border.labels is not None
+        labels = np.where(border.labels > 0, border.labels, -1 - np.arange(count))
+        self.labels = np.append(labels[len(equalities) : count - conic.size], labels[radii])
+        """Of the border's inequalities and cones. A row that has none is known by its place."""
         self.b[self.fleet_rows] -= self.border.on_injections(self._lifted[stages.columns.ravel()])

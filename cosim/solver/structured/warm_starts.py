@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from cosim.arrays import Floats, Indices
 from cosim.solver.structured.cones import Cones
-from cosim.solver.structured.interior_point import Iterate, Waypoint
-
-# An iterate nearer the optimum than these has too little room to follow the change.
-GAP_FOR_MORE_ROWS = 0.02
-GAP_FOR_NEXT_PLAN = 0.5
+from cosim.solver.structured.interior_point import Iterate, Minimum, Waypoint
 
 
 class WarmStarts:
@@ -27,15 +24,20 @@ class WarmStarts:
             return self._last.get(task)
         arrays = (np.frombuffer(base64.b64decode(text), "<f4") for text in self.memory["point"])
         point = Iterate(*(array.astype(float) for array in arrays))
-        return Waypoint(point, Cones(*self.memory["cones"]), self.memory["gap"])
+        labels = np.frombuffer(base64.b64decode(self.memory.get("labels", "")), "<i8")
+        return Waypoint(point, Cones(*self.memory["cones"]), self.memory["gap"], labels)
 
-    def keep(self, task: Hashable, recurring: bool, path: list[Waypoint]) -> None:
+    def keep(self, task: Hashable, recurring: bool, found: Minimum) -> None:
         if task not in self._last and recurring:
-            point, cones, gap = _last_beyond(path, GAP_FOR_NEXT_PLAN)
-            texts = [base64.b64encode(array.astype("<f4").tobytes()).decode() for array in point]
-            self.memory = {"point": texts, "cones": astuple(cones), "gap": gap}
-        self._last = {task: _last_beyond(path, GAP_FOR_MORE_ROWS)}
+            point, cones, gap, labels = found.for_next_plan
+            self.memory = {
+                "point": [_text(array.astype("<f4")) for array in point],
+                "cones": astuple(cones),
+                "gap": gap,
+                "labels": _text(labels.astype("<i8")),
+            }
+        self._last = {task: found.for_more_rows}
 
 
-def _last_beyond(path: list[Waypoint], gap: float) -> Waypoint:
-    return next((waypoint for waypoint in reversed(path) if waypoint.gap >= gap), path[0])
+def _text(array: Floats | Indices) -> str:
+    return base64.b64encode(array.tobytes()).decode()

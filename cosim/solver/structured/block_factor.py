@@ -1,0 +1,120 @@
+"""Factors P + A'W⁻²A of the fleet's own rows, which has a small dense block for each device."""
+
+import math
+
+import numpy as np
+
+from cosim.arrays import Floats, Indices
+from cosim.solver.structured.blocks import FleetBlocks
+from cosim.solver.structured.kernels import helper, kernel
+
+
+class BlockFactor:
+    """The inverse R of each block's Cholesky factor, once the leaves are sheared away.
+
+    Applying R'R keeps digits that the block's own inverse would lose.
+    """
+
+    def __init__(self, blocks: FleetBlocks, flat: Floats) -> None:
+        """`flat` holds the upper half of each block, and is overwritten."""
+        self._blocks, self._roots = blocks, flat
+        self.shear = _shear(flat, blocks.leaf_places, blocks.stem_places)
+        self.on_ports = _invert(flat, blocks.shapes, blocks.port_bases)
+        """Each block's inverse over its injections, flattened."""
+
+    def solve(self, pull: Floats) -> Floats:
+        blocks = self._blocks
+        return _solve(self._roots, blocks.shapes, blocks.leaves, blocks.stems, self.shear, pull)
+
+
+@kernel
+def _shear(flat: Floats, leaf_places: Indices, stem_places: Indices) -> Floats:
+    shear = flat[len(flat) - len(leaf_places) :]
+    for k in range(len(shear)):
+        joining = shear[k]
+        shear[k] = joining / flat[leaf_places[k]]
+        flat[stem_places[k]] -= shear[k] * joining
+    return shear
+
+
+@kernel
+def _invert(flat: Floats, shapes: Indices, port_bases: Floats) -> Floats:
+    total = 0
+    for count, size, ports in shapes:
+        total += count * (ports or size) ** 2
+    on_ports = np.empty(total)
+    block_at = inverse_at = basis_at = 0
+    for count, size, ports in shapes:
+        width, work, on_basis = ports or size, np.empty(size), np.empty((size, ports))
+        roots = flat[block_at : block_at + count * size**2].reshape(count, size, size)
+        inverses = on_ports[inverse_at : inverse_at + count * width**2].reshape(count, width, width)
+        bases = port_bases[basis_at : basis_at + count * ports * size].reshape(count, ports, size)
+        block_at, inverse_at = block_at + roots.size, inverse_at + inverses.size
+        basis_at += bases.size
+        if size == 1 and not ports:
+            for k in range(count):
+                inverses[k, 0, 0] = 1 / roots[k, 0, 0]
+                roots[k, 0, 0] = math.sqrt(inverses[k, 0, 0])
+            continue
+        for k in range(count):
+            root = roots[k]
+            _to_inverse_root(root, work)
+            if ports:
+                root = np.dot(root, bases[k].T, on_basis)
+            np.dot(root.T, root, inverses[k])
+    return on_ports
+
+
+@helper
+def _to_inverse_root(block: Floats, work: Floats) -> None:
+    """Gaussian elimination of [block, identity], in place. NaN if the block is not definite.
+
+    A finished row holds R up to its diagonal, and the Cholesky factor to the right of that. Each
+    of those entries is cleared when it has been used.
+    """
+    size = len(block)
+    for i in range(size):
+        for j in range(size):
+            work[j] = block[i, j]
+        for k in range(0, i - 3, 4):  # four rows at a time, for a quarter of the stores
+            a, b, c, d = block[k, i], block[k + 1, i], block[k + 2, i], block[k + 3, i]
+            for j in range(size):
+                work[j] -= (
+                    a * block[k, j]
+                    + b * block[k + 1, j]
+                    + c * block[k + 2, j]
+                    + d * block[k + 3, j]
+                )
+        for k in range(i - i % 4, i):
+            a = block[k, i]
+            for j in range(size):
+                work[j] -= a * block[k, j]
+        for k in range(i):
+            block[k, i] = 0
+        scale, work[i] = 1 / math.sqrt(work[i]), 1
+        for j in range(size):
+            block[i, j] = scale * work[j]
+
+
+@kernel
+def _solve(
+    flat: Floats, shapes: Indices, leaves: Indices, stems: Indices, shear: Floats, pull: Floats
+) -> Floats:
+    solved = pull.copy()
+    for k in range(len(shear)):
+        solved[stems[k]] -= shear[k] * solved[leaves[k]]
+    block_at = first = 0
+    for count, size, _ in shapes:
+        roots = flat[block_at : block_at + count * size**2].reshape(count, size, size)
+        vectors, half = solved[first : first + count * size].reshape(count, size), np.empty(size)
+        block_at, first = block_at + roots.size, first + vectors.size
+        if size == 1:
+            for k in range(count):
+                vectors[k, 0] *= roots[k, 0, 0] ** 2
+            continue
+        for k in range(count):
+            np.dot(roots[k], vectors[k], half)
+            np.dot(half, roots[k], vectors[k])
+    for k in range(len(shear)):
+        solved[leaves[k]] -= shear[k] * solved[stems[k]]
+    return solved
