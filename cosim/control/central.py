@@ -72,7 +72,7 @@ class Central:
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
                 if found := minimize(system, self.warm_starts.take(task, is_plan), needs_more_rows):
-                    self.warm_starts.keep(task, is_plan, found)
+                    self.warm_starts.keep(task, is_plan, found.waypoint)
                     objective = found.objective * unit_kw * unit_price + program.constant
                     return wider or Optimum(system.original(found.x) * unit_kw, objective)
                 # The caller prices hard rows next, which settles whether they can hold.

@@ -160,7 +160,7 @@ class Extension:
             self._variables[place, "import", ""] = one.import_kw
         self.uses_states = any(part == "state" for _, part, _ in self._variables)
         self._hard = self._compile(self._plan._constraints, {})
-        self.steepest_price = float(np.abs(self._hard.evaluate({})[1]).max(initial=0))
+        self.steepest_price = float(np.abs(self._hard.evaluate({}, {})[1]).max(initial=0))
 
     def add_to(
         self, program: Program, imports: Indices, fleet: FleetColumns, price: float | None

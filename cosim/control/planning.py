@@ -1,7 +1,7 @@
 """EPA over the horizon, on one linear model a step: equation (15)."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ from cosim.control.row_generation import (
 )
 from cosim.control.task import BASE, LOWER, UPPER, Coordinator, Hold, Squares, Task
 from cosim.control.weights import MISS_PENALTY, Weights
+from cosim.grid.limits import Limits
+from cosim.grid.watch import Reading
 from cosim.messages import Prices
 from cosim.scenario.schema.controller import ControllerSection
 from cosim.scenario.schema.settings import Settings
@@ -29,6 +31,7 @@ TRAJECTORIES = (LOWER, BASE, UPPER)
 LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be planned again
 UNMENDED_PU = 1e-3  # with `ac`: less than the error of the tangent that the plan is made on
 CARRIED_WITHIN_PU = 2e-4
+SAME_LOADING = 1e-4  # of a rating
 COMMON_SHARE = 0.25
 AGREED_PULL = 2e3  # times the reserve price, which then moves the base by 0.03% of a rating
 OUTBID = 4.0
@@ -109,9 +112,7 @@ class Planner:
             (site.mix.index(1.0), prices.step + site.step, number)
             for site, numbers in optimum.chosen.items()
             if numbers
-            for excess_pu in [sites[site].limits.excess_pu(optimum.readings[site])]
-            for number in sorted(numbers)
-            if excess_pu[number] > -CARRIED_WITHIN_PU
+            for number in _tight(numbers, sites[site].limits, optimum.readings[site])
         ]
         return Plan(task, optimum, market, sites)
 
@@ -173,3 +174,19 @@ class Planner:
                 if step in near or len(steps) >= COMMON_SHARE * task.steps:
                     seeds.setdefault(Site.on(trajectory, 3, step), set()).add(number)
         return seeds
+
+
+def _tight(numbers: set[int], limits: Limits, reading: Reading) -> Iterator[int]:
+    """Those with little room. Of elements in series with one rating, only the first counts."""
+    excess_pu, span = limits.excess_pu(reading), limits.phasors
+    loadings: list[complex] = []
+    for number in sorted(numbers):
+        if excess_pu[number] <= -CARRIED_WITHIN_PU:
+            continue
+        if span.start <= number < span.stop:
+            phasor = number - span.start
+            loading = complex(reading.phasors[phasor] / limits.phasor_max[phasor])
+            if any(abs(loading - other) < SAME_LOADING for other in loadings):
+                continue
+            loadings.append(loading)
+        yield number

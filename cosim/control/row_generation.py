@@ -1,6 +1,5 @@
 """Solves a problem on linear network models, adding network rows only as they are violated."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
@@ -16,7 +15,7 @@ from cosim.control.task import Coordinator, Solution, Task
 from cosim.control.weights import IMPORT_PENALTY, NETWORK_PENALTY
 from cosim.errors import RunError
 from cosim.grid.limits import Limits
-from cosim.grid.linear import LinearModel, along
+from cosim.grid.linear import LinearModel, along, predict_each
 from cosim.grid.watch import Reading
 
 TOLERANCE_PU = 1e-5
@@ -69,13 +68,13 @@ def solve_on_network(
     rows = {s: limit_rows(at.model, at.limits, chosen[s]) for s, at in sites.items() if chosen[s]}
     imports_give_way = soft
 
-    def add_violated(kva: Complexes, readings: dict[Site, Reading], most: int) -> bool:
+    def add_violated(predicted: _Prediction, most: int) -> bool:
         added = False
         for site, (model, limits, tolerance_pu) in sites.items():
-            injection, known = site.injection(kva), chosen[site]
-            if new := pick_violated(
-                model, limits, injection, readings[site], known, tolerance_pu, most
-            ):
+            if predicted.worst_pu[site] <= tolerance_pu:
+                continue
+            injection, reading, known = predicted.kva[site], predicted.readings[site], chosen[site]
+            if new := pick_violated(model, limits, injection, reading, known, tolerance_pu, most):
                 known.update(new)
                 rows[site], added = limit_rows(model, limits, known), True
         return added
@@ -89,13 +88,10 @@ def solve_on_network(
         return replace(hard, extended=extended)
 
     def extended(kva: Complexes) -> Coupling | None:
-        readings = _predict(sites, kva)
-        if worst_pu(readings) <= unmended_pu:
+        predicted = _predict(sites, kva)
+        if max(predicted.worst_pu.values()) <= unmended_pu:
             return None
-        return coupling() if add_violated(kva, readings, PICKS_PER_ROUND) else None
-
-    def worst_pu(readings: dict[Site, Reading]) -> float:
-        return float(max(sites[s].limits.excess_pu(found).max() for s, found in readings.items()))
+        return coupling() if add_violated(predicted, PICKS_PER_ROUND) else None
 
     rounds = 0
     while True:
@@ -111,12 +107,12 @@ def solve_on_network(
             soft = imports_give_way or not may_yield
             imports_give_way, rounds = True, 0
             continue
-        readings = _predict(sites, solution.kva)
+        predicted = _predict(sites, solution.kva)
         rounds += 1
         last = rounds >= (MAX_SOFT_ROUNDS if soft else MAX_ROUNDS) or not solution.converged
-        added = not last and add_violated(solution.kva, readings, PICKS_PER_ROUND * rounds)
-        if not added or worst_pu(readings) <= unmended_pu:
-            return LinearOptimum(solution, readings, chosen, soft, imports_give_way)
+        added = not last and add_violated(predicted, PICKS_PER_ROUND * rounds)
+        if not added or max(predicted.worst_pu.values()) <= unmended_pu:
+            return LinearOptimum(solution, predicted.readings, chosen, soft, imports_give_way)
 
 
 def _import_rows(
@@ -147,12 +143,15 @@ def _import_rows(
     return np.reshape(gradients, (*shape, -1)), np.reshape(offsets_kw, shape)
 
 
-def _predict(sites: Mapping[Site, SiteModel], kva: Complexes) -> dict[Site, Reading]:
-    sharing: defaultdict[LinearModel, list[Site]] = defaultdict(list)
-    for site, at_site in sites.items():
-        sharing[at_site.model].append(site)
-    readings: dict[Site, Reading] = {}
-    for model, group in sharing.items():
-        predicted = model.predict(np.array([site.injection(kva) for site in group]))
-        readings.update(zip(group, predicted, strict=True))
-    return readings
+class _Prediction(NamedTuple):
+    kva: dict[Site, Complexes]
+    readings: dict[Site, Reading]
+    worst_pu: dict[Site, float]
+
+
+def _predict(sites: Mapping[Site, SiteModel], kva: Complexes) -> _Prediction:
+    injections = {site: site.injection(kva) for site in sites}
+    found = predict_each([at.model for at in sites.values()], np.array(list(injections.values())))
+    readings = dict(zip(sites, found, strict=True))
+    worst_pu = {s: float(at.limits.excess_pu(readings[s]).max()) for s, at in sites.items()}
+    return _Prediction(injections, readings, worst_pu)

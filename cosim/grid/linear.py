@@ -4,6 +4,7 @@ Injections are complex, p + jq in kVA, one a port. So are gradients: a quantity 
 changes by Re(g) dp + Im(g) dq. Only the rows in use are computed, each by one adjoint solve.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from cosim.grid.network import Loading, Network, Port
 from cosim.grid.response import Response
 from cosim.grid.watch import Reading, Watch
 from cosim.stopwatch import timed
+
+MAX_PREDICTED_VOLTS = 50_000  # in one solve; larger arrays only cost memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Circuit:
 
 def along(gradient: Complexes, kva: Complexes) -> Floats:
     """Re(g) . p + Im(g) . q, over the last axis."""
-    return np.asarray((gradient.conj() * kva).real.sum(axis=-1))
+    return np.asarray(np.vecdot(gradient, kva).real)
 
 
 class LinearModel:
@@ -60,6 +63,7 @@ class LinearModel:
         self.circuit, self.point, self.response = circuit, point, response
         self._voltage_rows: dict[int, Complexes] = {}
         self._phasor_rows: dict[int, Complexes] = {}
+        self._slopes = object()  # shared by the models that `through` makes of this one
 
     def through(self, point: OperatingPoint) -> "LinearModel":
         """The same slopes through another point. Each row is computed once, for both models."""
@@ -73,22 +77,32 @@ class LinearModel:
     @timed("linearizing")
     def predict(self, kva: Complexes) -> list[Reading]:
         """A reading for each row of injections."""
-        watch, reading = self.circuit.watch, self.point.reading
-        change = self.volts_change(kva).T
-        voltage_pu = reading.voltage_pu + (self._direction * (watch.voltage_matrix @ change).T).real
+        return self._predict_from([self.point] * len(kva), kva)
+
+    def _predict_from(self, points: Sequence[OperatingPoint], kva: Complexes) -> list[Reading]:
+        """With these slopes, but from a point of its own for each row of injections."""
+        watch = self.circuit.watch
+        change = np.ascontiguousarray(self._volts_change(kva - [at.kva for at in points]).T)
+        voltage_pu = (self._direction * (watch.voltage_matrix @ change).T).real
         positive_v, unbalance = self._sequences
         negative, positive = (watch.negative_matrix @ change).T, (watch.positive_matrix @ change).T
         moved = [(watch.current_matrix @ change).T, (negative - unbalance * positive) / positive_v]
-        phasors = reading.phasors + np.concatenate(moved, axis=1)
-        source_change = change[self.circuit.source_nodes]
-        import_kw = reading.import_kw + (self._source_weights.sum(axis=0) @ source_change).real
-        import_kvar = reading.import_kvar + (self._reactive_weights @ source_change).real
-        rows = zip(voltage_pu, phasors, import_kw, import_kvar, strict=True)
-        return [Reading(*row) for row in rows]
+        phasors, source_change = np.concatenate(moved, axis=1), change[self.circuit.source_nodes]
+        import_kw = (self._source_weights.sum(axis=0) @ source_change).real
+        import_kvar = (self._reactive_weights @ source_change).real
+        return [
+            Reading(
+                reading.voltage_pu + voltage_pu[k],
+                reading.phasors + phasors[k],
+                reading.import_kw + import_kw[k],
+                reading.import_kvar + import_kvar[k],
+            )
+            for k, reading in enumerate(at.reading for at in points)
+        ]
 
-    def volts_change(self, kva: Complexes) -> Complexes:
-        """Equation (26): the change of node volts for each row of injections."""
-        port_amps = ((kva - self.point.kva) * self._amps_per_kva).conj()
+    def _volts_change(self, change_kva: Complexes) -> Complexes:
+        """Equation (26): the change of node volts for each row of changes of the injections."""
+        port_amps = (change_kva * self._amps_per_kva).conj()
         return self.response.volts((self.circuit.to_nodes @ port_amps.T).T)
 
     def gradients(self, voltages: Indices, phasors: Indices) -> tuple[Complexes, Complexes]:
@@ -197,6 +211,23 @@ class LinearModel:
         volts = self.point.volts[self.circuit.source_nodes]
         through_impedance = volts.conj() @ self.circuit.source_siemens
         return np.asarray(-1j * (self._source_amps.conj() + through_impedance) / 1e3)
+
+
+@timed("linearizing")
+def predict_each(models: Sequence[LinearModel], kva: Complexes) -> list[Reading]:
+    """Each model's reading at its own row of injections. Models with one slope share a solve."""
+    sharing: defaultdict[object, list[int]] = defaultdict(list)
+    for row, model in enumerate(models):
+        sharing[model._slopes].append(row)
+    readings: dict[int, Reading] = {}
+    at_once = max(MAX_PREDICTED_VOLTS // len(models[0].point.volts), 1)
+    for rows in sharing.values():
+        for first in range(0, len(rows), at_once):
+            batch = rows[first : first + at_once]
+            points = [models[row].point for row in batch]
+            found = models[batch[0]]._predict_from(points, kva[batch])
+            readings.update(zip(batch, found, strict=True))
+    return [readings[row] for row in range(len(models))]
 
 
 def _dense_rows(matrix: Sparse, rows: list[int]) -> Complexes:

@@ -95,10 +95,16 @@ class Compiled:
         given = np.concatenate(
             [np.zeros(0, int), *(columns(v).ravel() for v in statement.inputs.values())]
         )
-        free = np.setdiff1d(np.arange(matrix.shape[1]), given)
+        # Each priced term is tied to its twin by one row. The price goes onto that row's other
+        # columns, and the twin and the row are dropped: a sum would join all devices into one block.
+        twins = np.concatenate([np.zeros(0, int), *(columns(v).ravel() for v in priced.values())])
+        on_twins = matrix[:, twins]
+        on_twins.eliminate_zeros()
+        tie_rows, tie_signs = on_twins.indices, on_twins.data
+        self.priced = {name: twin.shape for name, twin in priced.items()}
+        free = np.setdiff1d(np.arange(matrix.shape[1]), np.append(given, twins))
         self.size = len(free)
         self.outputs = {k: np.searchsorted(free, columns(v)) for k, v in outputs.items()}
-        self.priced = {k: np.searchsorted(free, columns(v)) for k, v in priced.items()}
         self.cone_sizes: list[int] = list(cones.soc)
         curvature = sp.csr_array(data["P"] if "P" in data else (matrix.shape[1],) * 2)
         self.curvature = sp.triu(curvature[free][:, free], format="coo")
@@ -107,12 +113,15 @@ class Compiled:
         self._slope, self._constant = data["c"], float(inverse[-1][cp.settings.OFFSET])
         self._bound, self._input_matrix = data["b"], matrix[:, given].tocsr()
         edges = np.cumsum([0, cones.zero, cones.nonneg, sum(cones.soc)])
-        self._spans = [slice(*edges[k : k + 2]) for k in range(3)]
+        self._spans = [np.setdiff1d(np.arange(*edges[k : k + 2]), tie_rows) for k in range(3)]
         unknowns = matrix[:, free].tocsr()
         unknowns.eliminate_zeros()
         self.blocks = [unknowns[span].tocoo() for span in self._spans]
+        self._ties = tie_rows, tie_signs, unknowns[tie_rows].T
 
-    def evaluate(self, inputs: Mapping[str, Floats]) -> tuple[list[Rows], Floats, float]:
+    def evaluate(
+        self, inputs: Mapping[str, Floats], prices: Mapping[str, Floats | float]
+    ) -> tuple[list[Rows], Floats, float]:
         """The equalities, inequalities and cones, and the cost's slope and constant."""
         values = np.concatenate([np.zeros(0), *(np.ravel(inputs[k]) for k in self._input_names)])
         bound = self._bound - self._input_matrix @ values
@@ -122,7 +131,11 @@ class Compiled:
             Rows(block.row, block.col, block.data, bound[span])
             for block, span in zip(self.blocks, self._spans, strict=True)
         ]
-        return rows, (self._slope + pull)[self._free], float(constant)
+        tie_rows, tie_signs, ties = self._ties
+        each = (np.broadcast_to(prices[name], shape).ravel() for name, shape in self.priced.items())
+        per_row = np.concatenate([np.zeros(0), *each]) / tie_signs
+        slope = (self._slope + pull)[self._free] - ties @ per_row
+        return rows, slope, float(constant + per_row @ bound[tie_rows])
 
 
 def _plain(term: cp.Expression, ties: list[cp.Constraint]) -> cp.Variable:
@@ -172,7 +185,7 @@ class Program:
     ) -> dict[str, Indices]:
         """Add a compiled statement, and return the columns of its outputs."""
         first = self.size
-        rows, slope, constant = compiled.evaluate(inputs)
+        rows, slope, constant = compiled.evaluate(inputs, prices)
         self.add_slope(self.new_variables(compiled.size), slope)
         self.constant += constant
         own = compiled.curvature
@@ -181,8 +194,6 @@ class Program:
         self.equalities.append(equalities)
         self.inequalities.append(inequalities)
         self.add_cones(cones, compiled.cone_sizes)
-        for name, columns in compiled.priced.items():
-            self.add_slope(columns + first, prices[name])
         return {name: columns + first for name, columns in compiled.outputs.items()}
 
     def add_cones(self, rows: Rows, sizes: list[int]) -> None:

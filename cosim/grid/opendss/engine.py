@@ -192,10 +192,16 @@ class Engine:
             self._set_injections(kva)
 
     def _set_injections(self, kva: Complexes) -> None:
-        generators = self._dss.Generators
+        # The library's own calls, without the wrapper's check after each: none of them can fail.
+        lib = self._dss.Generators._lib
+        select, set_kw, set_kvar = (
+            lib.Generators_Set_idx,
+            lib.Generators_Set_kW,
+            lib.Generators_Set_kvar,
+        )
         changed = np.flatnonzero(kva != self._kva)
         for index, value in zip(changed.tolist(), kva[changed].tolist(), strict=True):
-            generators.Idx(self._first_generator + index)
-            generators.kW(value.real)
-            generators.kvar(value.imag)  # second, because setting kW rescales it
+            select(self._first_generator + index)
+            set_kw(value.real)
+            set_kvar(value.imag)  # second, because setting kW rescales it
         self._kva = kva.copy()

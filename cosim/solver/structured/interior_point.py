@@ -21,9 +21,7 @@ RELATIVE_GAP_TOLERANCE = 1e-8  # governs only where priced violations make the o
 STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
 FAR_OFF = 1e-2
 WIDE_GAP = 0.01
-# The last iterates with gaps above these are kept as starts: for the next plan, and for this one
-# with more rows. A later iterate has too little room to follow the change.
-WAYPOINT_GAPS = (0.2, 0.004)
+WAYPOINT_GAP = 4e-3  # a later iterate has too little room to make way for more rows
 ROUGH_GAP = 5e-3
 STEP_SHARE = 0.99
 MOST_CENTRING = 0.3  # the share of the gap that a step aims to keep, however short its predictor
@@ -48,8 +46,7 @@ class Waypoint(NamedTuple):
 class Minimum(NamedTuple):
     x: Floats
     objective: float
-    for_next_plan: Waypoint
-    for_more_rows: Waypoint
+    waypoint: Waypoint
 
 
 class Direction(NamedTuple):
@@ -79,14 +76,13 @@ def _follow_path(
 ) -> Minimum | None:
     cones, infeasibility = system.cones, np.inf
     degree = cones.inequalities + cones.cones
-    starts: dict[float, Waypoint] = {}
     wide_iterations = 0
     for iteration in range(MAX_ITERATIONS):
         gap = float(point.slack @ point.dual) / degree
         if not np.isfinite(gap) or (iteration > STALL_ITERATIONS and infeasibility > FAR_OFF):
             break
-        here = Waypoint(point, cones, gap, system.labels)
-        starts |= {least: here for least in WAYPOINT_GAPS if gap >= least or not iteration}
+        if gap >= WAYPOINT_GAP or not iteration:
+            waypoint = Waypoint(point, cones, gap, system.labels)
         wide_iterations += gap > WIDE_GAP
         curved = system.p_times(point.x)
         dual_residual = curved + system.q + system.a_transposed_times(point.dual)
@@ -99,10 +95,10 @@ def _follow_path(
             and np.abs(dual_residual).max() <= DUAL_TOLERANCE
             and gap + abs(dual_residual @ point.x) / degree <= gap_tolerance
         ):
-            return Minimum(point.x, objective, *starts.values())
+            return Minimum(point.x, objective, waypoint)
         if is_in_vain and gap <= ROUGH_GAP and infeasibility <= FAR_OFF:
             if is_in_vain(point.x):
-                return Minimum(point.x, objective, *starts.values())
+                return Minimum(point.x, objective, waypoint)
             is_in_vain = None
         try:
             point = _advance(system, newton, point, gap, (dual_residual, primal_residual))
