@@ -15,7 +15,7 @@ from cosim.solver.outcome import Optimum
 from cosim.solver.solvers import solve
 from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
 from cosim.solver.structured.border import Stages
-from cosim.solver.structured.interior_point import minimize
+from cosim.solver.structured.interior_point import GAP_TOLERANCE, PROJECTION_GAP_TOLERANCE, minimize
 from cosim.solver.structured.system import System
 from cosim.solver.structured.warm_starts import WarmStarts
 from cosim.stopwatch import timed
@@ -71,7 +71,9 @@ class Central:
         if self._structured and large and (layout := self._layout(columns)):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
-                if found := minimize(system, self.warm_starts.take(task, is_plan), needs_more_rows):
+                start = self.warm_starts.take(task, is_plan)
+                gap = GAP_TOLERANCE if task.room_kw is None else PROJECTION_GAP_TOLERANCE
+                if found := minimize(system, start, needs_more_rows, gap):
                     self.warm_starts.keep(task, is_plan, found.waypoint)
                     objective = found.objective * unit_kw * unit_price + program.constant
                     return wider or Optimum(system.original(found.x) * unit_kw, objective)

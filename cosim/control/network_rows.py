@@ -58,8 +58,8 @@ class LimitRows:
 @timed("linearizing")
 def limit_rows(model: LinearModel, limits: Limits, chosen: Collection[int]) -> LimitRows:
     numbers, count, span = np.array(sorted(chosen), dtype=int), len(limits.v_max_pu), limits.phasors
-    voltages, imports = numbers[numbers < span.start], numbers[numbers >= span.stop]
-    phasors = numbers[len(voltages) : len(numbers) - len(imports)] - span.start
+    first, stop = numbers.searchsorted((span.start, span.stop))
+    voltages, phasors, imports = numbers[:first], numbers[first:stop] - span.start, numbers[stop:]
     watched, kva, reading = voltages % count, model.point.kva, model.point.reading
     gradient, cone_gradient = model.gradients(watched, phasors)
     sign = np.where(voltages < count, 1.0, -1.0)
@@ -80,8 +80,8 @@ def limit_rows(model: LinearModel, limits: Limits, chosen: Collection[int]) -> L
         cone_gradient,
         present - along(cone_gradient, kva),
         radius_pu,
-        np.append(voltages, imports),
-        phasors + span.start,
+        np.concatenate([voltages, imports]),
+        numbers[first:stop],
     )
 
 

@@ -110,14 +110,15 @@ class LinearModel:
 
         B is shaped (phasors, 2, ports): for a phasor's real part and its imaginary part.
         """
+        watched, limited = voltages.tolist(), phasors.tolist()
         self._compute_rows(
-            [row for row in voltages.tolist() if row not in self._voltage_rows],
-            [row for row in phasors.tolist() if row not in self._phasor_rows],
+            [row for row in watched if row not in self._voltage_rows],
+            [row for row in limited if row not in self._phasor_rows],
         )
         ports = len(self.point.kva)
         return (
-            np.array([self._voltage_rows[row] for row in voltages], complex).reshape(-1, ports),
-            np.array([self._phasor_rows[row] for row in phasors], complex).reshape(-1, 2, ports),
+            np.array([self._voltage_rows[row] for row in watched], complex).reshape(-1, ports),
+            np.array([self._phasor_rows[row] for row in limited], complex).reshape(-1, 2, ports),
         )
 
     def _compute_rows(self, voltages: list[int], phasors: list[int]) -> None:

@@ -7,7 +7,7 @@ columns then move to the right-hand side.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -95,8 +95,8 @@ class Compiled:
         given = np.concatenate(
             [np.zeros(0, int), *(columns(v).ravel() for v in statement.inputs.values())]
         )
-        # Each priced term is tied to its twin by one row. The price goes onto that row's other
-        # columns, and the twin and the row are dropped: a sum would join all devices into one block.
+        # One row ties each priced term to its twin. The price goes onto that row's other columns,
+        # and both are dropped: a row that sums over the devices would join them into one block.
         twins = np.concatenate([np.zeros(0, int), *(columns(v).ravel() for v in priced.values())])
         on_twins = matrix[:, twins]
         on_twins.eliminate_zeros()

@@ -10,7 +10,7 @@ from pytest import approx
 import cosim
 from cosim.control import central
 from cosim.solver.structured import interior_point
-from cosim.solver.structured.newton import cholesky_of_tied_rows
+from cosim.solver.structured.tied_factor import cholesky_of_tied_rows
 
 EV = {"bus": "b.1", "kw": 20, "kwh": 60, "arrival": "10:00", "departure": "13:00"}
 FLEET = {

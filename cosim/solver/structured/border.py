@@ -105,13 +105,14 @@ class Border:
         on_ports = _transposed_times(self._pieces, self._edges, duals[self._rank])
         return np.asarray(self._stages.from_ports @ on_ports)
 
-    def schur(self, on_ports: Floats, shear: Floats, upper: Floats) -> None:
-        """Write the upper half of G Z G', from Z's flattened blocks and the leaves' shear."""
+    def schur(self, on_ports: Floats, shear: Floats, upper: Floats) -> Floats:
+        """Fill `upper` with the upper half of G Z G', from Z's blocks and the leaves' shear."""
         stages = self._stages
         _schur(
             self._pieces, self._edges, self._rank, stages.leaf_of, shear, on_ports,
             stages.lasting, stages.passing, stages.last_linked, upper,
         )  # fmt: skip
+        return upper
 
 
 @kernel

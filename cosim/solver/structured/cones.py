@@ -39,24 +39,24 @@ class Cones:
         radius = np.hypot(conic[1], conic[2])
         return self.join(1 / linear, _SIGNS * conic / ((conic[0] - radius) * (conic[0] + radius)))
 
-    def centred(self, slack: Floats, dual: Floats, gap: float) -> tuple[Floats, Floats]:
-        """The pair on the central path at this gap that has the same difference, slack - dual.
+    def centred(self, slack_less_dual: Floats, gap: float) -> tuple[Floats, Floats]:
+        """The slack and the dual on the central path at this gap that have this difference.
 
-        So a limit that binds keeps about its price, and one that does not keeps about its room.
+        So a limit that bound keeps about its price, and one that did not keeps about its room.
         """
 
         def slack_of(difference: Floats) -> Floats:
             larger = (np.abs(difference) + np.sqrt(difference**2 + 4 * gap)) / 2
             return np.where(difference > 0, larger, gap / larger)
 
-        linear, conic = self.split(slack - dual)
+        linear, conic = self.split(slack_less_dual.copy())
         radius = np.hypot(conic[1], conic[2])
         high, low = slack_of(conic[0] + radius), slack_of(conic[0] - radius)
         conic *= (high - low) / np.maximum(2 * radius, 1e-300)
         conic[0] = (high + low) / 2
         centred_slack = self.join(slack_of(linear), conic)
         centred_dual = gap * self.inverse(centred_slack)
-        centred_dual[: self.equalities] = dual[: self.equalities]
+        centred_dual[: self.equalities] = -slack_less_dual[: self.equalities]
         return centred_slack, centred_dual
 
     def inside(self, vector: Floats, depth: float) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ MAX_ITERATIONS = 70
 PRIMAL_TOLERANCE = 1e-6  # in units of a typical port's rating
 DUAL_TOLERANCE = 1e-4  # in units of a typical price
 GAP_TOLERANCE = 3e-6  # for each constraint, in the product of those units
+# A projection's error goes as the root of the gap, because its limits bind at no price.
+PROJECTION_GAP_TOLERANCE = 1e-8
 RELATIVE_GAP_TOLERANCE = 1e-8  # governs only where priced violations make the objective huge
 STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
 FAR_OFF = 1e-2
@@ -58,21 +61,27 @@ def minimize(
     system: System,
     start: Waypoint | None = None,
     is_in_vain: Callable[[Floats], bool] | None = None,
+    gap_tolerance: float = GAP_TOLERANCE,
 ) -> Minimum | None:
     """None if it nears no feasible point, which suggests infeasibility but does not prove it.
 
     `is_in_vain` is shown one rough solution. If it says so, that is returned as it is.
     """
     newton = Newton(system)
+    follow_path = partial(_follow_path, system, newton, is_in_vain, gap_tolerance)
     if start and len(start.point.x) == len(system.q):
         with suppress(UnsuitedError):
-            if found := _follow_path(system, newton, _resume(system, start), is_in_vain):
+            if found := follow_path(_resume(system, start)):
                 return found
-    return _follow_path(system, newton, _start(system, newton), is_in_vain)
+    return follow_path(_start(system, newton))
 
 
 def _follow_path(
-    system: System, newton: Newton, point: Iterate, is_in_vain: Callable[[Floats], bool] | None
+    system: System,
+    newton: Newton,
+    is_in_vain: Callable[[Floats], bool] | None,
+    gap_tolerance: float,
+    point: Iterate,
 ) -> Minimum | None:
     cones, infeasibility = system.cones, np.inf
     degree = cones.inequalities + cones.cones
@@ -89,11 +98,11 @@ def _follow_path(
         primal_residual = system.a_times(point.x) + point.slack - system.b
         infeasibility = np.abs(primal_residual).max()
         objective = float((curved / 2 + system.q) @ point.x) + system.constant
-        gap_tolerance = max(GAP_TOLERANCE, RELATIVE_GAP_TOLERANCE * abs(objective) / degree)
+        allowed_gap = max(gap_tolerance, RELATIVE_GAP_TOLERANCE * abs(objective) / degree)
         if (
             infeasibility <= PRIMAL_TOLERANCE
             and np.abs(dual_residual).max() <= DUAL_TOLERANCE
-            and gap + abs(dual_residual @ point.x) / degree <= gap_tolerance
+            and gap + abs(dual_residual @ point.x) / degree <= allowed_gap
         ):
             return Minimum(point.x, objective, waypoint)
         if is_in_vain and gap <= ROUGH_GAP and infeasibility <= FAR_OFF:
