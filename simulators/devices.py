@@ -1,5 +1,9 @@
-"""The devices of one kind as a mosaik simulator."""
+"""One feeder's devices as a mosaik simulator, with an entity for each kind.
 
+A simulator for each kind would slow mosaik's scheduler, which looks at every pair of them.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 from cosim.codec import decode
@@ -15,13 +19,18 @@ class DeviceSimulator(Participant):
     sends = ("device_measurement", "injections", "report")
     opens_step = True
 
-    def set_up(self, scenario: Scenario, kind: str, memory: dict[str, Any] | None) -> None:
-        self._plant, self._kind = DevicePlant(scenario, kind, memory), kind
+    def set_up(self, scenario: Scenario, memory: Mapping[str, Any]) -> None:
+        """`memory` is the checkpoint's, by kind."""
+        kinds = scenario.fleet.by_kind
+        self._plants = {kind: DevicePlant(scenario, kind, memory.get(kind)) for kind in kinds}
 
     def open(self, step: int, inbox: Inbox) -> Outbox:
-        return {self._kind: {"device_measurement": self._plant.measure(step)}}
+        return {k: {"device_measurement": plant.measure(step)} for k, plant in self._plants.items()}
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
-        setpoints = decode(Injections, only(inbox[self._kind]["setpoints"])[self._kind])
-        injections, report = self._plant.apply(step, setpoints)
-        return {self._kind: {"injections": injections, "report": report}}
+        outbox: Outbox = {}
+        for kind, plant in self._plants.items():
+            setpoints = decode(Injections, only(inbox[kind]["setpoints"])[kind])
+            injections, report = plant.apply(step, setpoints)
+            outbox[kind] = {"injections": injections, "report": report}
+        return outbox

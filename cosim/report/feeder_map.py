@@ -99,21 +99,22 @@ def plot_map(results: StoredRun, feeder: str | None = None) -> go.Figure:
         hovertemplate="Bus %{text}: %{marker.color:.4f} pu<extra></extra>",
     )
 
-    def position(label: str, voltage_pu: "pd.Series[float]", binding: pd.DataFrame) -> Any:
-        lit = marks.index.isin(_sites(binding)).astype(int).tolist()
+    def position(label: str, voltage_pu: "pd.Series[float]", sites: "pd.Series[str]") -> Any:
+        lit = marks.index.isin(sites).astype(int).tolist()
         colours = voltage_pu.reindex(buses.index).astype(float).round(4).tolist()
         return label, {"marker.color": [lit, colours]}, {}
 
+    sites = _sites(binding)
     positions = [
-        position("Lowest of the whole run", lowest_pu, binding[binding["limit"] != "v_max"]),
-        position("Highest of the whole run", highest_pu, binding[binding["limit"] != "v_min"]),
+        position("Lowest of the whole run", lowest_pu, sites[binding["limit"] != "v_max"]),
+        position("Highest of the whole run", highest_pu, sites[binding["limit"] != "v_min"]),
     ]
     snapshots = view.of(nodes.snapshots)
     binding = view.of(view.digest.rows_at("binding", snapshots["step"].unique()))
+    sites, by_step = _sites(binding), _by_bus(snapshots, middle_pu).reindex(buses.index)
     for step in snapshots["step"].unique():
-        voltage_pu = _by_bus(snapshots[snapshots["step"] == step], middle_pu)
         label = f"Step {step}, {view.clock.edges[step]}"
-        positions.append(position(label, voltage_pu, binding[binding["step"] == step]))
+        positions.append(position(label, by_step[step], sites[binding["step"].to_numpy() == step]))
     nearer_high = high_pu - highest_pu.max() <= lowest_pu.min() - low_pu
     add_slider(figure, positions, [1, len(figure.data) - 1], active=int(nearer_high))
     return figure
@@ -140,11 +141,12 @@ def bus_of(ports: "pd.Series[Any]") -> "pd.Series[str]":
     return ports.astype(str).str.replace(r"\.\d+\.\d+$", "", regex=True)
 
 
-def _by_bus(nodes: pd.DataFrame, middle_pu: float) -> "pd.Series[float]":
-    """Each bus's voltage furthest from the middle."""
+def _by_bus(nodes: pd.DataFrame, middle_pu: float) -> pd.DataFrame:
+    """Each bus's voltage furthest from the middle, with a column for each step."""
     ordered = nodes.iloc[np.argsort((nodes["voltage_pu"] - middle_pu).abs().to_numpy())]
-    by_bus = ordered["voltage_pu"].set_axis(bus_of(ordered["node"]))
-    return by_bus[~by_bus.index.duplicated(keep="last")]
+    furthest = ordered.assign(bus=bus_of(ordered["node"]))
+    furthest = furthest.drop_duplicates(["step", "bus"], keep="last")
+    return furthest.pivot(index="bus", columns="step", values="voltage_pu")
 
 
 def _add_devices(figure: go.Figure, devices: pd.DataFrame, layout: BusLayout, size: int) -> None:

@@ -124,11 +124,13 @@ def _wire_feeder(
 ) -> dict[str, Any]:
     memory = start.memory.get(scenario.name, {})
 
-    def started(simulator: str, role: str, **params: Any) -> Any:
-        factory = world.start(simulator, scenario=scenario, memory=memory.get(role), **params)
-        return factory.Entity(name=role)
+    def started(simulator: str, role: str) -> Any:
+        return world.start(simulator, scenario=scenario, memory=memory.get(role)).Entity(name=role)
 
-    devices = {kind: started("Devices", kind, kind=kind) for kind in scenario.fleet.by_kind}
+    devices = {}
+    if kinds := scenario.fleet.by_kind:
+        fleet = world.start("Devices", scenario=scenario, memory=memory)
+        devices = {kind: fleet.Entity(name=kind) for kind in kinds}
     control = start_control(world, scenario, devices, memory, processes, bool(remote_feeder))
     controller = control["controller"]
     if remote_feeder:
@@ -144,8 +146,8 @@ def _wire_feeder(
         world.connect(group, feeder, "injections")
     if not devices:
         world.connect(controller, feeder, "setpoints", weak=True)
-    for entity in (feeder, *devices.values()):
-        world.set_initial_event(entity.sid, start.steps)
+    for sim_id in dict.fromkeys(entity.sid for entity in (feeder, *devices.values())):
+        world.set_initial_event(sim_id, start.steps)
     reporters = {"feeder": feeder, **control, "operator": operator, **devices}
     reporters["passive"] = passive = started("Passive", "passive")
     world.connect(feeder, passive, "feeder_measurement", ("meter", "feeder_meter"))
