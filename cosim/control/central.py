@@ -14,13 +14,15 @@ from cosim.solver.heap import trim_heap
 from cosim.solver.outcome import Optimum
 from cosim.solver.solvers import solve
 from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
-from cosim.solver.structured.border import Stages
 from cosim.solver.structured.interior_point import GAP_TOLERANCE, PROJECTION_GAP_TOLERANCE, minimize
+from cosim.solver.structured.stages import Stages
 from cosim.solver.structured.system import System
 from cosim.solver.structured.warm_starts import WarmStarts
 from cosim.stopwatch import timed
 
-STRUCTURED_FROM_ENTRIES = 15_000  # in the coupling's rows; below this, Clarabel is quicker
+# With fewer ports, and fewer entries in the coupling's rows, Clarabel needs so little time that the
+# structured solver would not win back the loading of its kernels.
+STRUCTURED_FROM_PORTS, STRUCTURED_FROM_ENTRIES = 40, 15_000
 TRIMMED_FROM_VARIABLES = 30_000
 
 
@@ -55,9 +57,6 @@ class Central:
         self, program: Program, columns: FleetColumns, task: Task, coupling: Coupling
     ) -> Optimum | Coupling | None:
         """Or a coupling with more rows, if a rough solution shows already that they are needed."""
-        border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
-        large = sum(rows.entries for rows in border) >= STRUCTURED_FROM_ENTRIES
-        large &= not task.with_states  # its rows may touch the devices' powers only
         unit_kw, unit_price = self.fleet.unit_kw, task.unit_price
         is_plan = task.room_kw is None and len(task.trajectories) > 1
         wider: Coupling | None = None
@@ -68,12 +67,14 @@ class Central:
             wider = coupling.extended(kva) if coupling.extended else None
             return wider is not None
 
-        if self._structured and large and (layout := self._layout(columns)):
+        if self._is_for_structured(program, columns, task) and (layout := self._layout(columns)):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
                 start = self.warm_starts.take(task, is_plan)
                 gap = GAP_TOLERANCE if task.room_kw is None else PROJECTION_GAP_TOLERANCE
-                if found := minimize(system, start, needs_more_rows, gap):
+                # A problem of one step is solved in less time than a look at the network takes.
+                is_in_vain = needs_more_rows if task.steps > 1 else None
+                if found := minimize(system, start, is_in_vain, gap):
                     self.warm_starts.keep(task, is_plan, found.waypoint)
                     objective = found.objective * unit_kw * unit_price + program.constant
                     return wider or Optimum(system.original(found.x) * unit_kw, objective)
@@ -81,6 +82,13 @@ class Central:
                 if coupling.violation_price is None:
                     return None
         return solve(program, self._solver, unit_kw, unit_price)
+
+    def _is_for_structured(self, program: Program, columns: FleetColumns, task: Task) -> bool:
+        if not self._structured or task.with_states:  # its rows may touch the devices' powers only
+            return False
+        border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
+        entries = sum(rows.entries for rows in border)
+        return columns.p.shape[2] >= STRUCTURED_FROM_PORTS or entries >= STRUCTURED_FROM_ENTRIES
 
     @timed("compiling")
     def _layout(self, columns: FleetColumns) -> tuple[FleetBlocks, Stages] | None:

@@ -10,7 +10,7 @@ from pytest import approx
 import cosim
 from cosim.control import central
 from cosim.solver.structured import interior_point
-from cosim.solver.structured.tied_factor import cholesky_of_tied_rows
+from cosim.solver.structured.tied_factor import cholesky_in_place
 
 EV = {"bus": "b.1", "kw": 20, "kwh": 60, "arrival": "10:00", "departure": "13:00"}
 FLEET = {
@@ -123,5 +123,6 @@ def test_the_key_chooses_the_solver(tmp_path, monkeypatch, structured):
 
 def test_rows_made_indefinite_by_rounding_are_still_factored():
     parallel = np.array([[1e9, 1e9], [1e9, 1e9 - 1e-4]])
-    factor = np.tril(cholesky_of_tied_rows(parallel.copy))
-    np.testing.assert_allclose(factor @ factor.T, parallel, rtol=1e-10)
+    upper = parallel.copy()
+    cholesky_in_place(upper, lambda: np.copyto(upper, parallel))
+    np.testing.assert_allclose(np.triu(upper).T @ np.triu(upper), parallel, rtol=1e-10)

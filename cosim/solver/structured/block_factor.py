@@ -1,33 +1,46 @@
 """Factors P + A'W⁻²A of the fleet's own rows, which has a small dense block for each device."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Floats, Indices
-from cosim.solver.structured.blocks import FleetBlocks
-from cosim.solver.structured.kernels import helper, kernel
+from cosim.solver.structured.kernels import inner
 
 
-class BlockFactor:
-    """The inverse R of each block's Cholesky factor, once the leaves are sheared away.
+class BlockLayout(NamedTuple):
+    """A block-diagonal matrix is kept flat: its blocks, then the entry that joins each leaf to its
+    stem."""
 
-    Applying R'R keeps digits that the block's own inverse would lose.
-    """
-
-    def __init__(self, blocks: FleetBlocks, flat: Floats) -> None:
-        """`flat` holds the upper half of each block, and is overwritten."""
-        self._blocks, self._roots = blocks, flat
-        self.shear = _shear(flat, blocks.leaf_places, blocks.stem_places)
-        self.on_ports = _invert(flat, blocks.shapes, blocks.port_bases)
-        """Each block's inverse over its injections, flattened."""
-
-    def solve(self, pull: Floats) -> Floats:
-        blocks = self._blocks
-        return _solve(self._roots, blocks.shapes, blocks.leaves, blocks.stems, self.shear, pull)
+    shapes: Indices
+    """For each group: its number of blocks, their size, and their `bound_ports`."""
+    port_bases: Floats
+    leaves: Indices
+    stems: Indices
+    leaf_places: Indices
+    """Of the leaves' diagonal entries."""
+    stem_places: Indices
 
 
-@kernel
+class BlockFactor(NamedTuple):
+    layout: BlockLayout
+    shear: Floats
+    roots: Floats
+    """The inverse R of each block's Cholesky factor, once the leaves are sheared away. Applying
+    R'R keeps digits that the block's own inverse would lose."""
+    on_ports: Floats
+    """Each block's inverse over its injections, flattened."""
+
+
+@inner
+def factor_blocks(layout: BlockLayout, flat: Floats) -> BlockFactor:
+    """`flat` holds the upper half of each block, and is overwritten."""
+    shear = _shear(flat, layout.leaf_places, layout.stem_places)
+    return BlockFactor(layout, shear, flat, _invert(flat, layout.shapes, layout.port_bases))
+
+
+@inner
 def _shear(flat: Floats, leaf_places: Indices, stem_places: Indices) -> Floats:
     shear = flat[len(flat) - len(leaf_places) :]
     for k in range(len(shear)):
@@ -37,7 +50,7 @@ def _shear(flat: Floats, leaf_places: Indices, stem_places: Indices) -> Floats:
     return shear
 
 
-@kernel
+@inner
 def _invert(flat: Floats, shapes: Indices, port_bases: Floats) -> Floats:
     total = 0
     for count, size, ports in shapes:
@@ -65,7 +78,7 @@ def _invert(flat: Floats, shapes: Indices, port_bases: Floats) -> Floats:
     return on_ports
 
 
-@helper
+@inner
 def _to_inverse_root(block: Floats, work: Floats) -> None:
     """Gaussian elimination of [block, identity], in place. NaN if the block is not definite.
 
@@ -96,10 +109,10 @@ def _to_inverse_root(block: Floats, work: Floats) -> None:
             block[i, j] = scale * work[j]
 
 
-@kernel
-def _solve(
-    flat: Floats, shapes: Indices, leaves: Indices, stems: Indices, shear: Floats, pull: Floats
-) -> Floats:
+@inner
+def through_blocks(factor: BlockFactor, pull: Floats) -> Floats:
+    """The inverse of the matrix, times `pull`."""
+    (shapes, _, leaves, stems, _, _), shear, flat, _ = factor
     solved = pull.copy()
     for k in range(len(shear)):
         solved[stems[k]] -= shear[k] * solved[leaves[k]]

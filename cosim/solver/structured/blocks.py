@@ -11,7 +11,9 @@ from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Flags, Floats, Indices, Sparse, sums_by
 from cosim.solver.conic import Compiled
+from cosim.solver.structured.block_factor import BlockLayout
 from cosim.solver.structured.scaling import SYMMETRIC_ENTRIES
+from cosim.solver.structured.sparse_rows import SparseRows
 
 MAX_BLOCK = 400  # variables; beyond this, dense blocks lose to a sparse solver
 MAX_CONDITION = 1e8
@@ -79,33 +81,31 @@ class FleetBlocks:
         ]
         self.basis = self._assemble("basis", free, self.size)
         self.lift = self._assemble("lift", [g.rows for g in self.groups], equalities.shape[0])
-        # A block-diagonal matrix is kept as its blocks, flattened one after the other, and then
-        # the entry that joins each leaf to its stem.
         self.row_starts = np.concatenate([[0], np.cumsum(np.repeat(sizes, sizes))])
         self._place_in_block = np.arange(self.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        self.leaves, self.stems = map(self._as_free, (self.leaf_columns, self.stem_columns))
+        leaves, stems = map(self._as_free, (self.leaf_columns, self.stem_columns))
         self._leaf_place = np.zeros(self.size, int)
-        self._leaf_place[self.leaves] = self.row_starts[-1] + np.arange(len(self.leaves))
-        self.flat_size = self.row_starts[-1] + len(self.leaves)
-        self.leaf_places, self.stem_places, self.diagonal_places = (
-            self.flat_places(k, k) for k in (self.leaves, self.stems, np.arange(self.size))
+        self._leaf_place[leaves] = self.row_starts[-1] + np.arange(len(leaves))
+        self.flat_size = self.row_starts[-1] + len(leaves)
+        leaf_places, stem_places, self.diagonal_places = (
+            self.flat_places(k, k) for k in (leaves, stems, np.arange(self.size))
         )
-        self.shapes = np.array([(*group.shape[:2], group.bound_ports) for group in self.groups])
+        shapes = np.array([(*group.shape[:2], group.bound_ports) for group in self.groups])
         bases = [group.port_basis for group in self.groups if group.port_basis is not None]
-        self.port_bases = np.concatenate([np.zeros(0), *bases], axis=None)
+        port_bases = np.concatenate([np.zeros(0), *bases], axis=None)
+        self.layout = BlockLayout(shapes, port_bases, leaves, stems, leaf_places, stem_places)
         self._reduce_rows(inequalities, cone_parts)
         self._reduce_curvature(compiled.curvature, is_port)
 
     def _reduce_rows(self, inequalities: Sparse, cone_parts: list[Sparse]) -> None:
-        self.reduced_rows = sp.csr_array(self.rows @ self.basis)
-        self.reduced_columns = sp.csr_array(self.reduced_rows.T)
+        self.reduced_rows = SparseRows.of(self.rows @ self.basis)
         linear, *parts = (sp.csr_array(rows @ self.basis) for rows in (inequalities, *cone_parts))
         outers = [self._outer(linear, linear)]
         for i, j in SYMMETRIC_ENTRIES:
             outer = self._outer(parts[i], parts[j])
             outers.append(outer if i == j else outer + self._outer(parts[j], parts[i]))
-        self.weights_to_blocks = sp.vstack(outers, format="csr").T
-        """From the inequalities' weights and the cones' 3 x 3 weights to A' diag(weights) A."""
+        self.weights_to_blocks = SparseRows.of(sp.vstack(outers, format="csr"))
+        """Its transpose takes the inequalities' and the cones' weights to the flat A'W⁻²A."""
 
     def _reduce_curvature(self, upper: Sparse, is_port: Flags) -> None:
         self.is_port = is_port
@@ -118,14 +118,14 @@ class FleetBlocks:
         self.squares_to_blocks = self._outer(ports, ports).T
         """From a diagonal over the injections to its part of P."""
         reach = abs(self.curvature) + sp.diags_array(1.0 * is_port)
-        self._pattern = sp.csr_array(abs(self.basis.T) @ reach @ abs(self.basis))
-        rows = np.repeat(np.arange(self.size), np.diff(self._pattern.indptr))
-        self._pattern_places = self.flat_places(*np.sort([rows, self._pattern.indices], axis=0))
+        pattern = sp.csr_array(abs(self.basis.T) @ reach @ abs(self.basis))
+        rows = np.repeat(np.arange(self.size), np.diff(pattern.indptr))
+        self._pattern = SparseRows.of(pattern)
+        self._pattern_places = self.flat_places(*np.sort([rows, pattern.indices], axis=0))
 
-    def as_matrix(self, flat_curvature: Floats) -> Sparse:
+    def as_matrix(self, flat_curvature: Floats) -> SparseRows:
         """P over the free variables, from its flattened upper half."""
-        entries = flat_curvature[self._pattern_places], self._pattern.indices, self._pattern.indptr
-        return sp.csr_array(entries, shape=self._pattern.shape)
+        return self._pattern._replace(values=flat_curvature[self._pattern_places])
 
     def flat_places(self, rows: Indices, columns: Indices) -> Indices:
         within = self.row_starts[rows] + self._place_in_block[columns]

@@ -10,8 +10,11 @@ import numpy as np
 from cosim.arrays import Floats, Indices
 from cosim.solver.structured.blocks import UnsuitedError
 from cosim.solver.structured.cones import Cones
-from cosim.solver.structured.newton import Newton
-from cosim.solver.structured.scaling import ScaledStep, Scaling
+from cosim.solver.structured.kernels import inner, kernel
+from cosim.solver.structured.matrix import a_times, a_transposed_times
+from cosim.solver.structured.newton import Factors, Newton, solve
+from cosim.solver.structured.scaling import ScaledStep, correction, scaled_step
+from cosim.solver.structured.sparse_rows import add_multiple
 from cosim.solver.structured.system import System
 
 MAX_ITERATIONS = 70
@@ -94,8 +97,8 @@ def _follow_path(
             waypoint = Waypoint(point, cones, gap, system.labels)
         wide_iterations += gap > WIDE_GAP
         curved = system.p_times(point.x)
-        dual_residual = curved + system.q + system.a_transposed_times(point.dual)
-        primal_residual = system.a_times(point.x) + point.slack - system.b
+        dual_residual = curved + system.q + a_transposed_times(system.a, point.dual)
+        primal_residual = a_times(system.a, point.x) + point.slack - system.b
         infeasibility = np.abs(primal_residual).max()
         objective = float((curved / 2 + system.q) @ point.x) + system.constant
         allowed_gap = max(gap_tolerance, RELATIVE_GAP_TOLERANCE * abs(objective) / degree)
@@ -110,49 +113,51 @@ def _follow_path(
                 return Minimum(point.x, objective, waypoint)
             is_in_vain = None
         try:
-            point = _advance(system, newton, point, gap, (dual_residual, primal_residual))
+            factors = newton.factor(point.slack, point.dual)
         except UnsuitedError:
             break
+        point = _advance(factors, point, gap, dual_residual, primal_residual)
     if infeasibility > FAR_OFF and wide_iterations > STALL_ITERATIONS / 3:
         return None
     raise UnsuitedError
 
 
+@kernel
 def _advance(
-    system: System, newton: Newton, point: Iterate, gap: float, residuals: tuple[Floats, Floats]
+    factors: Factors, point: Iterate, gap: float, dual_residual: Floats, primal_residual: Floats
 ) -> Iterate:
-    scaling = Scaling(system.cones, point.slack, point.dual)
-    newton.factor(scaling)
-    predictor = _direction(system, newton, scaling, *residuals, point.slack).scaled
-    target = min((1 - min(predictor.longest, 1)) ** 3, MOST_CENTRING) * gap
-    aim = point.slack + scaling.correction(predictor, target)
-    corrector = _direction(system, newton, scaling, *residuals, aim)
-    step = min(1, STEP_SHARE * corrector.scaled.longest)
-    return Iterate(*(old + step * new for old, new in zip(point, corrector.change, strict=True)))
+    predictor = _direction(factors, dual_residual, primal_residual, point.slack).scaled
+    target = min((1 - min(predictor.longest, 1.0)) ** 3, MOST_CENTRING) * gap
+    aim = add_multiple(correction(factors.scaling, predictor, target), 1.0, point.slack)
+    change, scaled = _direction(factors, dual_residual, primal_residual, aim)
+    step = min(1.0, STEP_SHARE * scaled.longest)
+    return Iterate(
+        add_multiple(point.x.copy(), step, change.x),
+        add_multiple(point.slack.copy(), step, change.slack),
+        add_multiple(point.dual.copy(), step, change.dual),
+    )
 
 
+@inner
 def _direction(
-    system: System,
-    newton: Newton,
-    scaling: Scaling,
-    dual_residual: Floats,
-    primal_residual: Floats,
-    aim: Floats,
+    factors: Factors, dual_residual: Floats, primal_residual: Floats, aim: Floats
 ) -> Direction:
     """The Newton step that removes both residuals, with slack + W² dual = -aim."""
-    x, dual, on_rows = newton.solve(-dual_residual, aim - primal_residual)
-    slack = -primal_residual - on_rows
-    slack[: system.cones.equalities] = 0
-    return Direction(Iterate(x, slack, dual), scaling.scaled(slack, dual))
+    x, dual, slack = solve(factors, -dual_residual, add_multiple(aim.copy(), -1.0, primal_residual))
+    for row in range(len(slack)):
+        slack[row] = 0.0 if row < factors.scaling.first else -primal_residual[row] - slack[row]
+    return Direction(Iterate(x, slack, dual), scaled_step(factors.scaling, slack, dual))
 
 
 def _start(system: System, newton: Newton) -> Iterate:
     """Least-squares estimates of the primal and of the dual, moved inside the cones."""
     cones, pressed = system.cones, system.penalty_duals()
     identity = cones.identity()
-    newton.factor(Scaling(cones, identity / (1 + pressed), identity + pressed))
-    x, _, on_rows = newton.solve(np.zeros_like(system.q), system.b)
-    dual = newton.solve(-system.q - system.a_transposed_times(pressed), np.zeros_like(system.b))[1]
+    factors = newton.factor(identity / (1 + pressed), identity + pressed)
+    x, _, on_rows = solve(factors, np.zeros_like(system.q), system.b)
+    dual = solve(
+        factors, -system.q - a_transposed_times(system.a, pressed), np.zeros_like(system.b)
+    )[1]
     inside = cones.inside(dual + pressed, 1.0)
     inside[: cones.equalities] = dual[: cones.equalities]
     return Iterate(x, cones.inside(system.b - on_rows, 1.0) / (1 + pressed), inside)
@@ -161,7 +166,7 @@ def _start(system: System, newton: Newton) -> Iterate:
 def _resume(system: System, start: Waypoint) -> Iterate:
     """The waypoint, with the slacks and duals of new rows put on the central path."""
     cones, blocks = system.cones, system.blocks
-    slack = cones.inside(system.b - system.a_times(start.point.x), 3 * start.gap)
+    slack = cones.inside(system.b - a_times(system.a, start.point.x), 3 * start.gap)
     dual = start.gap * cones.inverse(slack)
     lines, old_lines = (c.inequalities - blocks.inequality_count for c in (cones, start.cones))
     line, old_line = _same_rows(system.labels[:lines], start.labels[:old_lines])
@@ -177,7 +182,7 @@ def _resume(system: System, start: Waypoint) -> Iterate:
             old_conic[:, first + old_cone],
         )
     # A steep price may have changed, and only the dual of its variable's bound need follow it.
-    residual = system.p_times(start.point.x) + system.q + system.a_transposed_times(dual)
+    residual = system.p_times(start.point.x) + system.q + a_transposed_times(system.a, dual)
     rows, columns, entries = system.pressed_bounds()
     dual[rows] = np.maximum(dual[rows] - residual[columns] / entries, dual[rows] / 10)
     return Iterate(start.point.x, slack, dual)

@@ -1,55 +1,71 @@
 """Turns the solver's inner loops into machine code, with numba.
 
-numba is imported at the first call, so a study with only small plans pays neither its time nor its
-memory. It keeps the code on disk until the kernel's own file changes. A kernel must therefore call
-only helpers from its own file.
+numba is imported at the first call, so a study with only small problems pays neither its time nor
+its memory. The machine code is kept on disk, and later processes load it.
 """
 
+import zlib
 from collections.abc import Callable
-from functools import wraps
-from threading import Lock
-from typing import Any, ParamSpec, TypeVar
+from functools import cache, cached_property, update_wrapper
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
 
 from cosim.stopwatch import timed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# Sums may be reordered, but NaN and infinity keep their meaning: they are how a failed step shows.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-_unregistered: list[Callable[..., Any]] = []
-_registering = Lock()
+_OPTIONS = {
+    # Sums may be reordered, but NaN and infinity keep their meaning: they show a failed step.
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
-def helper(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A function that kernels may call."""
-    _unregistered.append(function)
-    return function
+class _Kernel:
+    def __init__(self, function: Callable[..., Any], is_inner: bool) -> None:
+        update_wrapper(self, function)
+        self._function, self._is_inner, self._is_ready = function, is_inner, False
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._is_ready:
+            return self._dispatcher(*arguments)
+        if self._is_inner:  # its machine code has no entry for Python
+            return self._function(*arguments)
+        with timed("compiling"):
+            result, self._is_ready = self._dispatcher(*arguments), True
+            return result
+
+    @cached_property
+    def _dispatcher(self) -> Any:
+        import numba
+
+        # numba names the kept code after the function, and sees changes in that one's file only.
+        self._function.__qualname__ = f"{self._function.__name__}_{_checksum_of_sources():08x}"
+        options = _OPTIONS | {"no_cpython_wrapper": self._is_inner}
+        try:
+            return numba.njit(cache=True, **options)(self._function)
+        except RuntimeError:  # no folder can be written, so each process compiles for itself
+            return numba.njit(**options)(self._function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What numba asks of an object that a kernel calls."""
+        return self._dispatcher._numba_type_
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A function of arrays and numbers that runs compiled. Its indices are not checked."""
-    compiled: Callable[Arguments, Result] | None = None
-
-    @wraps(function)
-    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        nonlocal compiled
-        if compiled:
-            return compiled(*arguments, **keywords)
-        with timed("compiling"):
-            compiled = _dispatcher(function)
-            return compiled(*arguments, **keywords)
-
-    return call
+    """A function of arrays, numbers and tuples of them that runs compiled, called from Python or
+    from another kernel. Its indices are not checked, unless NUMBA_BOUNDSCHECK is 1."""
+    return cast(Callable[Arguments, Result], _Kernel(function, is_inner=False))
 
 
-def _dispatcher(function: Callable[..., Any]) -> Any:
-    import numba.extending
+def inner(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """A kernel that only other kernels call, which makes it quicker to compile."""
+    return cast(Callable[Arguments, Result], _Kernel(function, is_inner=True))
 
-    with _registering:
-        while _unregistered:
-            numba.extending.register_jitable(forceinline=True, **_OPTIONS)(_unregistered.pop())
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return numba.njit(**_OPTIONS)(function)
+
+@cache
+def _checksum_of_sources() -> int:
+    return zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))

@@ -1,71 +1,189 @@
 """Solves [[P, A'], [A, -W²]] in three eliminations: the blocks, the tied rows, then the market."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from cosim.arrays import Floats, Indices
-from cosim.solver.structured.block_factor import BlockFactor
+from cosim.solver.structured.block_factor import (
+    BlockFactor,
+    BlockLayout,
+    factor_blocks,
+    through_blocks,
+)
 from cosim.solver.structured.blocks import UnsuitedError
-from cosim.solver.structured.scaling import Scaling
+from cosim.solver.structured.border import add_transposed_border, border_times
+from cosim.solver.structured.kernels import inner, kernel
+from cosim.solver.structured.matrix import Matrix, add_coupling
+from cosim.solver.structured.scaling import Scaling, conic_square, scaling_of, weighted
+from cosim.solver.structured.schur import fill_schur
+from cosim.solver.structured.sparse_rows import (
+    SparseRows,
+    add_at,
+    add_multiple,
+    add_product,
+    add_transposed_product,
+    taken,
+)
 from cosim.solver.structured.system import System
-from cosim.solver.structured.tied_factor import REGULARIZATION, TiedFactor
+from cosim.solver.structured.tied_factor import (
+    REGULARIZATION,
+    TiedFactor,
+    add_scaling,
+    backward,
+    cholesky_in_place,
+    forward,
+    forward_columns,
+)
+
+
+class MarketFactor(NamedTuple):
+    """Of the aggregator's variables, followed by the rows that touch only those."""
+
+    rows: Indices
+    linked: Indices
+    """The variables that tied rows touch."""
+    reach: Floats
+    """The inverse of the tied rows' factor, times those columns. Leading zero rows are left out."""
+    lu: Floats
+    """LAPACK's factors, transposed."""
+    pivots: Indices
+
+
+class Factors(NamedTuple):
+    a: Matrix
+    scaling: Scaling
+    blocks: BlockFactor
+    tied_rows: Indices
+    tied: TiedFactor
+    market: MarketFactor
 
 
 class Newton:
+    """Keeps what all iterations share. Each `factor` overwrites the factors of the last."""
+
     def __init__(self, system: System) -> None:
         self._system, blocks, cones = system, system.blocks, system.cones
         self._fleet_curvature = system.flat_curvature.copy()
         self._fleet_curvature[blocks.diagonal_places] += REGULARIZATION
-        market, empty = system.market_on_own, np.zeros((len(system.market_rows),) * 2)
-        self._market = np.block([[system.own_curvature, market.T], [market, empty]])
-        self._tied_own = np.flatnonzero(system.tied_on_own.any(axis=0))
-        self._tied_on_own = np.ascontiguousarray(system.tied_on_own[:, self._tied_own])
-        self._among_tied_own = np.ix_(self._tied_own, self._tied_own)
+        own, size = system.own, system.own + len(system.market_rows)
+        self._market = np.zeros((size, size))
+        self._market[:own, :own], self._market[own:, :own] = (
+            system.own_curvature,
+            system.market_on_own,
+        )
+        self._market[:own, own:] = system.market_on_own.T
+        self._linked = np.flatnonzero(system.tied_on_own.any(axis=0))
+        self._tied_on_linked = np.ascontiguousarray(system.tied_on_own[:, self._linked])
         rank = np.zeros(cones.size, int)
         rank[system.tied_rows] = np.arange(len(system.tied_rows))
-        self._cone_parts: Indices = cones.split(rank)[1][1:, blocks.cone_count :].copy()
-        self._schur = np.empty((len(system.fleet_rows),) * 2)
+        parts = cones.split(rank)[1][1:, blocks.cone_count :].T.copy()
+        dense = len(system.a.border.rows)
+        self._tied = TiedFactor(np.empty((dense, dense)), parts, np.empty((len(parts), 3)))
 
-    def factor(self, scaling: Scaling) -> None:
+    def factor(self, slack: Floats, dual: Floats) -> Factors:
         system, blocks, cones = self._system, self._system.blocks, self._system.cones
-        self._scaling = scaling
-        conic_weights = scaling.conic_square(0, blocks.cone_count, inverse=True)
-        weights = np.append(scaling.linear_weights[: blocks.inequality_count], conic_weights)
-        flat = blocks.weights_to_blocks @ weights
-        flat += self._fleet_curvature
-        self._blocks = BlockFactor(blocks, flat)
-        diagonal = np.zeros(cones.size)
-        own = slice(blocks.inequality_count, None)
-        cones.split(diagonal)[0][own] = 1 / scaling.linear_weights[own]
-
-        conic = scaling.conic_square(blocks.cone_count, cones.cones, inverse=False)
-        schur = partial(system.border.schur, self._blocks.on_ports, self._blocks.shear, self._schur)
-        self._tied = TiedFactor(schur, diagonal[system.fleet_rows], self._cone_parts, conic)
-        self._reach = self._tied.forward_columns(self._tied_on_own, system.first_on_own)
-        market = self._market.copy()
-        market[self._among_tied_own] += self._reach.T @ self._reach
-        places = np.arange(system.own, len(market))
-        market[places, places] = -diagonal[system.market_rows]
-        self._market_factors, self._pivots, failure = lapack.dgetrf(market.T, overwrite_a=True)
+        scaling = scaling_of(slack, dual, cones.equalities, cones.inequalities)
+        by_block = _factor_fleet(
+            blocks.layout, self._fleet_curvature, blocks.weights_to_blocks, blocks.inequality_count,
+            blocks.cone_count, scaling,
+        )  # fmt: skip
+        assemble = partial(self._assemble_tied, scaling, by_block)
+        assemble()
+        cholesky_in_place(self._tied.upper, assemble)
+        reach = forward_columns(self._tied, self._tied_on_linked, system.first_on_own)
+        diagonal = _linear_square(scaling, system.market_rows)
+        market = _market_matrix(self._market, self._linked, reach.T @ reach, diagonal)
+        lu, pivots, failure = lapack.dgetrf(market.T, overwrite_a=True)
         if failure:
             raise UnsuitedError
+        by_market = MarketFactor(system.market_rows, self._linked, reach, lu.T, pivots)
+        return Factors(system.a, scaling, by_block, system.tied_rows, self._tied, by_market)
 
-    def solve(self, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats, Floats]:
-        """x and z, and then A x."""
-        system, free, first = self._system, self._system.blocks.size, self._system.first_on_own
-        pull = for_x[:free] + system.local_transposed @ self._scaling.weighted(for_z)
-        remaining = for_z[system.tied_rows]
-        remaining[: len(system.fleet_rows)] -= system.border.times(self._blocks.solve(pull))
-        remaining = self._tied.forward(remaining)
-        for_market = np.concatenate([for_x[free:], for_z[system.market_rows]])
-        for_market[self._tied_own] += remaining[first:] @ self._reach
-        market = lapack.dgetrs(self._market_factors, self._pivots, for_market)[0]
-        remaining[first:] -= self._reach @ market[self._tied_own]
-        tied = self._tied.backward(-remaining)
-        fleet = self._blocks.solve(pull - system.border.transposed_times(tied))
-        x, local = np.concatenate([fleet, market[: system.own]]), system.local @ fleet
-        z = self._scaling.weighted(local - for_z)
-        z[system.tied_rows], z[system.market_rows] = tied, market[system.own :]
-        return x, z, system.a_times(x, local)
+    def _assemble_tied(self, scaling: Scaling, by_block: BlockFactor) -> None:
+        system, border = self._system, self._system.a.border
+        fill_schur(border, system.links, by_block, self._tied.upper)
+        conic = conic_square(scaling.conic[system.blocks.cone_count :], False)
+        add_scaling(self._tied, _linear_square(scaling, border.rows), conic)
+
+
+@kernel
+def solve(factors: Factors, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats, Floats]:
+    """x and z, and then A x."""
+    a, scaling, blocks, tied_rows, tied, market = factors
+    own = len(market.lu) - len(market.rows)
+    free = len(for_x) - own
+    pull = add_transposed_product(a.local, weighted(scaling, for_z), for_x[:free].copy())
+    remaining = taken(for_z, tied_rows)
+    add_multiple(remaining, -1.0, border_times(a.border, through_blocks(blocks, pull)))
+    forward(tied, remaining)
+    of_market = _solve_market(market, for_x[free:], for_z, remaining)
+    backward(tied, remaining)  # which gives the tied rows' z, with the opposite sign
+    fleet = through_blocks(blocks, add_transposed_border(a.border, remaining, pull))
+    x = add_multiple(np.zeros(len(for_x)), 1.0, fleet)
+    add_multiple(x[free:], 1.0, of_market[:own])
+    local = add_product(a.local, x, np.zeros(len(for_z)))
+    z = weighted(scaling, add_multiple(local.copy(), -1.0, for_z))
+    for k in range(len(tied_rows)):
+        z[tied_rows[k]] = -remaining[k]
+    for k in range(len(market.rows)):
+        z[market.rows[k]] = of_market[own + k]
+    return x, z, add_coupling(a, x, local)
+
+
+@inner
+def _solve_market(market: MarketFactor, for_own: Floats, for_z: Floats, tied: Floats) -> Floats:
+    """Its variables and its rows' z. Their share is taken off `tied`."""
+    rows, linked, reach, lu, pivots = market
+    solved, reached = add_multiple(np.zeros(len(lu)), 1.0, for_own), tied[len(tied) - len(reach) :]
+    add_multiple(solved[len(for_own) :], 1.0, taken(for_z, rows))
+    add_at(solved, linked, np.dot(reached, reach), 1.0)
+    for i in range(len(lu)):
+        solved[i], solved[pivots[i]] = solved[pivots[i]], solved[i]
+    for i in range(len(lu)):
+        add_multiple(solved[i + 1 :], -solved[i], lu[i, i + 1 :])
+    for i in range(len(lu) - 1, -1, -1):
+        solved[i] /= lu[i, i]
+        add_multiple(solved, -solved[i], lu[i, :i])
+    add_multiple(reached, -1.0, np.dot(reach, taken(solved, linked)))
+    return solved
+
+
+@kernel
+def _factor_fleet(
+    layout: BlockLayout,
+    curvature: Floats,
+    weights_to_blocks: SparseRows,
+    inequalities: int,
+    cones: int,
+    scaling: Scaling,
+) -> BlockFactor:
+    weights = np.zeros(inequalities + 6 * cones)
+    add_multiple(weights, 1.0, scaling.linear_weights[:inequalities])
+    conic = conic_square(scaling.conic[:cones], True)
+    add_multiple(weights[inequalities:], 1.0, conic.reshape(conic.size))
+    return factor_blocks(
+        layout, add_transposed_product(weights_to_blocks, weights, curvature.copy())
+    )
+
+
+@kernel
+def _linear_square(scaling: Scaling, rows: Indices) -> Floats:
+    """W² for those of these rows that are inequalities, and zero for the others."""
+    square, weights = np.zeros(len(rows)), scaling.linear_weights
+    for k in range(len(rows)):
+        if 0 <= rows[k] - scaling.first < len(weights):
+            square[k] = 1 / weights[rows[k] - scaling.first]
+    return square
+
+
+@kernel
+def _market_matrix(fixed: Floats, linked: Indices, from_tied: Floats, diagonal: Floats) -> Floats:
+    market, own = fixed.copy(), len(fixed) - len(diagonal)
+    for k in range(len(linked)):
+        add_at(market[linked[k]], linked, from_tied[k], 1.0)
+    for k in range(len(diagonal)):
+        market[own + k, own + k] = -diagonal[k]
+    return market

@@ -6,8 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.solver.structured.cones import Cones
-from cosim.solver.structured.kernels import helper, kernel
+from cosim.solver.structured.kernels import inner, kernel
 
 Triple: TypeAlias = tuple[float, float, float]
 SYMMETRIC_ENTRIES = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
@@ -25,40 +24,30 @@ class ScaledStep(NamedTuple):
     """The multiple of the change at which the slack or the dual leaves its cone."""
 
 
-class Scaling:
+class Scaling(NamedTuple):
     """W times the dual, and the inverse of W times the slack, are the same *point*.
 
     For an inequality, W² is slack / dual, so its step needs no scaling and is kept as it is.
     """
 
-    def __init__(self, cones: Cones, slack: Floats, dual: Floats) -> None:
-        self._first, self._middle = cones.equalities, cones.equalities + cones.inequalities
-        self._slack, self._dual = (
-            slack[self._first : self._middle],
-            dual[self._first : self._middle],
-        )
-        self.linear_weights = self._dual / self._slack
-        """The inverse of W² for each inequality."""
-        self._conic = _scale(slack[self._middle :], dual[self._middle :])
-
-    def conic_square(self, first: int, stop: int, inverse: bool) -> Floats:
-        """W² or its inverse for these cones, with a row for each of `SYMMETRIC_ENTRIES`."""
-        return _square(self._conic[first:stop], inverse)
-
-    def weighted(self, vector: Floats) -> Floats:
-        """The inverse of W², times the vector."""
-        return _weighted(self.linear_weights, self._conic, self._first, vector)
-
-    def scaled(self, slack: Floats, dual: Floats) -> ScaledStep:
-        return ScaledStep(*_scaled(self._slack, self._dual, self._conic, self._first, slack, dual))
-
-    def correction(self, predictor: ScaledStep, gap: float) -> Floats:
-        """What the slack must make up, for the predictor's curvature and to stay at this gap."""
-        slack, dual, _ = predictor
-        return _correction(self._dual, self._conic, self._first, slack, dual, gap)
+    first: int
+    """The place of the first inequality."""
+    linear_slack: Floats
+    linear_dual: Floats
+    linear_weights: Floats
+    """The inverse of W² for each inequality."""
+    conic: Floats
+    """A row of fields for each cone."""
 
 
 @kernel
+def scaling_of(slack: Floats, dual: Floats, equalities: int, inequalities: int) -> Scaling:
+    middle = equalities + inequalities
+    s, z = slack[equalities:middle], dual[equalities:middle]
+    return Scaling(equalities, s, z, z / s, _scale(slack[middle:], dual[middle:]))
+
+
+@inner
 def _scale(slack: Floats, dual: Floats) -> Floats:
     count = len(slack) // 3
     conic = np.empty((count, _FIELDS))
@@ -75,7 +64,8 @@ def _scale(slack: Floats, dual: Floats) -> Floats:
 
 
 @kernel
-def _square(conic: Floats, inverse: bool) -> Floats:
+def conic_square(conic: Floats, inverse: bool) -> Floats:
+    """W² or its inverse for these cones, with a row for each of `SYMMETRIC_ENTRIES`."""
     square = np.empty((6, len(conic)))
     for k in range(len(conic)):
         (a, b, c), factor = _field(conic, k, _AXIS), conic[k, _SIZE] ** 2
@@ -90,8 +80,10 @@ def _square(conic: Floats, inverse: bool) -> Floats:
     return square
 
 
-@kernel
-def _weighted(linear: Floats, conic: Floats, first: int, vector: Floats) -> Floats:
+@inner
+def weighted(scaling: Scaling, vector: Floats) -> Floats:
+    """The inverse of W², times the vector."""
+    first, _, _, linear, conic = scaling
     product, middle, count = np.zeros(len(vector)), first + len(linear), len(conic)
     given, found = vector[first:], product[first:]
     for k in range(len(linear)):
@@ -104,10 +96,9 @@ def _weighted(linear: Floats, conic: Floats, first: int, vector: Floats) -> Floa
     return product
 
 
-@kernel
-def _scaled(
-    at_slack: Floats, at_dual: Floats, conic: Floats, first: int, slack: Floats, dual: Floats
-) -> tuple[Floats, Floats, float]:
+@inner
+def scaled_step(scaling: Scaling, slack: Floats, dual: Floats) -> ScaledStep:
+    first, at_slack, at_dual, _, conic = scaling
     scaled_slack, scaled_dual, outward = slack.copy(), dual.copy(), 1e-9
     s, z = slack[first:], dual[first:]
     for k in range(len(at_slack)):
@@ -125,19 +116,21 @@ def _scaled(
         beyond = max(_outside(_boost(back, u)), _outside(_boost(back, v)))
         if beyond > outward * conic[k, _NORM]:
             outward = beyond / conic[k, _NORM]
-    return scaled_slack, scaled_dual, 1 / outward
+    return ScaledStep(scaled_slack, scaled_dual, 1 / outward)
 
 
-@kernel
-def _correction(
-    at_dual: Floats, conic: Floats, first: int, slack: Floats, dual: Floats, gap: float
-) -> Floats:
-    """W u, for the u whose product with the point is that of slack and dual, less the gap."""
-    correction, middle, count = np.zeros(len(slack)), first + len(at_dual), len(conic)
-    s, z, found = slack[first:], dual[first:], correction[first:]
+@inner
+def correction(scaling: Scaling, predictor: ScaledStep, gap: float) -> Floats:
+    """What the slack must make up, for the predictor's curvature and to stay at this gap.
+
+    It is W u, where u times the point is the predictor's slack times its dual, less the gap.
+    """
+    (first, _, at_dual, _, conic), (slack, dual, _) = scaling, predictor
+    made_up, middle, count = np.zeros(len(slack)), first + len(at_dual), len(conic)
+    s, z, found = slack[first:], dual[first:], made_up[first:]
     for k in range(len(at_dual)):
         found[k] = (s[k] * z[k] - gap) / at_dual[k]
-    s, z, found = slack[middle:], dual[middle:], correction[middle:]
+    s, z, found = slack[middle:], dual[middle:], made_up[middle:]
     for k in range(count):
         u, v, point = _get(s, k, count), _get(z, k, count), _field(conic, k, _POINT)
         product = (_dot(u, v) - gap, u[0] * v[1] + v[0] * u[1], u[0] * v[2] + v[0] * u[2])
@@ -145,57 +138,57 @@ def _correction(
         rest = _times(1 / point[0], _plus(product, _times(-head, point)))
         boosted = _boost(_field(conic, k, _AXIS), (head, rest[1], rest[2]))
         _put(found, k, count, _times(conic[k, _SIZE] / conic[k, _NORM], boosted))
-    return correction
+    return made_up
 
 
-@helper
+@inner
 def _get(rows: Floats, cone: int, cones: int) -> Triple:
     return rows[cone], rows[np.uint64(cone + cones)], rows[np.uint64(cone + 2 * cones)]
 
 
-@helper
+@inner
 def _put(rows: Floats, cone: int, cones: int, u: Triple) -> None:
     rows[cone], rows[np.uint64(cone + cones)], rows[np.uint64(cone + 2 * cones)] = u
 
 
-@helper
+@inner
 def _field(conic: Floats, cone: int, first: int) -> Triple:
     return conic[cone, first], conic[cone, first + 1], conic[cone, first + 2]
 
 
-@helper
+@inner
 def _dot(u: Triple, v: Triple) -> float:
     return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
 
 
-@helper
+@inner
 def _plus(u: Triple, v: Triple) -> Triple:
     return u[0] + v[0], u[1] + v[1], u[2] + v[2]
 
 
-@helper
+@inner
 def _times(factor: float, u: Triple) -> Triple:
     return factor * u[0], factor * u[1], factor * u[2]
 
 
-@helper
+@inner
 def _mirrored(u: Triple) -> Triple:
     return u[0], -u[1], -u[2]
 
 
-@helper
+@inner
 def _outside(u: Triple) -> float:
     """How far u lies outside the cone."""
     return math.sqrt(u[1] ** 2 + u[2] ** 2) - u[0]
 
 
-@helper
+@inner
 def _norm(u: Triple) -> float:
     radius = math.sqrt(u[1] ** 2 + u[2] ** 2)
     return math.sqrt((u[0] - radius) * (u[0] + radius))
 
 
-@helper
+@inner
 def _boost(axis: Triple, u: Triple) -> Triple:
     """The hyperbolic rotation that takes (1, 0, 0) to `axis`."""
     head = _dot(axis, u)

@@ -1,13 +1,15 @@
 """One problem over the fleet's free variables and the aggregator's own."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from cosim.arrays import Floats, Indices
 from cosim.solver.conic import Program, Rows, stack_rows
 from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
-from cosim.solver.structured.border import Border, Stages
+from cosim.solver.structured.border import Border, on_injections
 from cosim.solver.structured.cones import Cones
+from cosim.solver.structured.matrix import Matrix
+from cosim.solver.structured.sparse_rows import SparseRows, add_product
+from cosim.solver.structured.stages import Stages
 
 ELBOW_ROOM = 1e-9  # gives an interior to limits that meet, such as PV's at night
 STEEP_PRICE = 10.0
@@ -39,8 +41,9 @@ class System:
             equalities, blocks.inequality_count + inequalities, blocks.cone_count + cone_rows // 3
         )
         self.b = np.zeros(self.cones.size)
-        self._set_local_rows(program, unit_kw)
-        self._set_border(stack_rows([rows for kind in kinds for rows in kind]), stages, unit_kw)
+        local = self._local_rows(program, unit_kw)
+        coupling = self._border(stack_rows([k for kind in kinds for k in kind]), stages, unit_kw)
+        self.a, self.links = Matrix(local, *coupling, self.cones.size, len(self.q)), stages.links
 
     def original(self, x: Floats) -> Floats:
         """The program's variables."""
@@ -48,32 +51,17 @@ class System:
         return np.concatenate([fleet, x[self.blocks.size :]])
 
     def p_times(self, x: Floats) -> Floats:
-        fleet, own = x[: self.blocks.size], x[self.blocks.size :]
-        return np.concatenate([self._fleet_curvature @ fleet, self.own_curvature @ own])
-
-    def a_times(self, x: Floats, local: Floats | None = None) -> Floats:
-        """`local` is the product with the local rows, if that is at hand. It is overwritten."""
-        fleet, own = x[: self.blocks.size], x[self.blocks.size :]
-        product = self.local @ fleet if local is None else local
-        product[self.tied_rows] = self.tied_on_own @ own
-        product[self.fleet_rows] += self.border.times(fleet)
-        product[self.market_rows] = self.market_on_own @ own
-        return np.asarray(product)
-
-    def a_transposed_times(self, z: Floats) -> Floats:
-        tied, market = z[self.tied_rows], z[self.market_rows]
-        on_fleet = self.local_transposed @ z + self.border.transposed_times(tied)
-        return np.concatenate([on_fleet, tied @ self.tied_on_own + market @ self.market_on_own])
+        product = add_product(self._fleet_curvature, x, np.zeros(len(x)))
+        product[self.blocks.size :] = self.own_curvature @ x[self.blocks.size :]
+        return product
 
     def pressed_bounds(self) -> tuple[Indices, Indices, Floats]:
         """The row, the column and the entry of each bound on which a steep price presses."""
-        simple = np.flatnonzero(np.diff(self.local.indptr) == 1)
-        simple = simple[simple < self.cones.equalities + self.cones.inequalities]
-        columns, entries = (
-            a[self.local.indptr[simple]] for a in (self.local.indices, self.local.data)
-        )
+        rows, starts, columns, values = self.a.local
+        simple = np.flatnonzero(np.diff(starts[: self.blocks.inequality_count + 1]) == 1)
+        columns, entries = columns[starts[simple]], values[starts[simple]]
         pressed = -self.q[columns] / entries > STEEP_PRICE
-        return simple[pressed], columns[pressed], entries[pressed]
+        return rows[simple[pressed]], columns[pressed], entries[pressed]
 
     def penalty_duals(self) -> Floats:
         """Duals that cancel the cost of each variable which a steep price presses on its bound."""
@@ -98,24 +86,20 @@ class System:
         self.constant = float((slope[:first_own] + pull / 2) @ self._lifted)
         self.q = np.append((slope[:first_own] + pull) @ blocks.basis, slope[first_own:])
 
-    def _set_local_rows(self, program: Program, unit_kw: float) -> None:
-        blocks, shape = self.blocks, (self.cones.size, self.blocks.size)
-        linear, conic = self.cones.split(np.arange(self.cones.size, dtype=np.int32))
+    def _local_rows(self, program: Program, unit_kw: float) -> SparseRows:
+        """Sets their part of b."""
+        blocks = self.blocks
+        linear, conic = self.cones.split(np.arange(self.cones.size, dtype=np.uint32))
         rows = np.append(linear[: blocks.inequality_count], conic[:, : blocks.cone_count])
-        by_row, by_column = blocks.reduced_rows, blocks.reduced_columns
-        counts = np.zeros(self.cones.size + 1, by_row.indptr.dtype)
-        counts[rows + 1] = np.diff(by_row.indptr)
-        starts = np.cumsum(counts, dtype=counts.dtype)
-        self.local = sp.csr_array((by_row.data, by_row.indices, starts), shape=shape)
-        entries = by_column.data, rows[by_column.indices], by_column.indptr
-        self.local_transposed = sp.csr_array(entries, shape=shape[::-1])
         cone_bound = program.cones[0].bound.reshape(-1, 3).T
         bound = np.append(
             program.inequalities[0].bound / unit_kw + ELBOW_ROOM, cone_bound / unit_kw
         )
         self.b[rows] = bound - blocks.rows @ self._lifted
+        return blocks.reduced_rows._replace(rows=rows)
 
-    def _set_border(self, border: Rows, stages: Stages, unit_kw: float) -> None:
+    def _border(self, border: Rows, stages: Stages, unit_kw: float) -> tuple[Border, SparseRows]:
+        """Its entries on the fleet, and on the aggregator's variables. Sets its part of b."""
         blocks, count = self.blocks, len(border.bound)
         linear, conic = self.cones.split(np.arange(self.cones.size))
         equalities, linear = np.arange(self.cones.equalities), linear[blocks.inequality_count :]
@@ -138,17 +122,18 @@ class System:
                 stages.pieces(empty, np.full_like(empty, stages.columns[0, 0]), 0 * empty)
             )
         touches_own[cone_rows] = touches_own[cone_rows].any(axis=1, keepdims=True)
-        self.border = Border(stages, pieces, touches_own)
-        self.first_on_own = int((~touches_own[self.border.rows]).sum())
+        dense = Border.of(stages, pieces, touches_own)
+        self.first_on_own = int((~touches_own[dense.rows]).sum())
         """The tied rows before this one touch none of the aggregator's variables."""
-        tied = np.append(self.border.rows, radii)
+        tied = np.append(dense.rows, radii)
         market = np.setdiff1d(np.arange(count), tied)
         self.tied_rows, self.market_rows = rows[tied], rows[market]
-        self.fleet_rows = self.tied_rows[: len(self.border.rows)]
         self.tied_on_own, self.market_on_own = on_own[tied], on_own[market]
         self.b[rows] = border.bound / unit_kw
         assert border.labels is not None
         labels = np.where(border.labels > 0, border.labels, -1 - np.arange(count))
         self.labels = np.append(labels[len(equalities) : count - conic.size], labels[radii])
         """Of the border's inequalities and cones. A row that has none is known by its place."""
-        self.b[self.fleet_rows] -= self.border.on_injections(self._lifted[stages.columns.ravel()])
+        self.b[rows[dense.rows]] -= on_injections(dense, self._lifted[stages.columns.ravel()])
+        own_entries = rows[places[0]], blocks.size + places[1], border.value[is_own]
+        return dense._replace(rows=rows[dense.rows]), SparseRows.of_triplets(*own_entries)

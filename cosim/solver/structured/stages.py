@@ -1,0 +1,78 @@
+"""Orders the fleet's injections by stage: one step of one trajectory."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Flags, Floats, Indices
+from cosim.solver.conic import Pieces
+from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
+from cosim.solver.structured.sparse_rows import SparseRows
+
+
+class Pairs(NamedTuple):
+    """Pairs of places within a stage that Z joins, and where Z keeps each entry (-1: nowhere)."""
+
+    left: Indices
+    right: Indices
+    entries: Indices
+    """Shaped (stages, stages, pairs) for lasting pairs, and (stages, pairs) for passing ones."""
+
+
+class Links(NamedTuple):
+    """How the inverse Z of the fleet's blocks joins the injections."""
+
+    leaf_of: Indices
+    """For each stage and port, the number of its leaf, or -1."""
+    lasting: Pairs
+    """Those of devices with memory, which are joined from stage to stage."""
+    passing: Pairs
+    last_linked: Indices
+    """For each stage, the last one that it is joined to."""
+
+
+class Stages:
+    """Where each injection stands, and how the fleet's blocks link the stages. Done once."""
+
+    def __init__(self, blocks: FleetBlocks, columns: Indices) -> None:
+        """`columns` has a row of the fleet's variables for each stage."""
+        self.columns, (self.count, self.width) = columns, columns.shape
+        self.stage_of, self.place_of = np.full((2, blocks.variables), -1)
+        self.stage_of[columns], self.place_of[columns] = np.indices(columns.shape)
+        self.to_ports = SparseRows.of(blocks.basis[columns.ravel()])
+        stems = self.stage_of[blocks.stem_columns], self.place_of[blocks.stem_columns]
+        leaf_of = np.full((self.count, self.width // 2), -1)
+        leaf_of[stems] = np.arange(len(blocks.layout.leaves))
+        ports = [group.port_columns for group in blocks.groups]
+        row = np.concatenate([np.repeat(p, p.shape[1], axis=1).ravel() for p in ports])
+        column = np.concatenate([np.tile(p, p.shape[1]).ravel() for p in ports])
+        row_stage, column_stage = self.stage_of[row], self.stage_of[column]
+        pair = self.place_of[row] * self.width + self.place_of[column]
+        lasts = np.isin(pair, pair[row_stage != column_stage])
+        lasting = self._pairs(pair, lasts, column_stage, row_stage)
+        passing = self._pairs(pair, ~lasts, column_stage)
+        last_linked = np.arange(self.count)
+        np.maximum.at(last_linked, column_stage, row_stage)
+        self.links = Links(leaf_of, lasting, passing, last_linked)
+
+    def of(self, columns: Indices) -> Indices:
+        """The stage that each row of columns is."""
+        stage = self.stage_of[columns[:, 0]]
+        if not np.array_equal(self.columns[stage], columns):
+            raise UnsuitedError
+        return stage
+
+    def pieces(self, row: Indices, column: Indices, value: Floats) -> Pieces:
+        """Triplets on the injections, as pieces."""
+        if (self.stage_of[column] < 0).any():
+            raise UnsuitedError
+        keys, piece = np.unique(row * self.count + self.stage_of[column], return_inverse=True)
+        dense = np.zeros((len(keys), self.width))
+        np.add.at(dense, (piece, self.place_of[column]), value)
+        return Pieces(*np.divmod(keys, self.count), self.columns, dense)
+
+    def _pairs(self, pair: Indices, chosen: Flags, *stages: Indices) -> Pairs:
+        distinct, number = np.unique(pair[chosen], return_inverse=True)
+        entries = np.full((self.count,) * len(stages) + (len(distinct),), -1, np.int32)
+        entries[*(stage[chosen] for stage in stages), number] = np.flatnonzero(chosen)
+        return Pairs(*np.divmod(distinct, self.width), entries)
