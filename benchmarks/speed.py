@@ -203,6 +203,8 @@ def main(argv: Sequence[str] | None = ()) -> None:
     add_scenarios_option(parser)
     arguments = parse_with_parts(parser, parts, argv)
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+    # A new installation compiles the solver's kernels once, which belongs to no step.
+    apart(measure_run, arguments.scenarios / "ieee123.toml", {"time.steps": 2})
     for name in arguments.parts:
         started = perf_counter()
         parts[name](arguments.scenarios)

@@ -185,11 +185,8 @@ class Controller:
         """The promised steps that remain, the present one as measured."""
         grids = made.grids[offset:]
         loadings = [measured.loading, *(grid.model.point.loading for grid in grids[1:])]
-        first, remaining = grids[0], list(grids)
-        if offset or (first.settings, first.model.point.loading) != (
-            measured.settings,
-            loadings[0],
-        ):
+        planned, remaining = (grids[0].settings, grids[0].model.point.loading), list(grids)
+        if offset or planned != (measured.settings, measured.loading):
             remaining = self.grid_model.steps(measured.step, loadings)
         for ahead, promised in enumerate(made.promise.grids[offset:]):
             if promised.given_way_pu is not None:

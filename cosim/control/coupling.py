@@ -63,7 +63,7 @@ class Coupling:
         scale, counts = self._kw_per_pu(gradient), [r.cone_centre.size for r in self.rows.values()]
         gradient *= -scale[:, None, None]
         radii = 3 * np.arange(len(scale))
-        parts = (radii[:, None] + [1, 2]).ravel()
+        parts = np.column_stack([radii + 1, radii + 2]).ravel()
         pieces = self._pieces(parts, counts, gradient.reshape(len(parts), -1), by_stage)
         bound = scale[:, None] * np.column_stack([radius, centre])
         block = _dense_rows(pieces, bound.ravel(), self._labels("cone_numbers").repeat(3))
@@ -77,7 +77,8 @@ class Coupling:
         """From the limits' numbers in this field, and their sites."""
         numbers = [getattr(rows, name) for rows in self.rows.values()]
         of_site = [hash(site) % 2**30 + 1 for site in self.rows]  # the same in every process
-        return np.repeat(of_site, list(map(len, numbers))) * 2**22 + np.concatenate(numbers)
+        of_sites = np.repeat(of_site, list(map(len, numbers)))
+        return np.asarray(of_sites * 2**22 + np.concatenate(numbers))
 
     def _kw_per_pu(self, gradient: Complexes) -> Floats:
         """The scale of each row."""

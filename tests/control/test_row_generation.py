@@ -6,7 +6,10 @@ import pytest
 from cases import NO_TIE_BREAKS, battery, building, flexible_load, make_scenario, pv
 
 import cosim
+from cosim.control import planning
+from cosim.grid.limits import Limits
 from cosim.grid.network import Loading
+from cosim.grid.watch import Reading
 
 STEPS, LOAD, SUN, OUTDOOR_C = 3, [0.5, 0.8, 1.0], [1.0, 0.7, 0.2], [30, 33, 35]
 ENERGY, REG_UP, REG_DOWN = np.array([[20, 35, 70], [12, 15, 30], [18, 10, 6]])
@@ -116,3 +119,11 @@ def test_row_generation_reaches_the_optimum_of_the_full_model(tmp_path, commit_s
     np.testing.assert_allclose(offer.base_kw, base_kw[:commit_steps], atol=1e3 * tolerance + 0.4)
     every_row = 3 * STEPS * (2 * 12 + 9)
     assert 0 < sum(map(len, found.chosen.values())) < every_row / 4
+
+
+def test_the_next_plan_starts_from_every_tight_limit_but_a_twin_in_series():
+    ratings_a = np.array([100.0, 100, 100, 200, 100])
+    limits = Limits(np.full(2, 0.95), np.full(2, 1.05), ratings_a, np.full(5, 0.1))
+    amps = np.array([60 + 80j, 60 + 80j, 80 + 60j, 200j, 50])
+    tight = planning._tight(set(range(9)), limits, Reading(np.full(2, 1.05), amps, 0.0))
+    assert list(tight) == [0, 1, 4, 6, 7]

@@ -7,6 +7,7 @@ from cases import battery, line_feeder, make_scenario, pv, run_case
 from random_cases import random_feeder
 from scipy.sparse.linalg import spsolve
 
+from cosim.grid import linear
 from cosim.grid.network import Loading
 
 MASTERS = {
@@ -72,6 +73,24 @@ def test_linear_model_is_exact_at_its_operating_point(published, kind):
     np.testing.assert_allclose(predicted.phasors, solved.phasors, atol=1e-2)
     assert predicted.import_kw == pytest.approx(solved.import_kw, abs=1e-2)
     assert model.phase_import_kw().sum() == pytest.approx(solved.import_kw, abs=1e-2)
+
+
+@pytest.mark.parametrize("at_once", [1, 50_000])
+def test_models_predicted_together_follow_their_own_gradients(published, monkeypatch, at_once):
+    monkeypatch.setattr(linear, "MAX_PREDICTED_VOLTS", at_once)
+    feeder, _, kva = published
+    idle, busy = feeder.solve(LOADING), feeder.solve(LOADING, kva)
+    first = feeder.jacobian_model(idle)
+    models = [first, feeder.fixed_point_model(busy), first.through(busy)]
+    injections = np.outer([2, -1, 3], kva)
+    readings = linear.predict_each(models, injections)
+    for model, injection, found in zip(models, injections, readings, strict=True):
+        at, change = model.point.reading, injection - model.point.kva
+        rows, _ = model.gradients(np.arange(len(at.voltage_pu)), np.arange(0))
+        moved_pu = rows.real @ change.real + rows.imag @ change.imag
+        np.testing.assert_allclose(found.voltage_pu, at.voltage_pu + moved_pu, atol=1e-7)
+        moved_kw = (model.import_gradient.conj() @ change).real
+        assert found.import_kw == pytest.approx(at.import_kw + moved_kw, abs=1e-2)
 
 
 def test_jacobian_matches_finite_differences(published):

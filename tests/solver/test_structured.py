@@ -1,5 +1,6 @@
 """The solver behind `controller.structured`, against Clarabel on the very same problems."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,9 @@ from pytest import approx
 import cosim
 from cosim.control import central
 from cosim.solver.structured import interior_point
+from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.tied_factor import cholesky_in_place
+from cosim.solver.structured.warm_starts import WarmStarts
 
 EV = {"bus": "b.1", "kw": 20, "kwh": 60, "arrival": "10:00", "departure": "13:00"}
 FLEET = {
@@ -119,6 +122,51 @@ def test_the_key_chooses_the_solver(tmp_path, monkeypatch, structured):
     controller = {"structured": structured}
     step_by_hand(make_scenario(tmp_path, storage=[battery()], controller=controller))
     assert bool(calls) == structured
+
+
+def test_a_large_fleet_needs_no_other_solver_and_offers_what_clarabel_does(tmp_path, monkeypatch):
+    """Offers are projections, whose error a comparison of objectives would not show."""
+    buses = ["b.1", "b.2", "b.3"]
+    many = {
+        "pv": [pv(bus=buses[k % 3], kw=20 + k, kva=25 + k) for k in range(21)],
+        "storage": [battery(bus=buses[k % 3], kw=10 + k, kwh=60 + 3 * k) for k in range(21)],
+    }
+    tables = FLEET | many | {"time": {"steps": 1}}
+    plain = {"controller": FLEET["controller"] | {"structured": False}}
+    expected, _ = step_by_hand(make_scenario(tmp_path, WEAK, **tables | plain))
+    monkeypatch.setattr(central, "solve", lambda *_: pytest.fail("fell back on Clarabel"))
+    found, _ = step_by_hand(make_scenario(tmp_path, WEAK, **tables))
+    bounds, width_kw = ["lower_kw", "upper_kw"], (expected.upper_kw - expected.lower_kw)[0]
+    assert found[bounds].to_numpy() == approx(expected[bounds].to_numpy(), abs=5e-4 * width_kw)
+
+
+def test_a_warm_start_survives_json_and_an_older_one_is_passed_over():
+    cones = Cones(1, 2, 0)
+    slack, dual = np.array([0, 1e-6, 50.0]), np.array([-3, 80.0, 1e-6])
+    first, resumed = WarmStarts(), WarmStarts()
+    point = interior_point.Iterate(np.array([1.5, 2.5]), slack, dual)
+    first.keep("plan", True, interior_point.Waypoint(point, cones, 1e-4, np.array([2**45])))
+    resumed.memory = json.loads(json.dumps(first.memory))
+    start = resumed.take("next plan", True)
+    assert (start.cones, list(start.labels), list(start.point.x)) == (cones, [2**45], [1.5, 2.5])
+    assert start.point.slack == approx(slack, abs=0.01)
+    assert start.point.dual == approx(dual, abs=0.01)
+    assert resumed.take("a projection", False) is None
+    resumed.memory = {"x": first.memory["x"], "slack": "", "dual": ""}
+    assert resumed.take("next plan", True) is None
+
+
+@pytest.mark.parametrize("gap", [1e-4, 0.3])
+def test_a_centred_pair_is_on_the_central_path_and_has_the_given_difference(gap):
+    cones, random = Cones(2, 30, 20), np.random.default_rng(0)
+    difference = random.normal(size=cones.size) * 10 ** random.uniform(-3, 1, cones.size)
+    cones.split(difference)[1][1:, 0] = 0  # on a cone's axis
+    slack, dual = cones.centred(difference, gap)
+    assert slack - dual == approx(difference, abs=1e-7)
+    (s, s_cone), (z, z_cone) = cones.split(slack), cones.split(dual)
+    assert s.min() > 0 and (s_cone[0] > np.hypot(*s_cone[1:])).all()
+    assert s * z == approx(gap) and (s_cone * z_cone).sum(axis=0) == approx(gap, rel=1e-5)
+    assert s_cone[0] * z_cone[1:] + z_cone[0] * s_cone[1:] == approx(0, abs=1e-9)
 
 
 def test_rows_made_indefinite_by_rounding_are_still_factored():

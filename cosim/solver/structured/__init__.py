@@ -2,5 +2,6 @@
 
 A general sparse solver spends its time on the fill that those rows cause. Here each device is a
 small dense block, and the rows are one dense border. It works on cvxpy's compiled matrices and
-knows no equation of any device. Whatever it cannot finish goes to Clarabel.
+knows no equation of any device. Its inner loops are `kernels`. Whatever it cannot finish goes to
+Clarabel.
 """

@@ -47,7 +47,7 @@ class Cones:
 
         def slack_of(difference: Floats) -> Floats:
             larger = (np.abs(difference) + np.sqrt(difference**2 + 4 * gap)) / 2
-            return np.where(difference > 0, larger, gap / larger)
+            return np.asarray(np.where(difference > 0, larger, gap / larger))
 
         linear, conic = self.split(slack_less_dual.copy())
         radius = np.hypot(conic[1], conic[2])

@@ -60,7 +60,7 @@ class Stages:
         stage = self.stage_of[columns[:, 0]]
         if not np.array_equal(self.columns[stage], columns):
             raise UnsuitedError
-        return stage
+        return np.asarray(stage)
 
     def pieces(self, row: Indices, column: Indices, value: Floats) -> Pieces:
         """Triplets on the injections, as pieces."""

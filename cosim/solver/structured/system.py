@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cosim.arrays import Floats, Indices
-from cosim.solver.conic import Program, Rows, stack_rows
+from cosim.arrays import Flags, Floats, Indices
+from cosim.solver.conic import Pieces, Program, Rows, stack_rows
 from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
 from cosim.solver.structured.border import Border, on_injections
 from cosim.solver.structured.cones import Cones
@@ -109,20 +109,11 @@ class System:
         on_own = np.zeros((count, self.own))
         places = border.row[is_own], border.column[is_own] - blocks.variables
         np.add.at(on_own, places, border.value[is_own])
-        pieces = [*border.pieces, stages.pieces(*(part[~is_own] for part in border[:3]))]
         # A cone's rows stay together. Its radius has no entry on the fleet, and comes last.
-        on_fleet, touches_own = np.zeros(count, bool), on_own.any(axis=1)
-        on_fleet[np.concatenate([part.row for part in pieces])] = True
         cone_rows = np.arange(count - conic.size, count).reshape(-1, 3)
-        radii, parts = cone_rows[:, 0], cone_rows[:, 1:].ravel()
-        if on_fleet[radii].any():
-            raise UnsuitedError
-        if len(empty := parts[~on_fleet[parts]]):
-            pieces.append(
-                stages.pieces(empty, np.full_like(empty, stages.columns[0, 0]), 0 * empty)
-            )
+        radii, touches_own = cone_rows[:, 0], np.asarray(on_own.any(axis=1))
         touches_own[cone_rows] = touches_own[cone_rows].any(axis=1, keepdims=True)
-        dense = Border.of(stages, pieces, touches_own)
+        dense = Border.of(stages, _fleet_pieces(border, ~is_own, cone_rows, stages), touches_own)
         self.first_on_own = int((~touches_own[dense.rows]).sum())
         """The tied rows before this one touch none of the aggregator's variables."""
         tied = np.append(dense.rows, radii)
@@ -137,3 +128,19 @@ class System:
         self.b[rows[dense.rows]] -= on_injections(dense, self._lifted[stages.columns.ravel()])
         own_entries = rows[places[0]], blocks.size + places[1], border.value[is_own]
         return dense._replace(rows=rows[dense.rows]), SparseRows.of_triplets(*own_entries)
+
+
+def _fleet_pieces(
+    border: Rows, of_fleet: Flags, cone_rows: Indices, stages: Stages
+) -> list[Pieces]:
+    """The border's entries on the fleet, with zeros for a cone's part that has none."""
+    listed = stages.pieces(border.row[of_fleet], border.column[of_fleet], border.value[of_fleet])
+    pieces, has_piece = [*border.pieces, listed], np.zeros(len(border.bound), bool)
+    has_piece[np.concatenate([part.row for part in pieces])] = True
+    if has_piece[cone_rows[:, 0]].any():
+        raise UnsuitedError
+    parts = cone_rows[:, 1:].ravel()
+    if len(empty := parts[~has_piece[parts]]):
+        anywhere = np.full_like(empty, stages.columns[0, 0])
+        pieces.append(stages.pieces(empty, anywhere, np.zeros(len(empty))))
+    return pieces
