@@ -30,7 +30,7 @@ from cosim.control import planning
 from cosim.stopwatch import seconds_by_activity
 from cosim.studies.one_feeder import one_feeder
 
-REPEATS = 3
+REPEATS = 7  # a command's start takes longer than its steps, and its noise falls on them
 MANY_STEPS = 28
 NUMERICAL = ("numpy", "scipy", "pandas", "cvxpy", "opendssdirect", "pyarrow", "mosaik")
 Result = TypeVar("Result")

@@ -39,7 +39,7 @@ class ControllerSection(Section):
     solver: Literal["clarabel", "gurobi"] = "clarabel"
     """Gurobi needs the `gurobi` extra, and a licence for all but small cases."""
     structured: bool = True
-    """With Clarabel and central coordination, large plans go first to a built-in solver that
+    """With Clarabel and central coordination, large problems go first to a built-in solver that
     exploits their structure."""
     coordination: Literal["central", "pcpm", "admm"] = "central"
     """One problem, or one for each facility, which then keeps its data to itself."""
