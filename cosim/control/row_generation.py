@@ -62,57 +62,80 @@ def solve_on_network(
 
     Violations up to `unmended_pu` are listed among the chosen limits, but get no further solve.
     """
-    chosen = {site: set(seeds.get(site, ())) for site in sites}
-    gradient, offset_kw = _import_rows(task, market, sites)
-    feeder_kw = max(next(iter(sites.values())).model.circuit.network.nominal_load_kw, 1.0)
-    rows = {s: limit_rows(at.model, at.limits, chosen[s]) for s, at in sites.items() if chosen[s]}
-    imports_give_way = soft
-
-    def add_violated(predicted: _Prediction, most: int) -> bool:
-        added = False
-        for site, (model, limits, tolerance_pu) in sites.items():
-            if predicted.worst_pu[site] <= tolerance_pu:
-                continue
-            injection, reading, known = predicted.kva[site], predicted.readings[site], chosen[site]
-            if new := pick_violated(model, limits, injection, reading, known, tolerance_pu, most):
-                known.update(new)
-                rows[site], added = limit_rows(model, limits, known), True
-        return added
-
-    def coupling() -> Coupling:
-        hard = Coupling(market, gradient, offset_kw, dict(rows), WEAKEST_SWING_PU / feeder_kw)
-        if imports_give_way:
-            hard = replace(hard, import_price=IMPORT_PENALTY * task.penalty)
-        if soft:
-            return replace(hard, violation_price=NETWORK_PENALTY * task.penalty)
-        return replace(hard, extended=extended)
-
-    def extended(kva: Complexes) -> Coupling | None:
-        predicted = _predict(sites, kva)
-        if max(predicted.worst_pu.values()) <= unmended_pu:
-            return None
-        return coupling() if add_violated(predicted, PICKS_PER_ROUND) else None
-
+    network = _NetworkRows(task, market, sites, seeds, soft, unmended_pu)
     rounds = 0
     while True:
-        solution = coordinator.solve(task, coupling())
-        if solution is None and soft:
+        solution = coordinator.solve(task, network.coupling())
+        if solution is None and network.soft:
             raise RunError(
                 f"step {task.first_step}: the devices' own limits contradict each other, whatever "
                 "the network allows. Check their ratings against their states"
                 f"{', and the constraints of controller.extend' * bool(market.extension)}."
             )
         if solution is None:
-            may_yield = market.extension or any(at.of_import.any() for at in rows.values())
-            soft = imports_give_way or not may_yield
-            imports_give_way, rounds = True, 0
+            may_yield = market.extension or any(at.of_import.any() for at in network.rows.values())
+            network.soft = network.imports_give_way or not may_yield
+            network.imports_give_way, rounds = True, 0
             continue
         predicted = _predict(sites, solution.kva)
         rounds += 1
-        last = rounds >= (MAX_SOFT_ROUNDS if soft else MAX_ROUNDS) or not solution.converged
-        added = not last and add_violated(predicted, PICKS_PER_ROUND * rounds)
+        last = rounds >= (MAX_SOFT_ROUNDS if network.soft else MAX_ROUNDS) or not solution.converged
+        added = not last and network.add_violated(predicted, PICKS_PER_ROUND * rounds)
         if not added or max(predicted.worst_pu.values()) <= unmended_pu:
-            return LinearOptimum(solution, predicted.readings, chosen, soft, imports_give_way)
+            return LinearOptimum(
+                solution, predicted.readings, network.chosen, network.soft, network.imports_give_way
+            )
+
+
+class _NetworkRows:
+    """The rows chosen so far. Closures that call each other would form a cycle, and keep each
+    plan's rows and factors in memory until Python's next full collection."""
+
+    def __init__(
+        self,
+        task: Task,
+        market: Market,
+        sites: Mapping[Site, SiteModel],
+        seeds: Mapping[Site, set[int]],
+        soft: bool,
+        unmended_pu: float,
+    ) -> None:
+        self._sites, self._penalty, self._unmended_pu = sites, task.penalty, unmended_pu
+        self.soft = self.imports_give_way = soft
+        self.chosen = {site: set(seeds.get(site, ())) for site in sites}
+        gradient, offset_kw = _import_rows(task, market, sites)
+        feeder_kw = max(next(iter(sites.values())).model.circuit.network.nominal_load_kw, 1.0)
+        self._without_rows = Coupling(market, gradient, offset_kw, {}, WEAKEST_SWING_PU / feeder_kw)
+        self.rows = {
+            site: limit_rows(at.model, at.limits, self.chosen[site])
+            for site, at in sites.items()
+            if self.chosen[site]
+        }
+
+    def add_violated(self, predicted: "_Prediction", most: int) -> bool:
+        added = False
+        for site, (model, limits, tolerance_pu) in self._sites.items():
+            if predicted.worst_pu[site] <= tolerance_pu:
+                continue
+            kva, reading, known = predicted.kva[site], predicted.readings[site], self.chosen[site]
+            if new := pick_violated(model, limits, kva, reading, known, tolerance_pu, most):
+                known.update(new)
+                self.rows[site], added = limit_rows(model, limits, known), True
+        return added
+
+    def coupling(self) -> Coupling:
+        hard = replace(self._without_rows, rows=dict(self.rows))
+        if self.imports_give_way:
+            hard = replace(hard, import_price=IMPORT_PENALTY * self._penalty)
+        if self.soft:
+            return replace(hard, violation_price=NETWORK_PENALTY * self._penalty)
+        return replace(hard, extended=self._extended)
+
+    def _extended(self, kva: Complexes) -> Coupling | None:
+        predicted = _predict(self._sites, kva)
+        if max(predicted.worst_pu.values()) <= self._unmended_pu:
+            return None
+        return self.coupling() if self.add_violated(predicted, PICKS_PER_ROUND) else None
 
 
 def _import_rows(

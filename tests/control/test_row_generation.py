@@ -1,12 +1,15 @@
 """EPA with rows added as they are violated, against the paper's whole model in plain cvxpy."""
 
+import gc
+
 import cvxpy as cp
 import numpy as np
 import pytest
-from cases import NO_TIE_BREAKS, battery, building, flexible_load, make_scenario, pv
+from cases import NO_TIE_BREAKS, battery, building, flexible_load, make_scenario, pv, step_by_hand
 
 import cosim
 from cosim.control import planning
+from cosim.control.network_rows import LimitRows
 from cosim.grid.limits import Limits
 from cosim.grid.network import Loading
 from cosim.grid.watch import Reading
@@ -127,3 +130,15 @@ def test_the_next_plan_starts_from_every_tight_limit_but_a_twin_in_series():
     amps = np.array([60 + 80j, 60 + 80j, 80 + 60j, 200j, 50])
     tight = planning._tight(set(range(9)), limits, Reading(np.full(2, 1.05), amps, 0.0))
     assert list(tight) == [0, 1, 4, 6, 7]
+
+
+def test_a_plans_rows_are_freed_without_waiting_for_the_collector(tmp_path):
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        step_by_hand(make_scenario(tmp_path, FEEDER, storage=DEVICES["storage"]))
+        gc.collect()
+        assert not any(isinstance(one, LimitRows) for one in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
