@@ -1,6 +1,7 @@
 """The `cosim` command. It imports no numerical library until a command runs."""
 
 import argparse
+import gc
 import io
 import sys
 import warnings
@@ -16,6 +17,8 @@ COMMANDS = (
     "run", "flex", "validate", "init", "check", "sweep", "compare", "verify", "report", "export",
 )  # fmt: skip
 """Modules of `cosim.commands`. Each has a one-line docstring, `add_arguments` and `execute`."""
+# At Python's own pace, a run spends a second searching the libraries' objects for garbage.
+ALLOCATIONS_PER_COLLECTION = 10_000
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -41,6 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # for names outside its code page
     if argv is None and is_supervised():
         die_with_parent()
+        gc.set_threshold(ALLOCATIONS_PER_COLLECTION)
     arguments = build_parser().parse_args(argv)
     if argv is None and not is_supervised():
         # -P keeps a folder named cosim in the working directory from shadowing the package.
