@@ -8,6 +8,9 @@ import numpy as np
 from cosim.arrays import Floats, Indices
 from cosim.solver.structured.kernels import inner
 
+FREE_PORTS = -1
+"""In place of a number of ports, where a block's injections are its free variables."""
+
 
 class BlockLayout(NamedTuple):
     """A block-diagonal matrix is kept flat: its blocks, then the entry that joins each leaf to its
@@ -54,17 +57,19 @@ def _shear(flat: Floats, leaf_places: Indices, stem_places: Indices) -> Floats:
 def _invert(flat: Floats, shapes: Indices, port_bases: Floats) -> Floats:
     total = 0
     for count, size, ports in shapes:
-        total += count * (ports or size) ** 2
+        total += count * (size if ports == FREE_PORTS else ports) ** 2
     on_ports = np.empty(total)
     block_at = inverse_at = basis_at = 0
-    for count, size, ports in shapes:
-        width, work, on_basis = ports or size, np.empty(size), np.empty((size, ports))
+    for count, size, bound_ports in shapes:
+        is_free = bound_ports == FREE_PORTS
+        ports, width = (0, size) if is_free else (bound_ports, bound_ports)
+        work, on_basis = np.empty(size), np.empty((size, ports))
         roots = flat[block_at : block_at + count * size**2].reshape(count, size, size)
         inverses = on_ports[inverse_at : inverse_at + count * width**2].reshape(count, width, width)
         bases = port_bases[basis_at : basis_at + count * ports * size].reshape(count, ports, size)
         block_at, inverse_at = block_at + roots.size, inverse_at + inverses.size
         basis_at += bases.size
-        if size == 1 and not ports:
+        if size == 1 and is_free:
             for k in range(count):
                 inverses[k, 0, 0] = 1 / roots[k, 0, 0]
                 roots[k, 0, 0] = math.sqrt(inverses[k, 0, 0])
@@ -72,7 +77,7 @@ def _invert(flat: Floats, shapes: Indices, port_bases: Floats) -> Floats:
         for k in range(count):
             root = roots[k]
             _to_inverse_root(root, work)
-            if ports:
+            if not is_free:
                 root = np.dot(root, bases[k].T, on_basis)
             np.dot(root.T, root, inverses[k])
     return on_ports

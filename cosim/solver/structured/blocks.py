@@ -11,16 +11,26 @@ from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Flags, Floats, Indices, Sparse, sums_by
 from cosim.solver.conic import Compiled
-from cosim.solver.structured.block_factor import BlockLayout
+from cosim.solver.structured.block_factor import FREE_PORTS, BlockLayout
 from cosim.solver.structured.scaling import SYMMETRIC_ENTRIES
 from cosim.solver.structured.sparse_rows import SparseRows
 
 MAX_BLOCK = 400  # variables; beyond this, dense blocks lose to a sparse solver
 MAX_CONDITION = 1e8
+NEGLIGIBLE = 1e-14
 
 
 class UnsuitedError(Exception):
     """The problem lacks the structure, or the method did not finish it."""
+
+
+class Followers(NamedTuple):
+    """Injections that are a fixed multiple of a free one in the same stage: the kvar of a heat
+    pump, or the further phases of a balanced device."""
+
+    columns: Indices
+    leader_columns: Indices
+    ratios: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +45,10 @@ class Group:
     lift: Floats
     """Takes the equalities' right-hand sides to variables that meet them."""
     port_basis: Floats | None
-    """The rows of `basis` that are injections; None where those are the free variables."""
+    """The rows of `basis` for `port_columns`; None where those are the free variables."""
     port_columns: Indices
+    """The injections that can move, apart from the followers."""
+    followers: Followers
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -44,8 +56,8 @@ class Group:
 
     @property
     def bound_ports(self) -> int:
-        """The number of injections in a block, or 0 where they are its free variables."""
-        return 0 if self.port_basis is None else self.port_basis.shape[1]
+        """The number of `port_columns` in a block, or `FREE_PORTS`."""
+        return FREE_PORTS if self.port_basis is None else self.port_basis.shape[1]
 
 
 class FleetBlocks:
@@ -64,14 +76,15 @@ class FleetBlocks:
         self.inequality_count, self.cone_count = inequalities.shape[0], cones.shape[0] // 3
         cone_parts = [cones[k::3] for k in range(3)]
         self.rows = sp.vstack([inequalities, *cone_parts], format="csr")
-        is_port = np.isin(np.arange(compiled.size), [p, q])
+        stage_of = np.full(compiled.size, -1)
+        stage_of[p] = stage_of[q] = np.arange(p.size).reshape(p.shape) // p.shape[-1]
         together = abs(sp.vstack([equalities, inequalities, sum(abs(part) for part in cone_parts)]))
         links = sp.csr_array(together.T @ together + abs(compiled.curvature + compiled.curvature.T))
         is_leaf = _leaves(links, equalities, p.ravel(), q.ravel())
         self.leaf_columns, self.stem_columns = q.ravel()[is_leaf], p.ravel()[is_leaf]
         kept = sp.diags_array(1.0 * ~np.isin(np.arange(compiled.size), self.leaf_columns))
         _, block = connected_components((kept @ links @ kept) > 0, directed=False)
-        self.groups = list(_groups(equalities, block, is_port))
+        self.groups = list(_groups(equalities, block, stage_of))
         sizes = np.concatenate([np.full(g.shape[0], g.shape[1]) for g in self.groups])
         self.size = int(sizes.sum())
         firsts = np.cumsum([0, *(g.shape[0] * g.shape[1] for g in self.groups)])
@@ -95,7 +108,7 @@ class FleetBlocks:
         port_bases = np.concatenate([np.zeros(0), *bases], axis=None)
         self.layout = BlockLayout(shapes, port_bases, leaves, stems, leaf_places, stem_places)
         self._reduce_rows(inequalities, cone_parts)
-        self._reduce_curvature(compiled.curvature, is_port)
+        self._reduce_curvature(compiled.curvature, stage_of >= 0)
 
     def _reduce_rows(self, inequalities: Sparse, cone_parts: list[Sparse]) -> None:
         self.reduced_rows = SparseRows.of(self.rows @ self.basis)
@@ -142,7 +155,7 @@ class FleetBlocks:
         triplets = []
         for group, group_columns in zip(self.groups, columns, strict=True):
             values = getattr(group, name)
-            block, row, column = np.nonzero(np.abs(values) > 1e-14)
+            block, row, column = np.nonzero(np.abs(values) > NEGLIGIBLE)
             places = group.columns[block, row], group_columns[block, column]
             triplets.append((values[block, row, column], *places))
         value, row, column = (np.concatenate(part) for part in zip(*triplets, strict=True))
@@ -185,7 +198,7 @@ def _leaves(links: Sparse, equalities: Sparse, p: Indices, q: Indices) -> Flags:
     return np.asarray((others == 1) & (links[q, p] != 0) & ~np.isin(q, equalities.indices))
 
 
-def _groups(equalities: Sparse, block: Indices, is_port: Flags) -> Iterator[Group]:
+def _groups(equalities: Sparse, block: Indices, stage_of: Indices) -> Iterator[Group]:
     if (np.diff(equalities.indptr) == 0).any():
         raise UnsuitedError
     blocks = int(block.max()) + 1
@@ -203,25 +216,36 @@ def _groups(equalities: Sparse, block: Indices, is_port: Flags) -> Iterator[Grou
         dense = np.zeros((own_rows.size, columns.shape[1]))
         dense[entries.row, place[entries.col]] = entries.data
         dense = dense.reshape(*own_rows.shape, columns.shape[1])
-        patterns = np.concatenate([dense != 0, is_port[columns][:, None]], axis=1)
+        patterns = np.concatenate([dense != 0, stage_of[columns][:, None] >= 0], axis=1)
         alike: dict[bytes, list[int]] = {}
         for member, pattern in enumerate(patterns):
             alike.setdefault(pattern.tobytes(), []).append(member)
         for same in alike.values():
-            yield _eliminate(dense[same], columns[same], own_rows[same], is_port[columns[same[0]]])
+            yield _eliminate(dense[same], columns[same], own_rows[same], stage_of[columns[same]])
 
 
-def _eliminate(equalities: Floats, columns: Indices, rows: Indices, is_port: Flags) -> Group:
-    blocks, count, size = equalities.shape
+def _eliminate(equalities: Floats, columns: Indices, rows: Indices, stages: Indices) -> Group:
+    """`stages` has the stage of each column that is an injection, and -1 for the others."""
+    (blocks, count, size), is_port = equalities.shape, stages[0] >= 0
     bound, lift = np.zeros(0, int), np.zeros((blocks, size, count))
     if count:
-        # Injections stay free where they can, so that their bounds stay simple.
-        preferring = equalities[0] * np.where(is_port, 1e-6, 1.0)
+        # Injections stay free where they can, so that their bounds stay simple. Of equal ones it
+        # is the first, so that one phase of a balanced device leads at every step.
+        preferring = equalities[0] * np.where(is_port, 1e-6 * np.linspace(1, 1.01, size), 1.0)
         bound = scipy.linalg.qr(preferring, mode="r", pivoting=True)[1][:count]
         if not (np.linalg.cond(equalities[:, :, bound]) < MAX_CONDITION).all():
             raise UnsuitedError
         lift[:, bound] = np.linalg.inv(equalities[:, :, bound])
     free = np.setdiff1d(np.arange(size), bound)
     basis = np.eye(size)[:, free] - lift @ equalities[:, :, free]
-    port_basis = None if np.array_equal(free, np.flatnonzero(is_port)) else basis[:, is_port]
-    return Group(columns, rows, basis, lift, port_basis, columns[:, is_port])
+    depends = (np.abs(basis) > NEGLIGIBLE).any(axis=0) & is_port[:, None]
+    simple = bound[depends[bound].sum(axis=1) == 1]
+    on_free = np.nonzero(depends[simple])[1]
+    in_stage = (stages[:, simple] == stages[:, free[on_free]]).all(axis=0)
+    following, on_free = simple[in_stage], on_free[in_stage]
+    followers = Followers(
+        columns[:, following], columns[:, free[on_free]], basis[:, following, on_free]
+    )
+    moving = np.setdiff1d(np.flatnonzero(depends.any(axis=1)), following)
+    port_basis = None if np.array_equal(free, moving) else basis[:, moving]
+    return Group(columns, rows, basis, lift, port_basis, columns[:, moving], followers)

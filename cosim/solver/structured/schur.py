@@ -9,14 +9,14 @@ from cosim.arrays import Floats, Indices
 from cosim.solver.structured.block_factor import BlockFactor
 from cosim.solver.structured.border import Border
 from cosim.solver.structured.kernels import inner, kernel
-from cosim.solver.structured.stages import Links
+from cosim.solver.structured.stages import Folds, Links
 
 
 @kernel
-def fill_schur(border: Border, links: Links, blocks: BlockFactor, upper: Floats) -> Floats:
+def fill_schur(border: Border, links: Links, blocks: BlockFactor, upper: Floats) -> None:
     """Put the upper half of G Z G' into `upper`."""
     pieces, edges, rank = border.pieces, border.edges, border.rank
-    (leaf_of, lasting, passing, last_linked), (_, shear, _, on_ports) = links, blocks
+    (leaf_of, folds, lasting, passing, last_linked), (_, shear, _, on_ports) = links, blocks
     upper.fill(0)
     left = np.empty((len(pieces), len(lasting.left)))
     weighted = np.empty_like(left)
@@ -25,28 +25,40 @@ def fill_schur(border: Border, links: Links, blocks: BlockFactor, upper: Floats)
         if first == stop:
             continue
         own = _sheared(pieces[first:stop], leaf_of[stage], shear)
+        _fold(own, folds, stage)
         _take(own, lasting.left, left[first:stop])
-        for later in range(stage, last_linked[stage] + 1):
-            span = slice(edges[later], edges[later + 1])
-            _weigh(left[span], on_ports, lasting.entries[stage, later], weighted[span])
+        later_edges = edges[stage : last_linked[stage] + 2]
+        _weigh(left, later_edges, on_ports, lasting.entries[stage, stage:], weighted)
         right = _take(own, lasting.right, np.empty((len(own), len(lasting.right))))
         own_left = _take(own, passing.left, np.empty((len(own), len(passing.left))))
         own_right = _take(own, passing.right, np.empty_like(own_left))
-        _weigh(own_left, on_ports, passing.entries[stage], own_left)
+        _weigh(own_left, later_edges[:2] - first, on_ports, passing.entries[stage:], own_left)
         within = np.dot(own_right, own_left.T)
         _scatter(within, np.dot(right, weighted[first:end].T), rank[first:end], upper)
-    return upper
 
 
 @inner
 def _sheared(pieces: Floats, leaf_of: Indices, shear: Floats) -> Floats:
     sheared, ports = pieces.copy(), len(leaf_of)
-    factors = _looked_up(shear, leaf_of)
+    factors = np.zeros(ports)
+    for port in range(ports):
+        if leaf_of[port] >= 0:
+            factors[port] = shear[leaf_of[port]]
     for k in range(len(pieces)):
         active, reactive = sheared[k, :ports], pieces[k, ports:]
         for port in range(ports):
             active[port] -= factors[port] * reactive[port]
     return sheared
+
+
+@inner
+def _fold(pieces: Floats, folds: Folds, stage: int) -> None:
+    """Add each follower's coefficient to its leader's."""
+    followers, leaders, ratios = folds
+    for slot in range(ratios.shape[1]):
+        follower, leader, ratio = followers[stage, slot], leaders[stage, slot], ratios[stage, slot]
+        for k in range(len(pieces)):
+            pieces[k, leader] += ratio * pieces[k, follower]
 
 
 @inner
@@ -58,20 +70,18 @@ def _take(pieces: Floats, places: Indices, taken: Floats) -> Floats:
 
 
 @inner
-def _weigh(pieces: Floats, on_ports: Floats, entries: Indices, weighted: Floats) -> None:
-    factors = _looked_up(on_ports, entries)
-    for k in range(len(pieces)):
+def _weigh(
+    pieces: Floats, edges: Indices, on_ports: Floats, entries: Indices, weighted: Floats
+) -> None:
+    """Multiply the pieces between each two edges by the entries of Z in one row of `entries`."""
+    factors = np.empty(entries.shape[1])
+    for part in range(len(edges) - 1):
         for pair in range(len(factors)):
-            weighted[k, pair] = factors[pair] * pieces[k, pair]
-
-
-@inner
-def _looked_up(values: Floats, places: Indices) -> Floats:
-    """Zero where the place is -1."""
-    found = np.empty(len(places))
-    for k in range(len(places)):
-        found[k] = values[np.uint64(places[k])] if places[k] >= 0 else 0.0
-    return found
+            place = entries[part, pair]
+            factors[pair] = on_ports[np.uint64(place)] if place >= 0 else 0.0
+        for k in range(np.uint64(edges[part]), np.uint64(edges[part + 1])):
+            for pair in range(len(factors)):
+                weighted[k, pair] = factors[pair] * pieces[k, pair]
 
 
 @inner

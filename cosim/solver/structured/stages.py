@@ -19,11 +19,20 @@ class Pairs(NamedTuple):
     """Shaped (stages, stages, pairs) for lasting pairs, and (stages, pairs) for passing ones."""
 
 
+class Folds(NamedTuple):
+    """For each stage, the places of its followers and of their leaders, padded with ratios of 0."""
+
+    followers: Indices
+    leaders: Indices
+    ratios: Floats
+
+
 class Links(NamedTuple):
     """How the inverse Z of the fleet's blocks joins the injections."""
 
     leaf_of: Indices
     """For each stage and port, the number of its leaf, or -1."""
+    folds: Folds
     lasting: Pairs
     """Those of devices with memory, which are joined from stage to stage."""
     passing: Pairs
@@ -53,7 +62,7 @@ class Stages:
         passing = self._pairs(pair, ~lasts, column_stage)
         last_linked = np.arange(self.count)
         np.maximum.at(last_linked, column_stage, row_stage)
-        self.links = Links(leaf_of, lasting, passing, last_linked)
+        self.links = Links(leaf_of, self._folds(blocks), lasting, passing, last_linked)
 
     def of(self, columns: Indices) -> Indices:
         """The stage that each row of columns is."""
@@ -70,6 +79,19 @@ class Stages:
         dense = np.zeros((len(keys), self.width))
         np.add.at(dense, (piece, self.place_of[column]), value)
         return Pieces(*np.divmod(keys, self.count), self.columns, dense)
+
+    def _folds(self, blocks: FleetBlocks) -> Folds:
+        by_field = zip(*(group.followers for group in blocks.groups), strict=True)
+        followers, leaders, ratios = (np.concatenate(parts, axis=None) for parts in by_field)
+        order = np.argsort(self.stage_of[followers], kind="stable")
+        stage = self.stage_of[followers[order]]
+        slot = np.arange(len(stage)) - np.searchsorted(stage, stage)
+        shape = self.count, slot.max(initial=-1) + 1
+        folds = Folds(np.zeros(shape, np.uint32), np.zeros(shape, np.uint32), np.zeros(shape))
+        values = self.place_of[followers], self.place_of[leaders], ratios
+        for table, value in zip(folds, values, strict=True):
+            table[stage, slot] = value[order]
+        return folds
 
     def _pairs(self, pair: Indices, chosen: Flags, *stages: Indices) -> Pairs:
         distinct, number = np.unique(pair[chosen], return_inverse=True)

@@ -31,7 +31,7 @@ class TiedFactor(NamedTuple):
 
 
 @kernel
-def add_scaling(tied: TiedFactor, diagonal: Floats, conic: Floats) -> Floats:
+def add_scaling(tied: TiedFactor, diagonal: Floats, conic: Floats) -> None:
     """Add W² to the Schur complement in `tied.upper`, and eliminate the radii.
 
     W² is `diagonal` for the inequalities, and `conic` for the cones.
@@ -45,7 +45,6 @@ def add_scaling(tied: TiedFactor, diagonal: Floats, conic: Floats) -> Floats:
         upper[one, one] += conic[3, k] - radii[k, 0] ** 2
         upper[min(one, other), max(one, other)] += conic[4, k] - radii[k, 0] * radii[k, 1]
         upper[other, other] += conic[5, k] - radii[k, 1] ** 2
-    return upper
 
 
 def cholesky_in_place(upper: Floats, assemble_again: Callable[[], object]) -> None:
