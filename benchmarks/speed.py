@@ -9,12 +9,14 @@ A scenario runs in the format of its file, except where a row says format 2.
 import argparse
 import multiprocessing
 import os
+import random
 import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple, TypeVar
@@ -23,14 +25,14 @@ import long_file
 import psutil
 import stalling
 from baseline import baseline_epa_seconds
-from common import add_scenarios_option, parse_with_parts, print_table
+from common import SCENARIOS, add_scenarios_option, parse_with_parts, print_table
 
 import cosim
 from cosim.control import planning
 from cosim.stopwatch import seconds_by_activity
 from cosim.studies.one_feeder import one_feeder
 
-REPEATS = 7  # a command's start takes longer than its steps, and its noise falls on them
+ROUNDS = 20  # a command's start takes longer than its steps, and its noise falls on them
 MANY_STEPS = 28
 NUMERICAL = ("numpy", "scipy", "pandas", "cvxpy", "opendssdirect", "pyarrow", "mosaik")
 Result = TypeVar("Result")
@@ -76,35 +78,53 @@ def measure_baseline(path: Path) -> float:
     return baseline_epa_seconds(load(path))
 
 
-def seconds_a_step(path: Path, *assignments: str) -> float:
-    """From the wall time of two whole commands, so that nothing of a step is left out."""
-    elapsed_s = []
-    for steps in (1, MANY_STEPS):
-        with tempfile.TemporaryDirectory() as folder:
-            changes = [f"--set={one}" for one in (f"time.steps={steps}", *assignments)]
-            command = [sys.executable, "-m", "cosim", "run", str(path), "-q", "-o", folder]
-            started = perf_counter()
-            subprocess.run([*command, *changes], check=True, stdout=subprocess.DEVNULL)
-            elapsed_s.append(perf_counter() - started)
-    return (elapsed_s[1] - elapsed_s[0]) / (MANY_STEPS - 1)
+def command_seconds(path: Path, steps: int, *assignments: str) -> float:
+    """The wall time of a whole `cosim run`, so that nothing of a step is left out."""
+    with tempfile.TemporaryDirectory() as folder:
+        changes = [f"--set={one}" for one in (f"time.steps={steps}", *assignments)]
+        command = [sys.executable, "-m", "cosim", "run", str(path), "-q", "-o", folder]
+        started = perf_counter()
+        subprocess.run([*command, *changes], check=True, stdout=subprocess.DEVNULL)
+        return perf_counter() - started
+
+
+def time_a_round(path: Path, shuffler: random.Random) -> tuple[float, float, float]:
+    """The baseline, our step, and our step in format 2.
+
+    They run in a random order, so that none always meets what another leaves behind.
+    """
+    timers = [
+        partial(apart, measure_baseline, path),
+        *(partial(command_seconds, path, steps) for steps in (1, MANY_STEPS)),
+        *(partial(command_seconds, path, steps, "format=2") for steps in (1, MANY_STEPS)),
+    ]
+    found = {timer: timer() for timer in shuffler.sample(timers, len(timers))}
+    baseline_s, one_s, many_s, newer_one_s, newer_many_s = map(found.__getitem__, timers)
+    more_steps = MANY_STEPS - 1
+    return baseline_s, (many_s - one_s) / more_steps, (newer_many_s - newer_one_s) / more_steps
+
+
+def ratio_of_means(above: Sequence[float], below: Sequence[float], decimals: int) -> str:
+    """With its standard error, for values that were measured in pairs."""
+    ratio = statistics.fmean(above) / statistics.fmean(below)
+    scatter = statistics.stdev(a - ratio * b for a, b in zip(above, below, strict=True))
+    error = scatter / statistics.fmean(below) / len(below) ** 0.5
+    return f"{ratio:.{decimals}f} ± {error:.{decimals}f} times"
 
 
 def step(scenarios: Path) -> None:
-    path = scenarios / "ieee123.toml"
-    repeats = [
-        (apart(measure_baseline, path), seconds_a_step(path), seconds_a_step(path, "format=2"))
-        for _ in range(REPEATS)
-    ]
-    baseline_s, step_s, newer_s = map(statistics.median, zip(*repeats, strict=True))
+    path, shuffler = scenarios / "ieee123.toml", random.Random(0)
+    rounds = [time_a_round(path, shuffler) for _ in range(ROUNDS)]
+    baseline_s, step_s, newer_s = zip(*rounds, strict=True)
     probe = "import sys, cosim.cli as c; c.build_parser().format_help(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", probe], text=True).split()
     numerical = ", ".join(sorted(set(loaded) & set(NUMERICAL))) or "none"
     rows = [
-        ("One baseline EPA", f"{baseline_s:.1f} s"),
-        ("Our whole step, in format 1", f"{step_s:.3f} s"),
-        ("The baseline over that step", f"{baseline_s / step_s:.0f} times"),
-        ("Our whole step, in format 2", f"{newer_s:.3f} s"),
-        ("Format 2 over format 1", f"{newer_s / step_s:.2f} times"),
+        ("One baseline EPA", f"{statistics.fmean(baseline_s):.1f} s"),
+        ("Our whole step, in format 1", f"{statistics.fmean(step_s):.3f} s"),
+        ("The baseline over that step", ratio_of_means(baseline_s, step_s, 0)),
+        ("Our whole step, in format 2", f"{statistics.fmean(newer_s):.3f} s"),
+        ("Format 2 over format 1", ratio_of_means(newer_s, step_s, 2)),
         ("Numerical libraries that `cosim --help` imports", numerical),
     ]
     print_table(("Measure", "Result"), rows)
@@ -204,7 +224,7 @@ def main(argv: Sequence[str] | None = ()) -> None:
     arguments = parse_with_parts(parser, parts, argv)
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
     # A new installation compiles the solver's kernels once, which belongs to no step.
-    apart(measure_run, arguments.scenarios / "ieee123.toml", {"time.steps": 2})
+    apart(measure_run, SCENARIOS / "ieee123.toml", {"time.steps": 2})
     for name in arguments.parts:
         started = perf_counter()
         parts[name](arguments.scenarios)

@@ -9,7 +9,10 @@ iteration. That power flow converges to 1e-5 pu, and not to 1e-6.
 
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
 
 import cosim
 from cosim.scenario.resolved import Scenario
@@ -17,7 +20,7 @@ from cosim.studies.one_feeder import one_feeder
 
 STALLING_PPM, CONVERGING_PPM = 3e-5, 1.0
 SERVICES = 20
-STEPS, REPEATS = 6, 3
+STEPS, REPEATS = 6, 5
 
 
 def script(antifloat_ppm: float, buses: int = 600) -> str:
@@ -48,19 +51,23 @@ def scenario(master: Path) -> Scenario:
     return one_feeder(cosim.load_scenario(document), "this benchmark")
 
 
-def step_seconds(scenario: Scenario) -> float:
-    """The processor time of one step of the closed loop."""
+def step_seconds(scenario: Scenario) -> Iterator[float]:
+    """The processor time of each step of the closed loop."""
     plant, controller = cosim.Plant(scenario), cosim.Controller(scenario)
-    operator, started = cosim.Operator(scenario), time.process_time()
+    operator = cosim.Operator(scenario)
     for step in range(STEPS):
+        started = time.process_time()
         controller.observe(*plant.measure())
         offer = controller.aggregate(operator.prices(step))
         plant.apply(controller.disaggregate(operator.command(offer)))
-    return (time.process_time() - started) / STEPS
+        yield time.process_time() - started
 
 
 def ratio() -> float:
-    """The time of a step on the stalling model over that on its twin; the best of a few runs."""
+    """The time of a step on the stalling model over that on its twin.
+
+    The two take their steps in turns, so a slow spell of the machine falls on both.
+    """
     pair = []
     with tempfile.TemporaryDirectory() as folder:
         for ppm in (STALLING_PPM, CONVERGING_PPM):
@@ -69,8 +76,9 @@ def ratio() -> float:
             pair.append(scenario(master))
     if [one.network.convergence.stalls for one in pair] != [True, False]:
         raise RuntimeError("On this machine the pair is not one model that stalls and one not.")
-    runs = [[step_seconds(one) for one in pair] for _ in range(REPEATS)]
-    stalling_s, converging_s = map(min, zip(*runs, strict=True))
+    runs = [list(zip(*map(step_seconds, pair), strict=True)) for _ in range(1 + REPEATS)]
+    # The first run loads libraries, which whichever model goes first would pay for.
+    stalling_s, converging_s = np.sum(runs[1:], axis=(0, 1))
     return float(stalling_s / converging_s)
 
 
