@@ -7,6 +7,7 @@ winding's tie to ground is so weak that rounding moves its voltages by a few mil
 iteration. That power flow converges to 1e-5 pu, and not to 1e-6.
 """
 
+import gc
 import tempfile
 import time
 from collections.abc import Iterator
@@ -76,9 +77,12 @@ def ratio() -> float:
             pair.append(scenario(master))
     if [one.network.convergence.stalls for one in pair] != [True, False]:
         raise RuntimeError("On this machine the pair is not one model that stalls and one not.")
-    runs = [list(zip(*map(step_seconds, pair), strict=True)) for _ in range(1 + REPEATS)]
-    # The first run loads libraries, which whichever model goes first would pay for.
-    stalling_s, converging_s = np.sum(runs[1:], axis=(0, 1))
+    turns = []
+    for _ in range(REPEATS):
+        gc.collect()  # or one model would pay for what earlier runs left
+        # The first step is mostly compiling, which would hide a difference.
+        turns += list(zip(*map(step_seconds, pair), strict=True))[1:]
+    stalling_s, converging_s = np.sum(turns, axis=0)
     return float(stalling_s / converging_s)
 
 

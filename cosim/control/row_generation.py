@@ -81,7 +81,7 @@ def solve_on_network(
         rounds += 1
         last = rounds >= (MAX_SOFT_ROUNDS if network.soft else MAX_ROUNDS) or not solution.converged
         added = not last and network.add_violated(predicted, PICKS_PER_ROUND * rounds)
-        if not added or max(predicted.worst_pu.values()) <= unmended_pu:
+        if not added or predicted.holds_within(unmended_pu):
             return LinearOptimum(
                 solution, predicted.readings, network.chosen, network.soft, network.imports_give_way
             )
@@ -133,7 +133,7 @@ class _NetworkRows:
 
     def _extended(self, kva: Complexes) -> Coupling | None:
         predicted = _predict(self._sites, kva)
-        if max(predicted.worst_pu.values()) <= self._unmended_pu:
+        if predicted.holds_within(self._unmended_pu):
             return None
         return self.coupling() if self.add_violated(predicted, PICKS_PER_ROUND) else None
 
@@ -171,10 +171,15 @@ class _Prediction(NamedTuple):
     readings: dict[Site, Reading]
     worst_pu: dict[Site, float]
 
+    def holds_within(self, tolerance_pu: float) -> bool:
+        return max(self.worst_pu.values()) <= tolerance_pu
+
 
 def _predict(sites: Mapping[Site, SiteModel], kva: Complexes) -> _Prediction:
-    injections = {site: site.injection(kva) for site in sites}
-    found = predict_each([at.model for at in sites.values()], np.array(list(injections.values())))
+    steps, mixes = zip(*sites, strict=True)
+    by_site = np.einsum("st,tsp->sp", mixes, kva[:, steps])
+    injections = dict(zip(sites, by_site, strict=True))
+    found = predict_each([at.model for at in sites.values()], by_site)
     readings = dict(zip(sites, found, strict=True))
     worst_pu = {s: float(at.limits.excess_pu(readings[s]).max()) for s, at in sites.items()}
     return _Prediction(injections, readings, worst_pu)

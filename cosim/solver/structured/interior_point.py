@@ -11,11 +11,11 @@ from cosim.arrays import Floats, Indices
 from cosim.solver.structured.blocks import UnsuitedError
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.kernels import inner, kernel
-from cosim.solver.structured.matrix import a_times, a_transposed_times
+from cosim.solver.structured.matrix import Matrix, a_times, a_transposed_times
 from cosim.solver.structured.newton import Factors, Newton, solve
 from cosim.solver.structured.scaling import ScaledStep, correction, scaled_step
-from cosim.solver.structured.sparse_rows import add_multiple
-from cosim.solver.structured.system import System
+from cosim.solver.structured.sparse_rows import add_multiple, add_product
+from cosim.solver.structured.system import Cost, System
 
 MAX_ITERATIONS = 70
 PRIMAL_TOLERANCE = 1e-6  # in units of a typical port's rating
@@ -96,11 +96,8 @@ def _follow_path(
         if gap >= WAYPOINT_GAP or not iteration:
             waypoint = Waypoint(point, cones, gap, system.labels)
         wide_iterations += gap > WIDE_GAP
-        curved = system.p_times(point.x)
-        dual_residual = curved + system.q + a_transposed_times(system.a, point.dual)
-        primal_residual = a_times(system.a, point.x) + point.slack - system.b
-        infeasibility = np.abs(primal_residual).max()
-        objective = float((curved / 2 + system.q) @ point.x) + system.constant
+        dual_residual, primal_residual, cost = _residuals(system.cost, system.a, system.b, point)
+        infeasibility, objective = np.abs(primal_residual).max(), cost + system.constant
         allowed_gap = max(gap_tolerance, RELATIVE_GAP_TOLERANCE * abs(objective) / degree)
         if (
             infeasibility <= PRIMAL_TOLERANCE
@@ -120,6 +117,16 @@ def _follow_path(
     if infeasibility > FAR_OFF and wide_iterations > STALL_ITERATIONS / 3:
         return None
     raise UnsuitedError
+
+
+@kernel
+def _residuals(cost: Cost, a: Matrix, b: Floats, point: Iterate) -> tuple[Floats, Floats, float]:
+    """P x + q + A'z and A x + s - b, and then the cost."""
+    x, slack, dual = point
+    slope = add_product(cost.on_own, x, add_product(cost.on_fleet, x, cost.q.copy()))
+    value = (np.dot(slope, x) + np.dot(cost.q, x)) / 2
+    primal = add_multiple(add_multiple(a_times(a, x), 1.0, slack), -1.0, b)
+    return add_multiple(slope, 1.0, a_transposed_times(a, dual)), primal, value
 
 
 @kernel
@@ -182,10 +189,11 @@ def _resume(system: System, start: Waypoint) -> Iterate:
             old_conic[:, first + old_cone],
         )
     # A steep price may have changed, and only the dual of its variable's bound need follow it.
-    residual = system.p_times(start.point.x) + system.q + a_transposed_times(system.a, dual)
+    point = Iterate(start.point.x, slack, dual)
+    residual = _residuals(system.cost, system.a, system.b, point)[0]
     rows, columns, entries = system.pressed_bounds()
     dual[rows] = np.maximum(dual[rows] - residual[columns] / entries, dual[rows] / 10)
-    return Iterate(start.point.x, slack, dual)
+    return point
 
 
 def _same_rows(labels: Indices, old_labels: Indices) -> tuple[Indices, Indices]:

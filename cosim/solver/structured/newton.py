@@ -14,7 +14,7 @@ from cosim.solver.structured.block_factor import (
     through_blocks,
 )
 from cosim.solver.structured.blocks import UnsuitedError
-from cosim.solver.structured.border import add_transposed_border, border_times
+from cosim.solver.structured.border import Border, add_transposed_border, border_times
 from cosim.solver.structured.kernels import inner, kernel
 from cosim.solver.structured.matrix import Matrix, add_coupling
 from cosim.solver.structured.scaling import Scaling, conic_square, scaling_of, weighted
@@ -27,6 +27,7 @@ from cosim.solver.structured.sparse_rows import (
     add_transposed_product,
     taken,
 )
+from cosim.solver.structured.stages import Links
 from cosim.solver.structured.system import System
 from cosim.solver.structured.tied_factor import (
     REGULARIZATION,
@@ -90,23 +91,20 @@ class Newton:
             blocks.layout, self._fleet_curvature, blocks.weights_to_blocks, blocks.inequality_count,
             blocks.cone_count, scaling,
         )  # fmt: skip
-        assemble = partial(self._assemble_tied, scaling, by_block)
+        assemble = partial(
+            _assemble_tied, self._tied, system.a.border, system.links, by_block, scaling
+        )
         assemble()
         cholesky_in_place(self._tied.upper, assemble)
         reach = forward_columns(self._tied, self._tied_on_linked, system.first_on_own)
-        diagonal = _linear_square(scaling, system.market_rows)
-        market = _market_matrix(self._market, self._linked, reach.T @ reach, diagonal)
+        market = _market_matrix(
+            self._market, self._linked, reach.T @ reach, scaling, system.market_rows
+        )
         lu, pivots, failure = lapack.dgetrf(market.T, overwrite_a=True)
         if failure:
             raise UnsuitedError
         by_market = MarketFactor(system.market_rows, self._linked, reach, lu.T, pivots)
         return Factors(system.a, scaling, by_block, system.tied_rows, self._tied, by_market)
-
-    def _assemble_tied(self, scaling: Scaling, by_block: BlockFactor) -> None:
-        system, border = self._system, self._system.a.border
-        fill_schur(border, system.links, by_block, self._tied.upper)
-        conic = conic_square(scaling.conic[system.blocks.cone_count :], False)
-        add_scaling(self._tied, _linear_square(scaling, border.rows), conic)
 
 
 @kernel
@@ -170,6 +168,15 @@ def _factor_fleet(
 
 
 @kernel
+def _assemble_tied(
+    tied: TiedFactor, border: Border, links: Links, blocks: BlockFactor, scaling: Scaling
+) -> None:
+    fill_schur(border, links, blocks, tied.upper)
+    conic = conic_square(scaling.conic[len(scaling.conic) - len(tied.parts) :], False)
+    add_scaling(tied, _linear_square(scaling, border.rows), conic)
+
+
+@inner
 def _linear_square(scaling: Scaling, rows: Indices) -> Floats:
     """W² for those of these rows that are inequalities, and zero for the others."""
     square, weights = np.zeros(len(rows)), scaling.linear_weights
@@ -180,8 +187,10 @@ def _linear_square(scaling: Scaling, rows: Indices) -> Floats:
 
 
 @kernel
-def _market_matrix(fixed: Floats, linked: Indices, from_tied: Floats, diagonal: Floats) -> Floats:
-    market, own = fixed.copy(), len(fixed) - len(diagonal)
+def _market_matrix(
+    fixed: Floats, linked: Indices, from_tied: Floats, scaling: Scaling, rows: Indices
+) -> Floats:
+    market, own, diagonal = fixed.copy(), len(fixed) - len(rows), _linear_square(scaling, rows)
     for k in range(len(linked)):
         add_at(market[linked[k]], linked, from_tied[k], 1.0)
     for k in range(len(diagonal)):

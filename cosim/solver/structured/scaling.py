@@ -63,7 +63,7 @@ def _scale(slack: Floats, dual: Floats) -> Floats:
     return conic
 
 
-@kernel
+@inner
 def conic_square(conic: Floats, inverse: bool) -> Floats:
     """W² or its inverse for these cones, with a row for each of `SYMMETRIC_ENTRIES`."""
     square = np.empty((6, len(conic)))

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cosim.arrays import Floats, Indices, Sparse
-from cosim.solver.structured.kernels import inner, kernel
+from cosim.solver.structured.kernels import inner
 
 
 class SparseRows(NamedTuple):
@@ -34,7 +34,7 @@ class SparseRows(NamedTuple):
         return cls(row.astype(np.uint32), starts, column.astype(np.uint32), value.astype(float))
 
 
-@kernel
+@inner
 def add_product(matrix: SparseRows, vector: Floats, total: Floats) -> Floats:
     rows, starts, columns, values = matrix
     for k in range(len(rows)):

@@ -1,5 +1,7 @@
 """One problem over the fleet's free variables and the aggregator's own."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cosim.arrays import Flags, Floats, Indices
@@ -8,11 +10,19 @@ from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
 from cosim.solver.structured.border import Border, on_injections
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.matrix import Matrix
-from cosim.solver.structured.sparse_rows import SparseRows, add_product
+from cosim.solver.structured.sparse_rows import SparseRows
 from cosim.solver.structured.stages import Stages
 
 ELBOW_ROOM = 1e-9  # gives an interior to limits that meet, such as PV's at night
 STEEP_PRICE = 10.0
+
+
+class Cost(NamedTuple):
+    """P on the fleet's variables and on the aggregator's own, and q."""
+
+    on_fleet: SparseRows
+    on_own: SparseRows
+    q: Floats
 
 
 class System:
@@ -50,11 +60,6 @@ class System:
         fleet = self._lifted + self.blocks.basis @ x[: self.blocks.size]
         return np.concatenate([fleet, x[self.blocks.size :]])
 
-    def p_times(self, x: Floats) -> Floats:
-        product = add_product(self._fleet_curvature, x, np.zeros(len(x)))
-        product[self.blocks.size :] = self.own_curvature @ x[self.blocks.size :]
-        return product
-
     def pressed_bounds(self) -> tuple[Indices, Indices, Floats]:
         """The row, the column and the entry of each bound on which a steep price presses."""
         rows, starts, columns, values = self.a.local
@@ -77,7 +82,6 @@ class System:
             raise UnsuitedError
         self.flat_curvature = blocks.squares_to_blocks @ squares[blocks.is_port]
         self.flat_curvature += curvature_scale * blocks.flat_curvature
-        self._fleet_curvature = blocks.as_matrix(self.flat_curvature)
         upper = np.zeros((self.own, self.own))
         for row, column, value in program.curvatures[1:]:
             upper[row - first_own, column - first_own] += curvature_scale * value
@@ -85,6 +89,10 @@ class System:
         pull = curvature_scale * (blocks.curvature @ self._lifted) + squares * self._lifted
         self.constant = float((slope[:first_own] + pull / 2) @ self._lifted)
         self.q = np.append((slope[:first_own] + pull) @ blocks.basis, slope[first_own:])
+        row, column = np.nonzero(self.own_curvature)
+        on_own = blocks.size + row, blocks.size + column, self.own_curvature[row, column]
+        on_fleet = blocks.as_matrix(self.flat_curvature)
+        self.cost = Cost(on_fleet, SparseRows.of_triplets(*on_own), self.q)
 
     def _local_rows(self, program: Program, unit_kw: float) -> SparseRows:
         """Sets their part of b."""

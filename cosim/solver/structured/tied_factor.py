@@ -30,7 +30,7 @@ class TiedFactor(NamedTuple):
     """For each cone, the column of its radius: the entries in those two rows, then the pivot."""
 
 
-@kernel
+@inner
 def add_scaling(tied: TiedFactor, diagonal: Floats, conic: Floats) -> None:
     """Add W² to the Schur complement in `tied.upper`, and eliminate the radii.
 
