@@ -53,8 +53,9 @@ def apart(work: Callable[..., Result], *arguments: Any) -> Result:
 def measure_run(path: Path, overrides: dict[str, Any]) -> Measured:
     results = cosim.run(cosim.load_scenario(path, overrides), progress=False)
     summary, report_mb = results.summary, (results.folder / "report.html").stat().st_size / 1e6
-    # Live regulators can spoil a command. promises.py counts how often.
-    if summary["delivered_share"] < 1 and overrides.get("feeder.controls") != "live":
+    # Live regulators can spoil a command, and an overload leaves no dispatch within strict limits.
+    may_fail = overrides.get("feeder.controls") == "live" or "feeder.limits" in overrides
+    if summary["delivered_share"] < 1 and not may_fail:
         raise RuntimeError(f"{path.name} broke a promise: {summary['statuses']}")
     per_step = {name: seconds / summary["steps"] for name, seconds in seconds_by_activity.items()}
     per_step["mosaik and messages"] = summary["seconds_per_step"] - sum(per_step.values())
@@ -177,6 +178,11 @@ def cliffs(scenarios: Path) -> None:
     few = {"time.steps": 4, "time.step_minutes": 5}
     cases = {f"{n} steps": few | {"controller.horizon_steps": n} for n in (12, 288)}
     compare(scenarios / "ieee13.toml", "Horizon", cases)
+    cases = {f"{n} steps": {"time.steps": 3, "controller.horizon_steps": n} for n in (12, 36, 72)}
+    compare(scenarios / "ieee123.toml", "Horizon", cases)
+    few = {"time.steps": 3, "feeder.limits": "strict"}
+    cases = {f"{load:.0%}": few | {"feeder.load": load} for load in (1.0, 1.3, 1.7)}
+    compare(scenarios / "ieee123.toml", "Load, with `strict` limits", cases)
 
 
 def length(scenarios: Path) -> None:

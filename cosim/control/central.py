@@ -23,6 +23,8 @@ from cosim.stopwatch import timed
 # With fewer ports, and fewer entries in the coupling's rows, Clarabel needs so little time that the
 # structured solver would not win back the loading of its kernels.
 STRUCTURED_FROM_PORTS, STRUCTURED_FROM_ENTRIES = 40, 15_000
+ALWAYS_DENSE_ROWS = 500
+DENSE_ADVANTAGE = 16  # how much faster an operation is in a dense factor than in Clarabel's
 TRIMMED_FROM_VARIABLES = 30_000
 
 
@@ -88,7 +90,10 @@ class Central:
             return False
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
         entries = sum(rows.entries for rows in border)
-        return columns.p.shape[2] >= STRUCTURED_FROM_PORTS or entries >= STRUCTURED_FROM_ENTRIES
+        trajectories, steps, ports = columns.p.shape
+        if _is_too_dense(entries // (2 * ports), 2 * ports, trajectories * steps):
+            return False
+        return ports >= STRUCTURED_FROM_PORTS or entries >= STRUCTURED_FROM_ENTRIES
 
     @timed("compiling")
     def _layout(self, columns: FleetColumns) -> tuple[FleetBlocks, Stages] | None:
@@ -101,3 +106,9 @@ class Central:
                 blocks = FleetBlocks(columns.compiled, columns.p, columns.q)
                 self._layouts[columns.compiled] = blocks, Stages(blocks, by_stage)
         return self._layouts[columns.compiled]
+
+
+def _is_too_dense(rows: int, injections: int, stages: int) -> bool:
+    """Whether one dense factor of all rows costs more than Clarabel's, stage by stage."""
+    by_stage = injections**2 * (stages * injections / 3 + rows)
+    return rows > ALWAYS_DENSE_ROWS and rows**3 / 3 > DENSE_ADVANTAGE * by_stage

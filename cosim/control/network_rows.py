@@ -118,3 +118,10 @@ def pick_violated(
             kva = kva - excess_pu[worst] / steepness * gradient
             reading = model.predict(kva[None])[0]
     return picked
+
+
+def worst_violated(limits: Limits, reading: Reading, tolerance_pu: float, most: int) -> list[int]:
+    """For limits that cannot all hold. `pick_violated` would follow a mending that never comes."""
+    excess_pu = limits.excess_pu(reading)
+    violated = np.flatnonzero(excess_pu > tolerance_pu)
+    return list(map(int, violated[np.argsort(-excess_pu[violated], kind="stable")[:most]]))

@@ -11,12 +11,13 @@ from cosim.arrays import Complexes, Floats
 from cosim.control.extension import Extension
 from cosim.control.grid_model import Look, StepGrid
 from cosim.control.market import Market, economic
-from cosim.control.network_rows import Site
+from cosim.control.network_rows import Site, worst_violated
 from cosim.control.row_generation import (
     TOLERANCE_PU,
     Chosen,
     LinearOptimum,
     SiteModel,
+    priced_share,
     solve_on_network,
 )
 from cosim.control.task import BASE, LOWER, UPPER, Coordinator, Hold, Squares, Task
@@ -108,11 +109,12 @@ class Planner:
             self._coordinator, task, market, sites, self._seeds(task),
             unmended_pu=0.0 if exact_steps else UNMENDED_PU,
         )  # fmt: skip
+        most_broken = priced_share(sites) if optimum.soft else None
         self.carried = [
             (site.mix.index(1.0), prices.step + site.step, number)
             for site, numbers in optimum.chosen.items()
             if numbers
-            for number in _tight(numbers, sites[site].limits, optimum.readings[site])
+            for number in _tight(numbers, sites[site].limits, optimum.readings[site], most_broken)
         ]
         return Plan(task, optimum, market, sites)
 
@@ -176,9 +178,17 @@ class Planner:
         return seeds
 
 
-def _tight(numbers: set[int], limits: Limits, reading: Reading) -> Iterator[int]:
-    """Those with little room. Of elements in series with one rating, only the first counts."""
+def _tight(
+    numbers: set[int], limits: Limits, reading: Reading, most_broken: int | None = None
+) -> Iterator[int]:
+    """Those with little room. Of elements in series with one rating, only the first counts.
+
+    Of those that are broken, only the worst `most_broken` count.
+    """
     excess_pu, span = limits.excess_pu(reading), limits.phasors
+    if most_broken is not None:
+        broken = worst_violated(limits, reading, CARRIED_WITHIN_PU, len(excess_pu))
+        numbers = numbers.difference(broken[most_broken:])
     loadings: list[complex] = []
     for number in sorted(numbers):
         if excess_pu[number] <= -CARRIED_WITHIN_PU:

@@ -1,6 +1,6 @@
 """Solves a problem on linear network models, adding network rows only as they are violated."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -10,7 +10,7 @@ from cosim.arrays import Complexes, Floats
 from cosim.control.coupling import Coupling
 from cosim.control.grid_model import Look
 from cosim.control.market import Market
-from cosim.control.network_rows import Site, limit_rows, pick_violated
+from cosim.control.network_rows import Site, limit_rows, pick_violated, worst_violated
 from cosim.control.task import Coordinator, Solution, Task
 from cosim.control.weights import IMPORT_PENALTY, NETWORK_PENALTY
 from cosim.errors import RunError
@@ -20,7 +20,9 @@ from cosim.grid.watch import Reading
 
 TOLERANCE_PU = 1e-5
 MAX_ROUNDS = 60
-MAX_SOFT_ROUNDS = 6  # every violated row would be needed, and there may be thousands
+# Where limits are priced, every violated one would be needed, and there may be thousands. So the
+# rounds are few, and each adds only a site's worst limits: its share of `PRICED_ROWS`.
+MAX_SOFT_ROUNDS, PRICED_ROWS = 6, 600
 PICKS_PER_ROUND = 8
 WEAKEST_SWING_PU = 0.01  # a row that the feeder's whole load moves by less counts as weak
 
@@ -87,6 +89,10 @@ def solve_on_network(
             )
 
 
+def priced_share(sites: Sized) -> int:
+    return max(PRICED_ROWS // len(sites), PICKS_PER_ROUND)
+
+
 class _NetworkRows:
     """The rows chosen so far. Closures that call each other would form a cycle, and keep each
     plan's rows and factors in memory until Python's next full collection."""
@@ -118,7 +124,12 @@ class _NetworkRows:
             if predicted.worst_pu[site] <= tolerance_pu:
                 continue
             kva, reading, known = predicted.kva[site], predicted.readings[site], self.chosen[site]
-            if new := pick_violated(model, limits, kva, reading, known, tolerance_pu, most):
+            if self.soft:
+                share = priced_share(self._sites)
+                new = set(worst_violated(limits, reading, tolerance_pu, share)) - known
+            else:
+                new = set(pick_violated(model, limits, kva, reading, known, tolerance_pu, most))
+            if new:
                 known.update(new)
                 self.rows[site], added = limit_rows(model, limits, known), True
         return added

@@ -8,7 +8,8 @@ import pytest
 from cases import NO_TIE_BREAKS, battery, building, flexible_load, make_scenario, pv, step_by_hand
 
 import cosim
-from cosim.control import planning
+from cosim.control import planning, row_generation
+from cosim.control.central import Central
 from cosim.control.network_rows import LimitRows
 from cosim.grid.limits import Limits
 from cosim.grid.network import Loading
@@ -142,3 +143,40 @@ def test_a_plans_rows_are_freed_without_waiting_for_the_collector(tmp_path):
     finally:
         gc.set_debug(0)
         gc.garbage.clear()
+
+
+def sagging_feeder(buses=60):
+    """A long line on which the far half is below 0.95 pu, whatever a small battery does."""
+    lines = ["Clear", "New Circuit.synthetic bus1=b0 basekv=4.16 pu=1.0"]
+    for bus in range(1, buses + 1):
+        lines += [
+            f"New Line.l{bus} bus1=b{bus - 1} bus2=b{bus} r1=0.04 x1=0.04 r0=0.08 x0=0.08 "
+            "length=1 normamps=900",
+            f"New Load.l{bus} bus1=b{bus} kv=4.16 kw=15 pf=0.95 vminpu=0.7",
+        ]
+    return "\n".join([*lines, "Set VoltageBases=[4.16]", "CalcVoltageBases"])
+
+
+def test_a_plan_that_cannot_hold_its_limits_prices_only_the_worst(tmp_path, monkeypatch):
+    """With a row for each broken limit, a step on IEEE 123 takes minutes and gigabytes."""
+    tables = {
+        "feeder": {"limits": "strict"},
+        "storage": [battery(bus="b60", kw=30, kwh=600)],
+        "time": {"steps": 3},
+        "controller": {"horizon_steps": 6},
+    }
+    scenario, rows, solve = make_scenario(tmp_path, sagging_feeder(), **tables), [], Central.solve
+
+    def counted(self, task, coupling):
+        if task.steps > 1:
+            rows.append(sum(len(at.line_bound) for at in coupling.rows.values()) / task.steps / 3)
+        return solve(self, task, coupling)
+
+    monkeypatch.setattr(Central, "solve", counted)
+    found, _ = step_by_hand(scenario)
+    most_a_site = max(rows)
+    monkeypatch.setattr(row_generation, "PRICED_ROWS", 10**6)
+    expected, _ = step_by_hand(scenario)
+    assert most_a_site < 45 and max(rows) > 90
+    bounds = ["lower_kw", "upper_kw"]
+    assert found[bounds].to_numpy() == pytest.approx(expected[bounds].to_numpy(), abs=0.5)

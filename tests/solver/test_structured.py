@@ -10,7 +10,7 @@ from pytest import approx
 
 import cosim
 from cosim.control import central
-from cosim.solver.structured import interior_point
+from cosim.solver.structured import interior_point, newton
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.tied_factor import cholesky_in_place
 from cosim.solver.structured.warm_starts import WarmStarts
@@ -29,6 +29,11 @@ FLEET = {
     "weather": {"pv": [0.9, 0.7, 0.2, 0, 0, 0]},
     "market": {"energy_price": [40, 20, 90, 60, 30, 45]},
     "controller": {"horizon_steps": 5},
+}
+BALANCED = {
+    "pv": [pv(kw=600, balanced=True)],
+    "storage": [battery(kw=300, kwh=500, balanced=True, charge_efficiency=0.9)],
+    "hvac": [building(balanced=True, power_factor=0.8)],
 }
 WEAK = line_feeder(r_ohm=1.2, x_ohm=0.8, amps=75, source_pu=1.03)
 
@@ -74,6 +79,69 @@ def test_infeasibility_is_found_and_priced_limits_are_solved(tmp_path, compared)
     assert any(theirs is None for _, theirs, _ in compared)
     assert any(coupling.violation_price for *_, coupling in compared)
     assert_same_optima(compared)
+
+
+def test_balanced_devices_have_clarabels_optimum(tmp_path, compared):
+    step_by_hand(make_scenario(tmp_path, WEAK, **FLEET | BALANCED))
+    assert_same_optima(compared)
+
+
+def overloaded_systems(tmp_path, monkeypatch):
+    """Each problem of one step whose limits cannot hold, with its factorizations and its result."""
+    solved, factored, factor = [], [], newton.Newton.factor
+
+    def minimize(system, *rest):
+        factored.clear()
+        found = interior_point.minimize(system, *rest)
+        solved.append((system, len(factored), found))
+        return found
+
+    monkeypatch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)
+    monkeypatch.setattr(central, "minimize", minimize)
+    monkeypatch.setattr(newton.Newton, "factor", lambda *a: factored.append(1) or factor(*a))
+    overloaded = {"feeder": {"limits": "strict", "load": 6}, "time": {"steps": 1}}
+    feeder = line_feeder(r_ohm=1.2, x_ohm=0.8, amps=20)
+    step_by_hand(make_scenario(tmp_path, feeder, **FLEET | BALANCED | overloaded))
+    return solved
+
+
+def test_newtons_step_solves_its_equations_without_followers_and_elastics(tmp_path, monkeypatch):
+    """Against the whole matrix. A wrong step would only show as more iterations."""
+    systems = [system for system, *_ in overloaded_systems(tmp_path, monkeypatch)]
+    system = max(systems, key=lambda system: len(system.elastic.columns))
+    is_on_radius = system.elastic.tied >= len(system.a.border.rows)
+    assert is_on_radius.any() and not is_on_radius.all() and system.links.folds.ratios.any()
+    random, cones = np.random.default_rng(0), system.cones
+    slack, dual = cones.identity(), cones.identity()
+    cones.split(slack)[0][:] = random.uniform(0.1, 10, cones.inequalities)
+    squares = cones.join(cones.split(slack)[0], np.ones((3, cones.cones)))
+    for_x, for_z = random.normal(size=len(system.q)), random.normal(size=cones.size)
+    x, z, on_rows = newton.solve(newton.Newton(system).factor(slack, dual), for_x, for_z)
+    point = interior_point.Iterate(x, np.zeros(cones.size), z)
+    slope, a_x, _ = interior_point._residuals(system.cost, system.a, 0 * system.b, point)
+    assert slope - system.q == approx(for_x, abs=1e-4)
+    assert a_x - squares * z == approx(for_z, abs=1e-4)
+    assert on_rows == approx(a_x)
+
+
+def test_a_jammed_warm_start_is_given_up_early(tmp_path, monkeypatch):
+    counts = [count for _, count, found in overloaded_systems(tmp_path, monkeypatch) if not found]
+    # Each is infeasible, so its cold start runs until it stalls.
+    assert 1.1 < max(counts) / interior_point.STALL_ITERATIONS < 1.5
+
+
+@pytest.mark.parametrize(
+    ("rows", "injections", "is_too_dense"),
+    [
+        (300, 12, False),
+        (1000, 24, True),
+        (1000, 140, False),
+        (3000, 140, True),
+        (3000, 2000, False),
+    ],
+)
+def test_rows_that_far_outnumber_the_injections_go_to_clarabel(rows, injections, is_too_dense):
+    assert central._is_too_dense(rows, injections, stages=36) == is_too_dense
 
 
 def test_rows_on_a_mix_of_trajectories(tmp_path, compared):

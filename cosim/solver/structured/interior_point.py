@@ -24,7 +24,11 @@ GAP_TOLERANCE = 3e-6  # for each constraint, in the product of those units
 # A projection's error goes as the root of the gap, because its limits bind at no price.
 PROJECTION_GAP_TOLERANCE = 1e-8
 RELATIVE_GAP_TOLERANCE = 1e-8  # governs only where priced violations make the objective huge
+# Rounding can end the progress short of that. Clarabel, which would take over, aims no higher.
+CLARABEL_RELATIVE_GAP = 1e-7
+STANDSTILL = 1e-4  # a change of the gap, as a share of it
 STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
+WARM_ITERATIONS = 8  # a warm start that has not halved its primal residual by then is jammed
 FAR_OFF = 1e-2
 WIDE_GAP = 0.01
 WAYPOINT_GAP = 4e-3  # a later iterate has too little room to make way for more rows
@@ -74,7 +78,7 @@ def minimize(
     follow_path = partial(_follow_path, system, newton, is_in_vain, gap_tolerance)
     if start and len(start.point.x) == len(system.q):
         with suppress(UnsuitedError):
-            if found := follow_path(_resume(system, start)):
+            if found := follow_path(_resume(system, start), is_warm=True):
                 return found
     return follow_path(_start(system, newton))
 
@@ -85,37 +89,44 @@ def _follow_path(
     is_in_vain: Callable[[Floats], bool] | None,
     gap_tolerance: float,
     point: Iterate,
+    is_warm: bool = False,
 ) -> Minimum | None:
-    cones, infeasibility = system.cones, np.inf
+    cones, infeasibility, last_gap = system.cones, np.inf, np.inf
     degree = cones.inequalities + cones.cones
-    wide_iterations = 0
+    wide_iterations, nearly = 0, None
     for iteration in range(MAX_ITERATIONS):
         gap = float(point.slack @ point.dual) / degree
         if not np.isfinite(gap) or (iteration > STALL_ITERATIONS and infeasibility > FAR_OFF):
             break
+        if infeasibility <= PRIMAL_TOLERANCE and abs(gap - last_gap) < STANDSTILL * gap:
+            break
         if gap >= WAYPOINT_GAP or not iteration:
             waypoint = Waypoint(point, cones, gap, system.labels)
-        wide_iterations += gap > WIDE_GAP
+        wide_iterations, last_gap = wide_iterations + (gap > WIDE_GAP), gap
         dual_residual, primal_residual, cost = _residuals(system.cost, system.a, system.b, point)
-        infeasibility, objective = np.abs(primal_residual).max(), cost + system.constant
-        allowed_gap = max(gap_tolerance, RELATIVE_GAP_TOLERANCE * abs(objective) / degree)
-        if (
-            infeasibility <= PRIMAL_TOLERANCE
-            and np.abs(dual_residual).max() <= DUAL_TOLERANCE
-            and gap + abs(dual_residual @ point.x) / degree <= allowed_gap
-        ):
-            return Minimum(point.x, objective, waypoint)
+        infeasibility = np.abs(primal_residual).max()
+        found = Minimum(point.x, cost + system.constant, waypoint)
+        if infeasibility <= PRIMAL_TOLERANCE and np.abs(dual_residual).max() <= DUAL_TOLERANCE:
+            whole_gap, size = gap * degree + abs(dual_residual @ point.x), abs(found.objective)
+            if whole_gap <= max(gap_tolerance * degree, RELATIVE_GAP_TOLERANCE * size):
+                return found
+            if whole_gap <= CLARABEL_RELATIVE_GAP * size:
+                nearly = found
+        if not iteration:
+            jammed_above = max(infeasibility / 2, FAR_OFF)
+        if is_warm and iteration >= WARM_ITERATIONS and infeasibility > jammed_above:
+            return None
         if is_in_vain and gap <= ROUGH_GAP and infeasibility <= FAR_OFF:
             if is_in_vain(point.x):
-                return Minimum(point.x, objective, waypoint)
+                return found
             is_in_vain = None
         try:
             factors = newton.factor(point.slack, point.dual)
         except UnsuitedError:
             break
         point = _advance(factors, point, gap, dual_residual, primal_residual)
-    if infeasibility > FAR_OFF and wide_iterations > STALL_ITERATIONS / 3:
-        return None
+    if nearly or (infeasibility > FAR_OFF and wide_iterations > STALL_ITERATIONS / 3):
+        return nearly
     raise UnsuitedError
 
 

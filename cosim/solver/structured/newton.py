@@ -15,6 +15,12 @@ from cosim.solver.structured.block_factor import (
 )
 from cosim.solver.structured.blocks import UnsuitedError
 from cosim.solver.structured.border import Border, add_transposed_border, border_times
+from cosim.solver.structured.elastic import (
+    Elastic,
+    add_elastic_squares,
+    eliminate_elastic,
+    recover_elastic,
+)
 from cosim.solver.structured.kernels import inner, kernel
 from cosim.solver.structured.matrix import Matrix, add_coupling
 from cosim.solver.structured.scaling import Scaling, conic_square, scaling_of, weighted
@@ -43,6 +49,7 @@ from cosim.solver.structured.tied_factor import (
 class MarketFactor(NamedTuple):
     """Of the aggregator's variables, followed by the rows that touch only those."""
 
+    columns: Indices
     rows: Indices
     linked: Indices
     """The variables that tied rows touch."""
@@ -59,6 +66,7 @@ class Factors(NamedTuple):
     blocks: BlockFactor
     tied_rows: Indices
     tied: TiedFactor
+    elastic: Elastic
     market: MarketFactor
 
 
@@ -69,10 +77,12 @@ class Newton:
         self._system, blocks, cones = system, system.blocks, system.cones
         self._fleet_curvature = system.flat_curvature.copy()
         self._fleet_curvature[blocks.diagonal_places] += REGULARIZATION
-        own, size = system.own, system.own + len(system.market_rows)
+        self._market_columns = blocks.size + system.market_columns
+        own = len(system.market_columns)
+        size = own + len(system.market_rows)
         self._market = np.zeros((size, size))
         self._market[:own, :own], self._market[own:, :own] = (
-            system.own_curvature,
+            system.own_curvature[np.ix_(system.market_columns, system.market_columns)],
             system.market_on_own,
         )
         self._market[:own, own:] = system.market_on_own.T
@@ -92,8 +102,9 @@ class Newton:
             blocks.cone_count, scaling,
         )  # fmt: skip
         assemble = partial(
-            _assemble_tied, self._tied, system.a.border, system.links, by_block, scaling
-        )
+            _assemble_tied, self._tied, system.tied_rows, system.elastic, system.a.border,
+            system.links, by_block, scaling,
+        )  # fmt: skip
         assemble()
         cholesky_in_place(self._tied.upper, assemble)
         reach = forward_columns(self._tied, self._tied_on_linked, system.first_on_own)
@@ -103,38 +114,44 @@ class Newton:
         lu, pivots, failure = lapack.dgetrf(market.T, overwrite_a=True)
         if failure:
             raise UnsuitedError
-        by_market = MarketFactor(system.market_rows, self._linked, reach, lu.T, pivots)
-        return Factors(system.a, scaling, by_block, system.tied_rows, self._tied, by_market)
+        by_market = MarketFactor(
+            self._market_columns, system.market_rows, self._linked, reach, lu.T, pivots
+        )
+        return Factors(
+            system.a, scaling, by_block, system.tied_rows, self._tied, system.elastic, by_market
+        )
 
 
 @kernel
 def solve(factors: Factors, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats, Floats]:
     """x and z, and then A x."""
-    a, scaling, blocks, tied_rows, tied, market = factors
-    own = len(market.lu) - len(market.rows)
-    free = len(for_x) - own
+    a, scaling, blocks, tied_rows, tied, elastic, market = factors
+    own, bound_squares = len(market.columns), _linear_square(scaling, elastic.bounds)
+    free = len(for_x) - own - len(elastic.columns)
     pull = add_transposed_product(a.local, weighted(scaling, for_z), for_x[:free].copy())
     remaining = taken(for_z, tied_rows)
     add_multiple(remaining, -1.0, border_times(a.border, through_blocks(blocks, pull)))
+    eliminate_elastic(elastic, bound_squares, for_x, for_z, remaining)
     forward(tied, remaining)
-    of_market = _solve_market(market, for_x[free:], for_z, remaining)
+    of_market = _solve_market(market, taken(for_x, market.columns), for_z, remaining)
     backward(tied, remaining)  # which gives the tied rows' z, with the opposite sign
     fleet = through_blocks(blocks, add_transposed_border(a.border, remaining, pull))
     x = add_multiple(np.zeros(len(for_x)), 1.0, fleet)
-    add_multiple(x[free:], 1.0, of_market[:own])
+    add_at(x, market.columns, of_market, 1.0)
     local = add_product(a.local, x, np.zeros(len(for_z)))
     z = weighted(scaling, add_multiple(local.copy(), -1.0, for_z))
     for k in range(len(tied_rows)):
         z[tied_rows[k]] = -remaining[k]
     for k in range(len(market.rows)):
         z[market.rows[k]] = of_market[own + k]
+    recover_elastic(elastic, bound_squares, for_x, for_z, remaining, x, z)
     return x, z, add_coupling(a, x, local)
 
 
 @inner
 def _solve_market(market: MarketFactor, for_own: Floats, for_z: Floats, tied: Floats) -> Floats:
     """Its variables and its rows' z. Their share is taken off `tied`."""
-    rows, linked, reach, lu, pivots = market
+    _, rows, linked, reach, lu, pivots = market
     solved, reached = add_multiple(np.zeros(len(lu)), 1.0, for_own), tied[len(tied) - len(reach) :]
     add_multiple(solved[len(for_own) :], 1.0, taken(for_z, rows))
     add_at(solved, linked, np.dot(reached, reach), 1.0)
@@ -169,11 +186,19 @@ def _factor_fleet(
 
 @kernel
 def _assemble_tied(
-    tied: TiedFactor, border: Border, links: Links, blocks: BlockFactor, scaling: Scaling
+    tied: TiedFactor,
+    rows: Indices,
+    elastic: Elastic,
+    border: Border,
+    links: Links,
+    blocks: BlockFactor,
+    scaling: Scaling,
 ) -> None:
     fill_schur(border, links, blocks, tied.upper)
     conic = conic_square(scaling.conic[len(scaling.conic) - len(tied.parts) :], False)
-    add_scaling(tied, _linear_square(scaling, border.rows), conic)
+    diagonal = _linear_square(scaling, rows)
+    add_elastic_squares(elastic, _linear_square(scaling, elastic.bounds), diagonal)
+    add_scaling(tied, diagonal, conic)
 
 
 @inner

@@ -9,6 +9,7 @@ from cosim.solver.conic import Pieces, Program, Rows, stack_rows
 from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
 from cosim.solver.structured.border import Border, on_injections
 from cosim.solver.structured.cones import Cones
+from cosim.solver.structured.elastic import Elastic
 from cosim.solver.structured.matrix import Matrix
 from cosim.solver.structured.sparse_rows import SparseRows
 from cosim.solver.structured.stages import Stages
@@ -114,28 +115,51 @@ class System:
         conic = conic[:, blocks.cone_count :]
         rows = np.concatenate([equalities, linear, conic.T.ravel()])
         is_own = border.column >= blocks.variables
-        on_own = np.zeros((count, self.own))
-        places = border.row[is_own], border.column[is_own] - blocks.variables
-        np.add.at(on_own, places, border.value[is_own])
+        own = border.row[is_own], border.column[is_own] - blocks.variables, border.value[is_own]
         # A cone's rows stay together. Its radius has no entry on the fleet, and comes last.
         cone_rows = np.arange(count - conic.size, count).reshape(-1, 3)
-        radii, touches_own = cone_rows[:, 0], np.asarray(on_own.any(axis=1))
+        radii, pieces = cone_rows[:, 0], _fleet_pieces(border, ~is_own, cone_rows, stages)
+        is_tied, is_inequality, is_market = np.zeros((3, count), bool)
+        is_tied[np.concatenate([radii, *(part.row for part in pieces)])] = True
+        is_inequality[len(equalities) : count - conic.size] = True
+        elastic = Elastic.among(own, is_tied, is_inequality, self.own_curvature.any(axis=0))
+        is_market[~is_tied], is_market[elastic.bounds] = True, False
+        self.market_columns = np.delete(np.arange(self.own), elastic.columns)
+        """The aggregator's variables that are not elastic, counted from its first."""
+        on_own = _dense_columns(own, count, self.market_columns, self.own)
+        touches_own = np.asarray(on_own.any(axis=1))
         touches_own[cone_rows] = touches_own[cone_rows].any(axis=1, keepdims=True)
-        dense = Border.of(stages, _fleet_pieces(border, ~is_own, cone_rows, stages), touches_own)
+        dense = Border.of(stages, pieces, touches_own)
         self.first_on_own = int((~touches_own[dense.rows]).sum())
-        """The tied rows before this one touch none of the aggregator's variables."""
-        tied = np.append(dense.rows, radii)
-        market = np.setdiff1d(np.arange(count), tied)
-        self.tied_rows, self.market_rows = rows[tied], rows[market]
-        self.tied_on_own, self.market_on_own = on_own[tied], on_own[market]
+        """The tied rows before this one touch none of those variables."""
+        tied, rank = np.append(dense.rows, radii), np.zeros(count, int)
+        rank[tied] = np.arange(len(tied))
+        self.elastic = elastic._replace(
+            columns=blocks.size + elastic.columns,
+            tied=rank[elastic.tied],
+            bounds=rows[elastic.bounds],
+        )
+        """Its tied rows are given by their place in `tied_rows`."""
+        self.tied_rows, self.market_rows = rows[tied], rows[is_market]
+        self.tied_on_own, self.market_on_own = on_own[tied], on_own[is_market]
         self.b[rows] = border.bound / unit_kw
         assert border.labels is not None
         labels = np.where(border.labels > 0, border.labels, -1 - np.arange(count))
         self.labels = np.append(labels[len(equalities) : count - conic.size], labels[radii])
         """Of the border's inequalities and cones. A row that has none is known by its place."""
         self.b[rows[dense.rows]] -= on_injections(dense, self._lifted[stages.columns.ravel()])
-        own_entries = rows[places[0]], blocks.size + places[1], border.value[is_own]
+        own_entries = rows[own[0]], blocks.size + own[1], own[2]
         return dense._replace(rows=rows[dense.rows]), SparseRows.of_triplets(*own_entries)
+
+
+def _dense_columns(
+    triplets: tuple[Indices, Indices, Floats], rows: int, wanted: Indices, columns: int
+) -> Floats:
+    (row, column, value), place = triplets, np.full(columns, len(wanted))
+    place[wanted] = np.arange(len(wanted))
+    dense = np.zeros((rows, len(wanted) + 1))  # the last column takes those that are not wanted
+    np.add.at(dense, (row, place[column]), value)
+    return dense[:, :-1]
 
 
 def _fleet_pieces(

@@ -34,13 +34,14 @@ class TiedFactor(NamedTuple):
 def add_scaling(tied: TiedFactor, diagonal: Floats, conic: Floats) -> None:
     """Add W² to the Schur complement in `tied.upper`, and eliminate the radii.
 
-    W² is `diagonal` for the inequalities, and `conic` for the cones.
+    W² is the sum of `diagonal`, over all tied rows, and the cones' blocks in `conic`.
     """
     upper, parts, radii = tied
     for row in range(len(upper)):
         upper[row, row] += diagonal[row] + REGULARIZATION
     for k in range(len(parts)):
-        one, other, root = parts[k, 0], parts[k, 1], math.sqrt(conic[0, k] + REGULARIZATION)
+        one, other = parts[k, 0], parts[k, 1]
+        root = math.sqrt(conic[0, k] + diagonal[len(upper) + k] + REGULARIZATION)
         radii[k, 0], radii[k, 1], radii[k, 2] = conic[1, k] / root, conic[2, k] / root, root
         upper[one, one] += conic[3, k] - radii[k, 0] ** 2
         upper[min(one, other), max(one, other)] += conic[4, k] - radii[k, 0] * radii[k, 1]
