@@ -120,8 +120,21 @@ def pick_violated(
     return picked
 
 
-def worst_violated(limits: Limits, reading: Reading, tolerance_pu: float, most: int) -> list[int]:
-    """For limits that cannot all hold. `pick_violated` would follow a mending that never comes."""
+def pick_priced(
+    model: LinearModel, limits: Limits, reading: Reading, tolerance_pu: float, most: int
+) -> set[int]:
+    """For limits that cannot all hold, where `pick_violated` would follow a mending in vain.
+
+    These are the worst violations, and the worst of those that the devices cause: a feeder's own
+    could otherwise crowd them out.
+    """
     excess_pu = limits.excess_pu(reading)
-    violated = np.flatnonzero(excess_pu > tolerance_pu)
-    return list(map(int, violated[np.argsort(-excess_pu[violated], kind="stable")[:most]]))
+    held = limits.excess_pu(model.point.reading) <= tolerance_pu
+    worst = worst_first(excess_pu, tolerance_pu)
+    return {*worst[:most].tolist(), *worst[held[worst]][:most].tolist()}
+
+
+def worst_first(excess_pu: Floats, tolerance_pu: float) -> Indices:
+    """The numbers of the limits that are broken."""
+    broken = np.flatnonzero(excess_pu > tolerance_pu)
+    return broken[np.argsort(-excess_pu[broken], kind="stable")]

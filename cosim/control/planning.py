@@ -11,7 +11,7 @@ from cosim.arrays import Complexes, Floats
 from cosim.control.extension import Extension
 from cosim.control.grid_model import Look, StepGrid
 from cosim.control.market import Market, economic
-from cosim.control.network_rows import Site, worst_violated
+from cosim.control.network_rows import Site, worst_first
 from cosim.control.row_generation import (
     TOLERANCE_PU,
     Chosen,
@@ -187,8 +187,8 @@ def _tight(
     """
     excess_pu, span = limits.excess_pu(reading), limits.phasors
     if most_broken is not None:
-        broken = worst_violated(limits, reading, CARRIED_WITHIN_PU, len(excess_pu))
-        numbers = numbers.difference(broken[most_broken:])
+        milder = worst_first(excess_pu, CARRIED_WITHIN_PU)[most_broken:]
+        numbers = numbers.difference(milder.tolist())
     loadings: list[complex] = []
     for number in sorted(numbers):
         if excess_pu[number] <= -CARRIED_WITHIN_PU:

@@ -10,7 +10,7 @@ from cosim.arrays import Complexes, Floats
 from cosim.control.coupling import Coupling
 from cosim.control.grid_model import Look
 from cosim.control.market import Market
-from cosim.control.network_rows import Site, limit_rows, pick_violated, worst_violated
+from cosim.control.network_rows import Site, limit_rows, pick_priced, pick_violated
 from cosim.control.task import Coordinator, Solution, Task
 from cosim.control.weights import IMPORT_PENALTY, NETWORK_PENALTY
 from cosim.errors import RunError
@@ -126,7 +126,7 @@ class _NetworkRows:
             kva, reading, known = predicted.kva[site], predicted.readings[site], self.chosen[site]
             if self.soft:
                 share = priced_share(self._sites)
-                new = set(worst_violated(limits, reading, tolerance_pu, share)) - known
+                new = pick_priced(model, limits, reading, tolerance_pu, share) - known
             else:
                 new = set(pick_violated(model, limits, kva, reading, known, tolerance_pu, most))
             if new:

@@ -1,6 +1,7 @@
 """EPA with rows added as they are violated, against the paper's whole model in plain cvxpy."""
 
 import gc
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +11,7 @@ from cases import NO_TIE_BREAKS, battery, building, flexible_load, make_scenario
 import cosim
 from cosim.control import planning, row_generation
 from cosim.control.central import Central
-from cosim.control.network_rows import LimitRows
+from cosim.control.network_rows import LimitRows, pick_priced
 from cosim.grid.limits import Limits
 from cosim.grid.network import Loading
 from cosim.grid.watch import Reading
@@ -180,3 +181,16 @@ def test_a_plan_that_cannot_hold_its_limits_prices_only_the_worst(tmp_path, monk
     assert most_a_site < 45 and max(rows) > 90
     bounds = ["lower_kw", "upper_kw"]
     assert found[bounds].to_numpy() == pytest.approx(expected[bounds].to_numpy(), abs=0.5)
+
+
+def test_a_limit_that_devices_break_is_not_crowded_out_by_the_feeders_own(tmp_path):
+    scenario = make_scenario(tmp_path, sagging_feeder(), feeder={"limits": "strict"})
+    feeder = scenario.open_feeder()
+    model = feeder.jacobian_model(feeder.solve(Loading(1.0)))
+    limits, idle = scenario.stated_limits(feeder), model.point.reading
+    sagging = pick_priced(model, limits, idle, 1e-5, 8)
+    assert limits.excess_pu(idle)[list(sagging)].min() > 0.01 and len(sagging) == 8
+    voltage_pu = idle.voltage_pu.copy()
+    voltage_pu[0] = limits.v_max_pu[0] + 0.001
+    raised = replace(idle, voltage_pu=voltage_pu)
+    assert pick_priced(model, limits, raised, 1e-5, 8) == sagging | {0}
