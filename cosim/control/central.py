@@ -13,10 +13,11 @@ from cosim.solver.conic import Compiled, Program
 from cosim.solver.heap import trim_heap
 from cosim.solver.outcome import Optimum
 from cosim.solver.solvers import solve
-from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
+from cosim.solver.structured.blocks import FleetBlocks
 from cosim.solver.structured.interior_point import GAP_TOLERANCE, PROJECTION_GAP_TOLERANCE, minimize
 from cosim.solver.structured.stages import Stages
 from cosim.solver.structured.system import System
+from cosim.solver.structured.unsuited import UnsuitedError
 from cosim.solver.structured.warm_starts import WarmStarts
 from cosim.stopwatch import timed
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Floats, Indices
-from cosim.solver.structured.blocks import UnsuitedError
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.kernels import inner, kernel
 from cosim.solver.structured.matrix import Matrix, a_times, a_transposed_times
@@ -16,6 +15,7 @@ from cosim.solver.structured.newton import Factors, Newton, solve
 from cosim.solver.structured.scaling import ScaledStep, correction, scaled_step
 from cosim.solver.structured.sparse_rows import add_multiple, add_product
 from cosim.solver.structured.system import Cost, System
+from cosim.solver.structured.unsuited import UnsuitedError
 
 MAX_ITERATIONS = 70
 PRIMAL_TOLERANCE = 1e-6  # in units of a typical port's rating

@@ -13,7 +13,6 @@ from cosim.solver.structured.block_factor import (
     factor_blocks,
     through_blocks,
 )
-from cosim.solver.structured.blocks import UnsuitedError
 from cosim.solver.structured.border import Border, add_transposed_border, border_times
 from cosim.solver.structured.elastic import (
     Elastic,
@@ -44,6 +43,7 @@ from cosim.solver.structured.tied_factor import (
     forward,
     forward_columns,
 )
+from cosim.solver.structured.unsuited import UnsuitedError
 
 
 class MarketFactor(NamedTuple):

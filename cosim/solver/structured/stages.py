@@ -6,8 +6,9 @@ import numpy as np
 
 from cosim.arrays import Flags, Floats, Indices
 from cosim.solver.conic import Pieces
-from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
+from cosim.solver.structured.blocks import FleetBlocks
 from cosim.solver.structured.sparse_rows import SparseRows
+from cosim.solver.structured.unsuited import UnsuitedError
 
 
 class Pairs(NamedTuple):

@@ -6,13 +6,14 @@ import numpy as np
 
 from cosim.arrays import Flags, Floats, Indices
 from cosim.solver.conic import Pieces, Program, Rows, stack_rows
-from cosim.solver.structured.blocks import FleetBlocks, UnsuitedError
+from cosim.solver.structured.blocks import FleetBlocks
 from cosim.solver.structured.border import Border, on_injections
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.elastic import Elastic
 from cosim.solver.structured.matrix import Matrix
 from cosim.solver.structured.sparse_rows import SparseRows
 from cosim.solver.structured.stages import Stages
+from cosim.solver.structured.unsuited import UnsuitedError
 
 ELBOW_ROOM = 1e-9  # gives an interior to limits that meet, such as PV's at night
 STEEP_PRICE = 10.0

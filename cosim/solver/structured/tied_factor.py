@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from cosim.arrays import Floats, Indices
-from cosim.solver.structured.blocks import UnsuitedError
 from cosim.solver.structured.kernels import inner, kernel
+from cosim.solver.structured.unsuited import UnsuitedError
 
 REGULARIZATION = 1e-9
 EXTRA_DIAGONAL = (0.0, 1e-13, 1e-11, 1e-9, 1e-7)
