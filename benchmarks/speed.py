@@ -34,6 +34,7 @@ from cosim.studies.one_feeder import one_feeder
 
 ROUNDS = 20  # a command's start takes longer than its steps, and its noise falls on them
 MANY_STEPS = 28
+OVERLOAD = 1.7  # of the load of IEEE 123
 NUMERICAL = ("numpy", "scipy", "pandas", "cvxpy", "opendssdirect", "pyarrow", "mosaik")
 Result = TypeVar("Result")
 
@@ -54,7 +55,8 @@ def measure_run(path: Path, overrides: dict[str, Any]) -> Measured:
     results = cosim.run(cosim.load_scenario(path, overrides), progress=False)
     summary, report_mb = results.summary, (results.folder / "report.html").stat().st_size / 1e6
     # Live regulators can spoil a command, and an overload leaves no dispatch within strict limits.
-    may_fail = overrides.get("feeder.controls") == "live" or "feeder.limits" in overrides
+    is_overloaded = overrides.get("feeder.load") == OVERLOAD
+    may_fail = overrides.get("feeder.controls") == "live" or is_overloaded
     if summary["delivered_share"] < 1 and not may_fail:
         raise RuntimeError(f"{path.name} broke a promise: {summary['statuses']}")
     per_step = {name: seconds / summary["steps"] for name, seconds in seconds_by_activity.items()}
@@ -181,7 +183,7 @@ def cliffs(scenarios: Path) -> None:
     cases = {f"{n} steps": {"time.steps": 3, "controller.horizon_steps": n} for n in (12, 36, 72)}
     compare(scenarios / "ieee123.toml", "Horizon", cases)
     few = {"time.steps": 3, "feeder.limits": "strict"}
-    cases = {f"{load:.0%}": few | {"feeder.load": load} for load in (1.0, 1.3, 1.7)}
+    cases = {f"{load:.0%}": few | {"feeder.load": load} for load in (1.0, 1.3, OVERLOAD)}
     compare(scenarios / "ieee123.toml", "Load, with `strict` limits", cases)
 
 
