@@ -80,7 +80,7 @@ class Names:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Case:
+class MatpowerCase:
     """The matrices have MATPOWER's columns, with buses numbered by their row, from 0."""
 
     file_name: str
@@ -96,7 +96,7 @@ class Case:
 
     def __repr__(self) -> str:
         return (
-            f"<Case {self.file_name}: {len(self.bus)} buses, {len(self.gen)} generators, "
+            f"<MatpowerCase {self.file_name}: {len(self.bus)} buses, {len(self.gen)} generators, "
             f"{len(self.branch)} branches>"
         )
 

@@ -1,4 +1,4 @@
-"""From a MATPOWER file to a `Case`. What cannot be honoured is refused by name."""
+"""From a MATPOWER file to a `MatpowerCase`. What cannot be honoured is refused by name."""
 
 import warnings
 from functools import lru_cache
@@ -14,7 +14,7 @@ from cosim.arrays import Flags, Floats, Indices
 from cosim.errors import CosimWarning, InputError
 from cosim.readers.matpower import Field, read_fields
 from cosim.readers.text import read_bytes
-from cosim.scenario.case import Case, Costs, bus_names, generator_names, line_names, listed
+from cosim.scenario.case import Costs, MatpowerCase, bus_names, generator_names, line_names, listed
 from cosim.scenario.schema.operator import MAX_MW
 from cosim.scenario.validation import blaming
 
@@ -42,13 +42,13 @@ _DCLINE_STATUS = 2
 _SLOPE_ROUNDING = 1e-3  # published points are rounded, which can bend a straight curve
 
 
-def read_case(path: Path) -> Case:
+def read_case(path: Path) -> MatpowerCase:
     content = read_bytes(path)
     with blaming(path.name):
         return _parsed(path.name, content)
 
 
-def check_for_ac(case: Case) -> None:
+def check_for_ac(case: MatpowerCase) -> None:
     gen, names = case.gen, case.generators.own
     _refuse(gen[:, QMIN] > gen[:, QMAX], names, "Qmin is above Qmax", "Swap them.")
     _refuse(abs(gen[:, VG] - 1) > 0.5, names, "Vg is outside 0.5..1.5", "Give it in per unit.")
@@ -62,7 +62,7 @@ def check_for_ac(case: Case) -> None:
 
 
 @lru_cache(maxsize=2)  # the feeders of a system all name the same file
-def _parsed(file_name: str, content: bytes) -> Case:
+def _parsed(file_name: str, content: bytes) -> MatpowerCase:
     fields = read_fields(content, Path(file_name).suffix)
     bus, gen, branch = (_matrix(fields, name) for name in _COLUMNS)
     _check_other_fields(fields)
@@ -88,7 +88,7 @@ def _parsed(file_name: str, content: bytes) -> Case:
     for column in (PMAX, PMIN, QMAX, QMIN):
         gen[:, column] = gen[:, column].clip(-MAX_MW, MAX_MW)
     branch[np.isinf(branch[:, RATE_A]), RATE_A] = 0
-    case = Case(
+    case = MatpowerCase(
         file_name, content, base.item(), bus[buses], gen[units], branch[lines], costs, *names
     )
     _check_values(case)
@@ -159,7 +159,7 @@ def _given_names(fields: dict[str, Field], matrix: str, count: int) -> list[str]
     return names[:count]
 
 
-def _check_values(case: Case) -> None:
+def _check_values(case: MatpowerCase) -> None:
     buses = [f"bus {name}" for name in case.buses.own]
     units, lines = case.generators.own, [f"branch {name}" for name in case.lines.own]
     for used, names in (

@@ -4,7 +4,7 @@ import numpy as np
 from pypower.idx_brch import RATE_A
 
 from cosim.errors import InputError
-from cosim.scenario.case import Case
+from cosim.scenario.case import MatpowerCase
 from cosim.scenario.events import check_events
 from cosim.scenario.idle_keys import warn_of_idle_keys
 from cosim.scenario.resolved import Scenario
@@ -51,7 +51,7 @@ def _check_operator(scenario: Scenario) -> None:
         check_events(stated.events, scenario.timeline)
 
 
-def _check_case(scenario: Scenario, case: Case) -> None:
+def _check_case(scenario: Scenario, case: MatpowerCase) -> None:
     stated = scenario.settings.operator
     with blaming("operator.bus"):
         case.buses.index(stated.bus)

@@ -9,7 +9,7 @@ from typing import Any
 
 from cosim.errors import InputError
 from cosim.grid.opendss.files import find_path, suggestion
-from cosim.scenario.case import Case
+from cosim.scenario.case import MatpowerCase
 from cosim.scenario.case_reading import check_for_ac, read_case
 from cosim.scenario.published_cases import find_case
 from cosim.scenario.schema.operator import POLICIES
@@ -56,7 +56,7 @@ class OwnSimulator:
 class OwnParts:
     policy: UserCode | None = None
     simulators: tuple[OwnSimulator, ...] = ()
-    case: Case | None = None
+    case: MatpowerCase | None = None
     controller: UserCode | None = None
     extension: UserCode | None = None
 

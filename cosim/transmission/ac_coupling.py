@@ -12,7 +12,7 @@ from cosim.messages import Command, Offer
 from cosim.scenario.case import listed
 from cosim.scenario.system import System
 from cosim.transmission.balancing import Balancing
-from cosim.transmission.flow_messages import Flow, FlowAnswer, FlowQuery, FlowRequest
+from cosim.transmission.flow_messages import FlowAnswer, FlowQuery, FlowRequest, GridFlow
 
 Meters = Mapping[str, Mapping[str, float]]
 RESTING_PU = 1e-5
@@ -41,7 +41,7 @@ class AcCoupling:
         self._import_kva = [rated_kva, rated_kva]
         if memory:
             self._import_kva = [{k: complex(*v) for k, v in one.items()} for one in memory["kva"]]
-        self.flows: tuple[Flow, ...] = ()
+        self.flows: tuple[GridFlow, ...] = ()
         self.source_pu: list[dict[str, float]] = []
         """What each feeder is to take as its source's voltage."""
         self.at_rest = False

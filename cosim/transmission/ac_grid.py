@@ -11,8 +11,8 @@ from cosim.errors import RunError
 from cosim.scenario.case import listed
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
-from cosim.transmission.ac_network import AT_MAX, HOLDING, AcNetwork, NoSolutionError, State
-from cosim.transmission.flow_messages import Flow, FlowRequest
+from cosim.transmission.ac_network import AT_MAX, HOLDING, AcNetwork, AcState, NoSolutionError
+from cosim.transmission.flow_messages import FlowRequest, GridFlow
 from cosim.transmission.power_system import PowerSystem
 from cosim.transmission.slack import Slack
 
@@ -27,7 +27,7 @@ _NUDGE_MW = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class _Point:
-    state: State
+    state: AcState
     extra_mw: float
     """What the slack has spread, beyond the request."""
 
@@ -44,7 +44,7 @@ class AcGrid:
         self._step: int | None = None
         self._last: dict[bool, _Point] = {}
 
-    def solve(self, request: FlowRequest, may_shift: bool = True) -> Flow:
+    def solve(self, request: FlowRequest, may_shift: bool = True) -> GridFlow:
         """`may_shift` lets the generators leave the case's Vg, if there is no solution at it."""
         slack, point = self._solved(request, may_shift)
         system, network, voltage = self._system, self._network, point.state.voltage
@@ -55,7 +55,7 @@ class AcGrid:
         share = self._seen.line_share[0]
         excess_pu = v_pu - v_pu.clip(self.v_min_pu, self.v_max_pu)
         angle_deg = np.angle(voltage / voltage[self._reference], deg=True)
-        return Flow(
+        return GridFlow(
             step=request.step,
             vg_shift_pu=network.vg_shift_pu(point.state),
             v_pu=v_pu,

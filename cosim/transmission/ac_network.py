@@ -31,7 +31,7 @@ class NoSolutionError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class AcState:
     voltage: Complexes
     limit: Indices
     """For each bus: whether its generators are HOLDING its voltage, or AT_MAX or AT_MIN."""
@@ -67,9 +67,11 @@ class AcNetwork:
         # The caller spreads the slack, so any bus will do. A well connected one converges best.
         self._strength = abs(self._ybus.diagonal())
 
-    def flat_state(self, angles: Floats, shift_pu: float) -> State:
+    def flat_state(self, angles: Floats, shift_pu: float) -> AcState:
         voltage = self._set_pu(shift_pu) * np.exp(1j * angles)
-        return State(voltage, np.full(len(angles), HOLDING), np.zeros(len(angles), bool), shift_pu)
+        return AcState(
+            voltage, np.full(len(angles), HOLDING), np.zeros(len(angles), bool), shift_pu
+        )
 
     def injections_mva(self, voltage: Complexes) -> Complexes:
         return np.asarray(voltage * np.conj(self._ybus @ voltage) * self._base_mva)
@@ -79,14 +81,14 @@ class AcNetwork:
         currents = np.array([self._y_from @ voltage, self._y_to @ voltage])
         return np.asarray(voltage[self._system.lines.ends.T] * currents.conj() * self._base_mva)
 
-    def generator_mvar(self, state: State, other_mvar: Floats) -> Floats:
+    def generator_mvar(self, state: AcState, other_mvar: Floats) -> Floats:
         extra_mvar, at = self._extra_mvar(state, other_mvar), self._system.generators.bus
         room_mvar = np.where(extra_mvar > 0, self._up_mvar, self._down_mvar)
         share = (extra_mvar / np.where(room_mvar == 0, np.inf, room_mvar)).clip(0, 1)
         own_mvar = np.where(extra_mvar[at] > 0, self._room_mvar[1], self._room_mvar[0])
         return np.asarray(self._rest_mvar + share[at] * own_mvar)
 
-    def solve(self, start: State, given_mva: Complexes) -> tuple[State, float]:
+    def solve(self, start: AcState, given_mva: Complexes) -> tuple[AcState, float]:
         """With the limits as in `start`. Also the MW that the slack had to add.
 
         `given_mva` is each bus's injection, without its generators' Mvar.
@@ -111,7 +113,7 @@ class AcNetwork:
         added_mw = float((self.injections_mva(voltage) - mva)[slack].real)
         return replace(start, voltage=voltage), added_mw
 
-    def switched(self, state: State, other_mvar: Floats, most: int) -> State | None:
+    def switched(self, state: AcState, other_mvar: Floats, most: int) -> AcState | None:
         """With up to `most` buses moved to or from a reactive limit; None if none needs to be."""
         extra_mvar, holding = self._extra_mvar(state, other_mvar), self._holding(state)
         past_mvar = holding * np.maximum(extra_mvar - self._up_mvar, self._down_mvar - extra_mvar)
@@ -127,13 +129,13 @@ class AcNetwork:
             self._keep_one_holding(limit, wrong, past_pu)
         return replace(state, limit=limit, latched=state.latched & (limit != HOLDING))
 
-    def vg_shift_pu(self, state: State) -> float:
+    def vg_shift_pu(self, state: AcState) -> float:
         """The largest move of a generator's Vg that this solution amounts to."""
         off_pu = abs(state.voltage) - self._vg_pu
         off_pu *= self._controlled & (state.limit * off_pu >= 0) & (abs(off_pu) > _OFF_PU)
         return float(off_pu[np.argmax(abs(off_pu))].round(6)) + 0.0
 
-    def sensitivities(self, state: State, buses: Indices, slack_shares: Floats) -> Floats:
+    def sensitivities(self, state: AcState, buses: Indices, slack_shares: Floats) -> Floats:
         """A column for each of `buses`: how each voltage moves, in pu, for one more Mvar drawn."""
         by_magnitude, by_angle = dSbus_dV(self._ybus, state.voltage)
         count, pq = len(state.voltage), np.flatnonzero(~self._holding(state))
@@ -155,7 +157,7 @@ class AcNetwork:
             problem = f"all generators are at their {end} reactive limit"
             raise NoSolutionError(problem, np.flatnonzero(self._controlled), limit[newly[0]])
 
-    def _weakest(self, start: State, guess: Complexes, mva: Complexes) -> Indices:
+    def _weakest(self, start: AcState, guess: Complexes, mva: Complexes) -> Indices:
         """The buses whose voltage would move most to close the reactive mismatch at the start."""
         free = ~self._holding(start)
         missing = abs((self.injections_mva(guess) - mva).imag) / self._strength / self._base_mva
@@ -164,8 +166,8 @@ class AcNetwork:
     def _set_pu(self, shift_pu: float) -> Floats:
         return (self._vg_pu + shift_pu).clip(*self._set_range_pu)
 
-    def _holding(self, state: State) -> Flags:
+    def _holding(self, state: AcState) -> Flags:
         return np.asarray(self._controlled & (state.limit == HOLDING))
 
-    def _extra_mvar(self, state: State, other_mvar: Floats) -> Floats:
+    def _extra_mvar(self, state: AcState, other_mvar: Floats) -> Floats:
         return self.injections_mva(state.voltage).imag - other_mvar - self._bus_rest_mvar

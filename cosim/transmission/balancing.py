@@ -11,20 +11,20 @@ from cosim.errors import InputError
 from cosim.messages import Report
 from cosim.transmission import tables
 from cosim.transmission.economic_dispatch import EconomicDispatch
-from cosim.transmission.flow_messages import Flow, FlowRequest, ReactiveRanges
+from cosim.transmission.flow_messages import FlowRequest, GridFlow, ReactiveRanges
 from cosim.transmission.power_system import PowerSystem
-from cosim.transmission.schedules import Schedule
+from cosim.transmission.schedules import DispatchResult
 
 _PREFIXES = {False: "", True: "passive_"}
 _METERS = {False: "actual_kw", True: "passive_kw"}
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class OperatorPlan:
     """The dispatch that set the commands."""
 
     step: int
-    schedule: Schedule
+    schedule: DispatchResult
     base_mw: Floats
     """What the feeders are expected to draw later, for each commanded step and each bus."""
     agreed_mw: Floats | None = None
@@ -36,12 +36,12 @@ class Balancing:
 
     def __init__(self, grid: PowerSystem, memory: Mapping[str, Any] | None = None) -> None:
         self.grid, self._is_ac = grid, grid.stated.power_flow == "ac"
-        self.plan: Plan | None = None
+        self.plan: OperatorPlan | None = None
         self._output_mw = {
             twin: np.array(memory[f"{prefix}output_mw"]) if memory else grid.generators.initial_mw
             for twin, prefix in _PREFIXES.items()
         }
-        self._requested: dict[bool, Schedule] = {}
+        self._requested: dict[bool, DispatchResult] = {}
 
     def dispatch_from(
         self, step: int, expected_mw: Floats, count: int | None = None
@@ -62,7 +62,7 @@ class Balancing:
         step: int,
         import_kva: Mapping[str, complex],
         twin: bool = False,
-        last: Flow | None = None,
+        last: GridFlow | None = None,
     ) -> FlowRequest:
         """Dispatch the step for these imports, and for the losses of `last` or an estimate."""
         kva = self._in_order(import_kva)
@@ -85,7 +85,7 @@ class Balancing:
         kva, by_bus = self._in_order(import_kva), self.grid.by_bus
         return replace(request, feeders_mw=by_bus(kva.real), feeders_mvar=by_bus(kva.imag))
 
-    def source_pu(self, flow: Flow) -> dict[str, float]:
+    def source_pu(self, flow: GridFlow) -> dict[str, float]:
         return self._by_name(flow.v_pu[self.grid.feeder_bus] * self.grid.taps)
 
     def reactive_ranges(self, kvar: Mapping[str, Sequence[float]]) -> ReactiveRanges:
@@ -98,7 +98,7 @@ class Balancing:
         return self._by_name(mvar * 1e3 / self.grid.copies)
 
     def settle(
-        self, step: int, meters: Mapping[str, Mapping[str, float]], flows: Sequence[Flow] = ()
+        self, step: int, meters: Mapping[str, Mapping[str, float]], flows: Sequence[GridFlow] = ()
     ) -> Report:
         """In AC, `flows` are the last of the real system and of its twin, and replace `meters`."""
         grid, plan, seen = self.grid, self.plan, self.grid.seen_from(step, 1)
@@ -133,8 +133,8 @@ class Balancing:
         return Report(tables=rows, memory=memory)
 
     def _balance(
-        self, step: int, drawn_mw: Floats, twin: bool, last: Flow | None = None
-    ) -> tuple[EconomicDispatch, Schedule]:
+        self, step: int, drawn_mw: Floats, twin: bool, last: GridFlow | None = None
+    ) -> tuple[EconomicDispatch, DispatchResult]:
         """Only ramps make the later steps matter to this one."""
         seen = self.grid.seen_from(step, None if self.grid.has_ramps else 1)
         dispatch, plan = EconomicDispatch(self.grid, seen, self._output_mw[twin]), self.plan

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from cosim.arrays import Flags, Floats, Indices
 from cosim.solver.program import Program, Solution
-from cosim.transmission.power_system import Conditions, PowerSystem
-from cosim.transmission.schedules import MW_DECIMALS, Menu, Reserves, Schedule
+from cosim.transmission.power_system import PowerSystem, SystemConditions
+from cosim.transmission.schedules import MW_DECIMALS, DispatchResult, IntervalRoom, ScheduleSet
 
 _NEGLIGIBLE_FACTOR = 1e-12
 
 
-def flow_limits_mw(system: PowerSystem, seen: Conditions) -> Floats:
+def flow_limits_mw(system: PowerSystem, seen: SystemConditions) -> Floats:
     """The greatest flow, and the greatest flow backward, shaped (steps, 2, lines)."""
     lines, closed = system.lines, seen.line_share > 0
     rating_mw = np.where(closed, seen.line_share, 1) * lines.rating_mw
@@ -26,18 +26,18 @@ class DispatchProgram:
     """Costs are for an hour, so that the duals are prices per MWh."""
 
     def __init__(
-        self, system: PowerSystem, seen: Conditions, previous_mw: Floats, load_mw: Floats
+        self, system: PowerSystem, seen: SystemConditions, previous_mw: Floats, load_mw: Floats
     ) -> None:
         self._system, self._seen, self._load_mw = system, seen, load_mw
         self.program = Program()
         self._steps = np.arange(len(load_mw))[:, None]
         self._injections: dict[str, list[list[np.ndarray]]] = {}
-        self._menus: list[tuple[Menu, Indices]] = []
+        self._menus: list[tuple[ScheduleSet, Indices]] = []
         self._network_rows: list[tuple[Indices, Floats]] = []
         self._constant = float((seen.running * system.generators.costs.constant).sum())
         self._add_generators(previous_mw)
 
-    def add_reserves(self, reserves: Reserves) -> None:
+    def add_reserves(self, reserves: IntervalRoom) -> None:
         for sign, room_mw, cost in (
             (1, reserves.less_mw, reserves.less_cost),
             (-1, reserves.more_mw, np.full_like(reserves.more_mw, reserves.more_cost)),
@@ -46,7 +46,7 @@ class DispatchProgram:
             moved = self.program.variables(0, room_mw[where], cost[where])
             self._inject("feeders", step, bus, moved, sign)
 
-    def add_menu(self, menu: Menu) -> None:
+    def add_menu(self, menu: ScheduleSet) -> None:
         cost = menu.cost / self._system.step_h
         weights = self.program.variables(0, np.inf, cost - cost.min())
         self._constant += cost.min()
@@ -109,7 +109,7 @@ class DispatchProgram:
             self.program.add(rows[:, None], variables[now], factors[:, buses[now]] * signs[now])
             self._network_rows.append((rows, factors))
 
-    def schedule(self, solution: Solution) -> Schedule:
+    def schedule(self, solution: Solution) -> DispatchResult:
         by_bus = {}
         for name in ("generators", "feeders", "shortfall", "surplus"):
             by_bus[name] = np.zeros_like(self._load_mw)
@@ -117,7 +117,7 @@ class DispatchProgram:
                 np.add.at(by_bus[name], (step, bus), sign * solution.values[variable])
         injections = zip(self._seen.line_share, sum(by_bus.values()) - self._load_mw, strict=True)
         weights = (np.maximum(solution.values[shares], 0) for _, shares in self._menus)
-        return Schedule(
+        return DispatchResult(
             _rounded(solution.values[self._output]),
             _rounded(np.array([self._system.network(on).flows_mw(mw) for on, mw in injections])),
             _rounded(by_bus["shortfall"]),

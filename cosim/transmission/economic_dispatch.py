@@ -8,8 +8,8 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.errors import RunError
 from cosim.transmission.dispatch_program import DispatchProgram, flow_limits_mw
-from cosim.transmission.power_system import Conditions, PowerSystem
-from cosim.transmission.schedules import Menu, Reserves, Schedule
+from cosim.transmission.power_system import PowerSystem, SystemConditions
+from cosim.transmission.schedules import DispatchResult, IntervalRoom, ScheduleSet
 
 _SMALL_BUSES = 10  # up to here, one whole program is quicker than several partial ones
 _NEW_LINES = 25  # in one round; the worst overloads often cause the others
@@ -24,7 +24,7 @@ class EconomicDispatch:
     `previous_mw` is NaN for a generator that starts free of its ramp.
     """
 
-    def __init__(self, system: PowerSystem, seen: Conditions, previous_mw: Floats) -> None:
+    def __init__(self, system: PowerSystem, seen: SystemConditions, previous_mw: Floats) -> None:
         self._system, self.seen, self._previous_mw = system, seen, previous_mw
         self.steps, self._is_small = len(seen.demand_mw), system.bus_count <= _SMALL_BUSES
         self.losses_mw: Floats = np.tile(system.buses.shunt_mw, (self.steps, 1))
@@ -39,19 +39,26 @@ class EconomicDispatch:
         self.losses_mw = system.buses.shunt_mw + np.array([*map(system.losses_by_bus, of_lines)])
 
     def solve(
-        self, feeders_mw: Floats, reserves: Reserves | None = None, menus: Sequence[Menu] = ()
-    ) -> Schedule:
+        self,
+        feeders_mw: Floats,
+        reserves: IntervalRoom | None = None,
+        menus: Sequence[ScheduleSet] = (),
+    ) -> DispatchResult:
         """`feeders_mw` is the fixed import at each bus, to which reserves and menus add."""
         load_mw = self.seen.demand_mw + self.losses_mw + feeders_mw
         if self._is_small or menus or self._system.has_ramps:
             return self._solve(slice(None), load_mw, reserves, menus)
         parts = [self._solve(slice(k, k + 1), load_mw, reserves, ()) for k in range(self.steps)]
         joined = {key: np.vstack([getattr(part, key) for part in parts]) for key in _BY_STEP}
-        return Schedule(**joined, cost=sum(part.cost for part in parts), weights=())
+        return DispatchResult(**joined, cost=sum(part.cost for part in parts), weights=())
 
     def _solve(
-        self, steps: slice, load_mw: Floats, reserves: Reserves | None, menus: Sequence[Menu]
-    ) -> Schedule:
+        self,
+        steps: slice,
+        load_mw: Floats,
+        reserves: IntervalRoom | None,
+        menus: Sequence[ScheduleSet],
+    ) -> DispatchResult:
         """Line limits, lost load and surplus enter only once a solution shows that they matter."""
         system, seen, load_mw = self._system, self.seen.during(steps), load_mw[steps]
         stated, limits_mw = system.stated, flow_limits_mw(system, seen)
@@ -91,7 +98,7 @@ class EconomicDispatch:
         self._watched.flat[new[np.argsort(-excess_mw.flat[new])[:_NEW_LINES]]] = True
         return bool(len(new))
 
-    def _prices(self, seen: Conditions, load_mw: Floats, schedule: Schedule) -> Floats:
+    def _prices(self, seen: SystemConditions, load_mw: Floats, schedule: DispatchResult) -> Floats:
         """The duals, except where they are unbounded: there, the cost of the first extra MWh."""
         stated, units, price = self._system.stated, self._system.generators, schedule.price.copy()
         spilling = schedule.surplus_mw > _SPILLING_MW

@@ -8,7 +8,7 @@ from pypower.idx_bus import GS, PD
 from pypower.idx_gen import GEN_BUS, PMAX, PMIN, RAMP_30
 
 from cosim.arrays import Floats, Indices
-from cosim.scenario.case import Case, Costs
+from cosim.scenario.case import Costs, MatpowerCase
 from cosim.scenario.schema.operator import ONLY_BUS, OperatorSection
 from cosim.transmission.dc_network import Lines
 
@@ -36,7 +36,7 @@ class Generators:
     costs: Costs
 
 
-def of_case(case: Case) -> tuple[Buses, Generators, Lines]:
+def of_case(case: MatpowerCase) -> tuple[Buses, Generators, Lines]:
     """In MATPOWER's DC model, a branch's reactance is x times its ratio, and shunts are at 1 pu."""
     gen, branch = case.gen, case.branch
     generators = Generators(

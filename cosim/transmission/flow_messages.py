@@ -23,7 +23,7 @@ class FlowRequest:
 
 
 @dataclass(frozen=True, eq=False)
-class Flow:
+class GridFlow:
     """A solved AC power flow."""
 
     step: int
@@ -71,5 +71,5 @@ class FlowQuery:
 
 @dataclass(frozen=True, eq=False)
 class FlowAnswer:
-    flows: tuple[Flow, ...]
+    flows: tuple[GridFlow, ...]
     supporting_mvar: Floats | None = None

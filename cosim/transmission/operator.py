@@ -11,8 +11,8 @@ from cosim.messages import Command, Offer, Prices, Report
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
 from cosim.transmission.balancing import Balancing
-from cosim.transmission.dispatcher import Dispatcher
-from cosim.transmission.flow_messages import Flow
+from cosim.transmission.flow_messages import GridFlow
+from cosim.transmission.interval_dispatch import IntervalDispatch
 from cosim.transmission.own_policy import OwnPolicy
 from cosim.transmission.policies import pick_in_interval, pick_reactive
 from cosim.transmission.power_system import PowerSystem
@@ -36,11 +36,11 @@ class Operator:
         if settings.operator.has_grid:
             self.balancing = Balancing(PowerSystem(system), memory)
             memory = memory and memory.get(_POLICY_MEMORY)
-        self._joint: Dispatcher | OwnPolicy | None = None
+        self._joint: IntervalDispatch | OwnPolicy | None = None
         if code:
             self._joint = OwnPolicy(system, code, memory or {})
         elif self.balancing and settings.operator.policy == "dispatch":
-            self._joint = Dispatcher(system, self.balancing)
+            self._joint = IntervalDispatch(system, self.balancing)
 
     def prices(self, step: int) -> Prices:
         """The broadcast for the longest horizon that starts at `step`."""
@@ -80,7 +80,7 @@ class Operator:
         return commands
 
     def close_step(
-        self, step: int, meters: Mapping[str, Mapping[str, float]], flows: Sequence[Flow] = ()
+        self, step: int, meters: Mapping[str, Mapping[str, float]], flows: Sequence[GridFlow] = ()
     ) -> Report:
         """The system's tables and the policy's memory. Only a power system needs the meters.
 

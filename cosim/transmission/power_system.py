@@ -14,7 +14,7 @@ _KEPT_NETWORKS = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Conditions:
+class SystemConditions:
     """What the operator knows, at one step, of that step and some after it. Rows are steps."""
 
     demand_mw: Floats
@@ -26,8 +26,8 @@ class Conditions:
     line_share: Floats
     """A column a line: the share of its limit that remains. At 0 it is open."""
 
-    def during(self, steps: slice) -> "Conditions":
-        return Conditions(*(values[steps] for values in vars(self).values()))
+    def during(self, steps: slice) -> "SystemConditions":
+        return SystemConditions(*(values[steps] for values in vars(self).values()))
 
 
 class PowerSystem:
@@ -87,7 +87,7 @@ class PowerSystem:
         events = zip(self.stated.events, self._spans, strict=True)
         return [event.planned or first <= step for event, (first, _) in events]
 
-    def seen_from(self, step: int, count: int | None = None) -> Conditions:
+    def seen_from(self, step: int, count: int | None = None) -> SystemConditions:
         """The horizon that starts at `step`. An event's end is known once it has begun.
 
         With `count` it has that many steps, and the last known demand goes on.
@@ -107,9 +107,9 @@ class PowerSystem:
         # A unit that can draw power, such as a pump, loses that share of its range too.
         min_mw = np.minimum(np.maximum(units.min_mw, unit_share * units.min_mw), max_mw)
         demand_mw = np.outer(demand, self.buses.demand * self._keeps_demand)
-        return Conditions(demand_mw, max_mw, min_mw, unit_share > 0, line_share)
+        return SystemConditions(demand_mw, max_mw, min_mw, unit_share > 0, line_share)
 
-    def reach_mw(self, seen: Conditions, previous_mw: Floats) -> tuple[Floats, Floats]:
+    def reach_mw(self, seen: SystemConditions, previous_mw: Floats) -> tuple[Floats, Floats]:
         """Each generator's least and greatest output in the first step, with its ramp.
 
         A trip takes output away at once, and a unit that returns is at its minimum at once.

@@ -8,7 +8,7 @@ MW_DECIMALS, PRICE_DECIMALS = 8, 4
 
 
 @dataclass(frozen=True, eq=False)
-class Reserves:
+class IntervalRoom:
     """How far the feeders at each bus can move off their base, and at what cost per MWh."""
 
     less_mw: Floats
@@ -16,14 +16,14 @@ class Reserves:
     less_cost: Floats
     more_cost: float
 
-    def during(self, steps: slice) -> "Reserves":
-        return Reserves(
+    def during(self, steps: slice) -> "IntervalRoom":
+        return IntervalRoom(
             self.less_mw[steps], self.more_mw[steps], self.less_cost[steps], self.more_cost
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Menu:
+class ScheduleSet:
     """Schedules of which a feeder can deliver any mix. Power and costs are of all its copies."""
 
     bus: int
@@ -34,7 +34,7 @@ class Menu:
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class DispatchResult:
     """Columns are buses, unless the name says generators or lines."""
 
     generator_mw: Floats

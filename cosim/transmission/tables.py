@@ -6,9 +6,9 @@ import numpy as np
 from pypower.idx_bus import VMAX, VMIN
 
 from cosim.arrays import Floats
-from cosim.transmission.flow_messages import Flow
-from cosim.transmission.power_system import Conditions, PowerSystem
-from cosim.transmission.schedules import PRICE_DECIMALS, Schedule
+from cosim.transmission.flow_messages import GridFlow
+from cosim.transmission.power_system import PowerSystem, SystemConditions
+from cosim.transmission.schedules import PRICE_DECIMALS, DispatchResult
 
 Tables: TypeAlias = dict[str, dict[str, list[Any]]]
 _OVERLOADED = 1 + 1e-6
@@ -23,7 +23,7 @@ _GRID_COLUMNS = (
 )
 
 
-def labels(grid: PowerSystem, step: int, seen: Conditions) -> Tables:
+def labels(grid: PowerSystem, step: int, seen: SystemConditions) -> Tables:
     """The columns that the real system shares with its passive twin."""
     limits = zip(grid.lines.rating_mw.tolist(), seen.line_share[0].tolist(), strict=True)
     tables: Tables = {
@@ -58,7 +58,11 @@ def voltage_limits(grid: PowerSystem) -> dict[str, list[Any]]:
 
 
 def dc_results(
-    grid: PowerSystem, seen: Conditions, schedule: Schedule, price: Floats, feeders_mw: Floats
+    grid: PowerSystem,
+    seen: SystemConditions,
+    schedule: DispatchResult,
+    price: Floats,
+    feeders_mw: Floats,
 ) -> Tables:
     at_buses = {
         "feeders_mw": feeders_mw,
@@ -70,7 +74,7 @@ def dc_results(
     return _results(grid, seen, price, schedule.generator_mw[0], schedule.line_mw[0], at_buses)
 
 
-def ac_results(grid: PowerSystem, seen: Conditions, flow: Flow, price: Floats) -> Tables:
+def ac_results(grid: PowerSystem, seen: SystemConditions, flow: GridFlow, price: Floats) -> Tables:
     keys = ("feeders_mw", "shortfall_mw", "surplus_mw", "losses_mw")
     at_buses = {key: getattr(flow, key) for key in keys}
     tables = _results(grid, seen, price, flow.generator_mw, flow.line_mw, at_buses)
@@ -94,7 +98,7 @@ def ac_results(grid: PowerSystem, seen: Conditions, flow: Flow, price: Floats) -
 
 def _results(
     grid: PowerSystem,
-    seen: Conditions,
+    seen: SystemConditions,
     price: Floats,
     output_mw: Floats,
     line_mw: Floats,

@@ -8,7 +8,7 @@ from cosim.arrays import Floats, sums_by
 from cosim.errors import RunError
 from cosim.solver.program import Program
 from cosim.transmission.ac_grid import AcGrid
-from cosim.transmission.flow_messages import Flow, FlowRequest, ReactiveRanges
+from cosim.transmission.flow_messages import FlowRequest, GridFlow, ReactiveRanges
 
 MARGIN_PU = 1e-4
 """Voltages are brought this far inside, because feeders deliver their kvar only nearly."""
@@ -19,7 +19,7 @@ _MAX_ROUNDS, _MAX_HALVINGS = 12, 4
 
 def support_voltages(
     grid: AcGrid, request: FlowRequest, ranges: ReactiveRanges
-) -> tuple[Floats, Flow]:
+) -> tuple[Floats, GridFlow]:
     """Each feeder's Mvar, and the power flow with them. `request` holds their preferred Mvar.
 
     It makes the sum of all excesses as small as it can, and worsens none. Among such answers it
@@ -30,7 +30,7 @@ def support_voltages(
         change = sums_by(ranges.bus, mvar - ranges.preferred_mvar, len(request.feeders_mvar))
         return replace(request, feeders_mvar=request.feeders_mvar + change)
 
-    def excess_pu(flow: Flow) -> Floats:
+    def excess_pu(flow: GridFlow) -> Floats:
         beyond = np.array([flow.v_pu - grid.v_max_pu, grid.v_min_pu - flow.v_pu])
         return beyond + MARGIN_PU
 

@@ -14,7 +14,7 @@ from cosim.scenario.document import read_document
 from cosim.scenario.system_files import resolve_system
 from cosim.store.system_summary import summarize_dispatch
 from cosim.transmission import economic_dispatch
-from cosim.transmission.schedules import Menu
+from cosim.transmission.schedules import ScheduleSet
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,9 @@ def test_menus_are_mixed_at_least_cost_and_priced_exactly(tmp_path):
     dispatch, none = cosim.Operator(scenario).balancing.dispatch_from(0, np.zeros((1, 118)))
     random = np.random.default_rng(0)
     imports = random.uniform(-150, 150, (2, 6, 3))
-    menus = [Menu(bus, mw, -39 * mw.sum(axis=1)) for bus, mw in zip((8, 58), imports, strict=True)]
+    menus = [
+        ScheduleSet(bus, mw, -39 * mw.sum(axis=1)) for bus, mw in zip((8, 58), imports, strict=True)
+    ]
     best, fixed_mw, own_cost = dispatch.solve(none, menus=menus), none.copy(), 0
     for menu, weights in zip(menus, best.weights, strict=True):
         fixed_mw[:, menu.bus] += weights @ menu.import_mw

@@ -7,13 +7,13 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.messages import Offer
 from cosim.scenario.system import System
-from cosim.transmission.balancing import Balancing, Plan
-from cosim.transmission.schedules import PRICE_DECIMALS, Reserves
+from cosim.transmission.balancing import Balancing, OperatorPlan
+from cosim.transmission.schedules import PRICE_DECIMALS, IntervalRoom
 
 JUST_BELOW = 0.99  # so that a feeder wins a tie with a later step, with lost load or with surplus
 
 
-class Dispatcher:
+class IntervalDispatch:
     def __init__(self, system: System, balancing: Balancing) -> None:
         self._scenario, self._balancing, self._grid = system.farthest, balancing, balancing.grid
 
@@ -28,14 +28,14 @@ class Dispatcher:
         base_mw, less_mw, more_mw = map(grid.by_bus, (base_kw, less_kw, more_kw))
         dispatch, expected_mw = self._balancing.dispatch_from(step, base_mw)
         later = ((0, dispatch.steps - offered), (0, 0))
-        reserves = Reserves(
+        reserves = IntervalRoom(
             np.pad(less_mw, later),
             np.pad(more_mw, later),
             self._cost_of_less(step, dispatch.solve(expected_mw).price.round(PRICE_DECIMALS)),
             min(stated.activation_cost_per_mwh, JUST_BELOW * stated.surplus_cost_per_mwh),
         )
         schedule = dispatch.solve(expected_mw, reserves)
-        self._balancing.plan = Plan(step, schedule, base_mw)
+        self._balancing.plan = OperatorPlan(step, schedule, base_mw)
         # The feeders at one bus all give the same share of their room.
         moved_mw = schedule.moved_mw[:offered]
         less_share, more_share = (

@@ -1,0 +1,164 @@
+"""The order of a step, as the operator conducts it.
+
+1. It broadcasts prices, and may exchange schedules with the feeders.
+2. It hears their offers, and commands an import inside each.
+3. With a power system, it reads their meters, in AC until the voltages rest, and balances.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, Protocol, TypeVar
+
+from cosim import status
+from cosim.messages import Command, Meter, Offer, Report, Schedules, Trial
+from cosim.scenario.system import System
+from cosim.transmission.ac_coupling import AcCoupling, Meters
+from cosim.transmission.exchange import Exchange, ExchangeResult
+from cosim.transmission.flow_messages import FlowAnswer, FlowQuery
+from cosim.transmission.operator import Operator
+from cosim.transmission.policies import signal_centre_kw
+
+Message = TypeVar("Message")
+MAX_OFFERS = 3  # in one step, when the command has moved the voltage that the offer assumed
+
+
+class Link(Protocol):
+    """How the operator reaches the feeders, by name, and the AC power flow."""
+
+    def send(self, subject: str, by_feeder: Mapping[str, Any]) -> None:
+        """The messages may wait until the next `hear`."""
+
+    def hear(self, subject: str, kind: type[Message]) -> dict[str, Message]:
+        """Wait until every feeder has sent this."""
+
+    def solve(self, query: FlowQuery) -> FlowAnswer: ...
+
+
+class Conductor:
+    def __init__(self, system: System, link: Link, memory: dict[str, Any] | None = None) -> None:
+        self._system, self._link, self._operator = system, link, Operator(system, memory)
+        self._stated, balancing = system.farthest.settings.operator, self._operator.balancing
+        self._exchange = self._coupling = None
+        if balancing and self._stated.exchanges_schedules:
+            self._exchange = Exchange(system, balancing, (memory or {}).get("exchange"))
+        if balancing and self._stated.power_flow == "ac":
+            self._coupling = AcCoupling(system, balancing, link.solve, (memory or {}).get("ac"))
+
+    def conduct(self, step: int) -> tuple[dict[str, Report], Report]:
+        """The operator's reports of the step: one for each feeder, and one of the system."""
+        coupling, plans = self._coupling, self._system.farthest.commitment_at(step) > 0
+        self._exchanged: ExchangeResult | None = None
+        if coupling:
+            coupling.open(step)
+            self._send_voltages(coupling)
+        for _ in range(MAX_OFFERS if plans and coupling else 1):
+            if plans:
+                self._commands = self._choose_commands(step)
+            meters = self._carry_out(plans)
+            if not coupling or self._all_delivered(step, meters):
+                break
+        return self._feeder_reports(step), self._system_report(step, meters)
+
+    def _choose_commands(self, step: int) -> dict[str, Command]:
+        """Broadcast the prices, hear the offers, and choose the commands."""
+        self._prices = self._operator.prices(step)
+        self._link.send("prices", dict.fromkeys(self._system.feeders, self._prices))
+        if self._exchange:
+            self._exchanged = self._exchange.run(step, self._ask_schedules)
+            self._link.send("agreement", self._exchanged.agreements)
+        self._offers = self._link.hear("offer", Offer)
+        if self._exchange:  # each base is now the agreed schedule, as it turns out in AC
+            return {k: Command(step, one.base_kw, one.base_kvar) for k, one in self._offers.items()}
+        return self._operator.commands(self._offers)
+
+    def _carry_out(self, plans: bool) -> Meters:
+        """Send the commands, and read the meters once the voltages have come to rest."""
+        coupling = self._coupling
+        reactive = any(offer.lower_kvar is not None for offer in self._offers.values())
+        supports = coupling and reactive and self._stated.policy == "dispatch"
+        if coupling and supports:
+            self._commands = coupling.supporting(self._offers, self._commands)
+        if plans or supports:
+            self._link.send("command", self._commands)
+        if not self._stated.has_grid:
+            return {}
+        meters = self._read_meters()
+        if coupling:
+            coupling.restart()
+        while coupling and coupling.advance(meters):
+            self._send_voltages(coupling)
+            meters = self._read_meters()
+        return meters
+
+    def _all_delivered(self, step: int, meters: Meters) -> bool:
+        for name, offer in self._offers.items():
+            command, offset = self._commands[name], step - offer.step
+            width_kw = offer.upper_kw[offset] - offer.lower_kw[offset]
+            asked = {"actual_kw": command.import_kw, "actual_kvar": command.import_kvar}
+            misses = (abs(meters[name][k] - v[offset]) for k, v in asked.items() if v is not None)
+            if max(misses) > status.delivery_tolerance_kw(width_kw):
+                return False
+        return True
+
+    def _ask_schedules(self, trials: Mapping[str, Trial]) -> dict[str, Schedules]:
+        self._link.send("trial", trials)
+        return self._link.hear("schedules", Schedules)
+
+    def _send_voltages(self, coupling: AcCoupling) -> None:
+        self._link.send("source_pu", coupling.source_pu[0])
+        self._link.send("passive_pu", coupling.source_pu[1])
+
+    def _read_meters(self) -> Meters:
+        actual, passive = (self._link.hear(meter, Meter) for meter in ("meter", "passive_meter"))
+        return {
+            name: {
+                "actual_kw": actual[name].kw,
+                "actual_kvar": actual[name].kvar,
+                "passive_kw": passive[name].kw,
+                "passive_kvar": passive[name].kvar,
+            }
+            for name in actual
+        }
+
+    def _flags(self) -> Iterator[str]:
+        if self._exchanged and self._exchanged.exhausted:
+            yield status.ROUNDS_EXHAUSTED
+        if self._coupling and not self._coupling.at_rest:
+            yield status.VOLTAGE_UNSETTLED
+
+    def _feeder_reports(self, step: int) -> dict[str, Report]:
+        prices, offset = self._prices, step - self._prices.step
+        reports = {}
+        for name, scenario in self._system.feeders.items():
+            command = self._commands[name]
+            series = {
+                "command_kw": command.import_kw,
+                "command_kvar": command.import_kvar,
+                "energy_price": prices.energy,
+                "reg_up_price": prices.reg_up,
+                "reg_down_price": prices.reg_down,
+                "reactive_price": prices.reactive,
+            }
+            figures = {
+                k: float(values[offset]) for k, values in series.items() if values is not None
+            }
+            if self._stated.policy == "signal":
+                figures["signal"] = float(scenario.values("operator.signal", step, 1)[0])
+                figures["centre_kw"] = float(signal_centre_kw(scenario, self._offers[name])[offset])
+            reports[name] = Report(figures, tuple(self._flags()))
+        return reports
+
+    def _system_report(self, step: int, meters: Meters) -> Report:
+        coupling, done = self._coupling, self._exchanged
+        report = self._operator.close_step(step, meters, coupling.flows if coupling else ())
+        memory, tables = dict(report.memory), dict(report.tables)
+        if coupling:
+            memory["ac"] = coupling.memory
+        if self._exchange:
+            memory["exchange"] = self._exchange.memory
+            tables["system"] = tables["system"] | {
+                "exchange_rounds": [done.rounds if done else 0],
+                "exchange_gap": [done.gap if done else 0.0],
+                "rounds_exhausted": [bool(done and done.exhausted)],
+            }
+        return replace(report, tables=tables, memory=memory)
