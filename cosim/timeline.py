@@ -24,3 +24,18 @@ class Timeline:
     def time_of(self, step: int) -> pd.Timestamp:
         """The instant at which `step` begins."""
         return self.start + step * self.step
+
+    def steps_at(self, moment: pd.Timestamp) -> tuple[float, float]:
+        """The earliest and the latest that a moment can mean, in steps from the start.
+
+        They differ only where a clock change repeats or skips it.
+        """
+        meant = [moment]
+        if moment.tz is None:
+            hour = pd.Timedelta(hours=1)
+            meant = [
+                moment.tz_localize(self.start.tz, ambiguous=first, nonexistent=shift)
+                for first, shift in ((True, -hour), (False, hour))
+            ]
+        steps = [float((instant - self.start) / self.step) for instant in meant]
+        return min(steps), max(steps)

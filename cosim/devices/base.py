@@ -83,6 +83,8 @@ class Outlook:
     first_step: int
     pv: Floats
     outdoor_c: Floats
+    promised_steps: int | None = None
+    """How many of the steps must hold as they are planned. None means all of them."""
 
     @property
     def steps(self) -> int:

@@ -126,7 +126,7 @@ class Vehicles(DeviceKind[EvSpec]):
         """A vehicle that arrived before the start has charged evenly since."""
         arrival, departure = self._stays(0, 1)
         under_way = (arrival < 0) & (departure > 0)
-        elapsed = np.where(under_way, arrival / (arrival - departure), 0).sum(axis=0)
+        elapsed = (under_way * arrival / np.where(under_way, arrival - departure, 1)).sum(axis=0)
         return {"energy_kwh": self.values("arrival_kwh") + elapsed * self._needed_kwh}
 
     def inputs(self, state: State, outlook: Outlook) -> dict[str, Floats]:
@@ -262,7 +262,9 @@ class Vehicles(DeviceKind[EvSpec]):
         return np.reshape(np.asarray((times - start) / self.timeline.step), wall_clock.shape)
 
     def _check_stays(self) -> None:
-        if (self._once[1] <= self._once[0])[~self._daily].any():
+        is_over = (self._once[0] < 0) & (self._once[1] <= 0)
+        outside = is_over | (self._once >= self.timeline.steps).all(axis=0)
+        if (self._once[1] <= self._once[0])[~self._daily & ~outside].any():
             raise InputError("departure: must be after arrival.")
         arrival, departure = self._stays(0, self.timeline.steps)
         in_run = (departure > 0) & (arrival < self.timeline.steps)
@@ -272,7 +274,6 @@ class Vehicles(DeviceKind[EvSpec]):
                 "or shorten time.step_minutes."
             )
         gain_kwh = (departure - arrival) * self._kwh_per_step
-        in_run[0] |= ~self._daily  # a single stay may lie in the horizon past the last step
         short = in_run & (self._needed_kwh > gain_kwh * (1 + _ROUNDING))
         for day, vehicle in np.argwhere(short)[:1]:
             spec, when = self.specs[vehicle], self.timeline.time_of(departure[day, vehicle])
@@ -296,13 +297,31 @@ def _step_of(spec: EvSpec, key: str, timeline: Timeline) -> float:
     if spec.daily:
         return np.nan
     instant, zone = pd.Timestamp(getattr(spec, key)), timeline.start.tz
-    if instant.tz is None:
-        instant = instant.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    elif zone is None:
+    if instant.tz is not None and zone is None:
         raise InputError(f"{key}: has an offset, and time.start has none. Set time.zone.")
-    if pd.isna(instant):
+    earliest, latest = timeline.steps_at(instant)
+    stay = [step for end in (spec.arrival, spec.departure) for step in _steps_at(end, timeline)]
+    if earliest != latest and max(stay) > 0 and min(stay) < timeline.steps:
         raise InputError(
             f"{key}: the clock change in {zone} skips or repeats this time. Add the offset, as in "
             '"2023-11-05 01:00-05:00".'
         )
-    return float((instant - timeline.start) / timeline.step)
+    return earliest
+
+
+def _steps_at(written: object, timeline: Timeline) -> tuple[float, ...]:
+    """Where a moment may lie, in steps; nowhere if it has no date or cannot be placed."""
+    try:
+        moment = EvSpec._parse_moment(written)
+    except ValueError:
+        return ()
+    if isinstance(moment, time) or (moment.tzinfo and not timeline.start.tz):
+        return ()
+    return timeline.steps_at(pd.Timestamp(moment))
+
+
+def stays_outside(keys: Mapping[str, object], timeline: Timeline, steps: int) -> bool:
+    """Whether a session ends before the start or begins after `steps`, whatever else it says."""
+    arrival, departure = (_steps_at(keys.get(key), timeline) for key in ("arrival", "departure"))
+    is_over = bool(departure) and max(departure) <= 0 and max(arrival, default=-1) < 0
+    return is_over or (bool(arrival) and min(arrival + departure) >= steps)

@@ -34,7 +34,7 @@ _ROUNDING = 1e-9
 
 class StorageSpec(EnergySpec, InverterSpec):
     initial_soc: float = Field(0.5, ge=0, le=1)
-    """The share of `kwh` held at the start. Below `min_soc`, it cannot discharge further."""
+    """The share of `kwh` held at the start. Beyond `min_soc` or `max_soc`, it goes no further."""
     final_soc: float | None = Field(None, ge=0, le=1)
     """The least share of `kwh` to hold when the run ends, whatever is commanded."""
     self_discharge_per_hour: float = Field(0.0, ge=0, lt=1)
@@ -42,9 +42,11 @@ class StorageSpec(EnergySpec, InverterSpec):
 
     @model_validator(mode="after")
     def _check_energy_limits(self) -> Self:
-        for key in ("initial_soc", "final_soc"):
-            if (soc := getattr(self, key) or 0) > self.max_soc:
-                raise key_error(key, f"is {soc:g}, which is above max_soc ({self.max_soc:g}).")
+        above = f"which is above max_soc ({self.max_soc:g})."
+        if (self.final_soc or 0) > self.max_soc:
+            raise key_error("final_soc", f"is {self.final_soc:g}, {above}")
+        if self.initial_soc > self.max_soc and "initial_soc" not in self.model_fields_set:
+            raise key_error("initial_soc", f"is {self.initial_soc:g} by default, {above} State it.")
         leak_kw = -np.log1p(-self.self_discharge_per_hour) * self.min_soc * self.kwh
         if leak_kw > self.charge_efficiency * min(self.kw, self.capacity_kva):
             problem = f"loses {leak_kw:.3g} kW at min_soc, more than it can charge. Lower it."
@@ -72,6 +74,7 @@ class Batteries(DeviceKind[StorageSpec]):
         super().__init__(specs, port_counts, timeline)
         self._most_kw = np.minimum(self.values("kw"), self.values("capacity_kva"))
         self._final_kwh = np.nan_to_num(self.values("final_soc")) * self.values("kwh")
+        self._overfull = np.flatnonzero(self.values("initial_soc") > self.values("max_soc"))
         initial_kwh = self.values("initial_soc") * self.values("kwh")
         reach_kwh = self._at_full_charge_kwh(initial_kwh, np.array([timeline.steps]))[0]
         for short in np.flatnonzero(self._final_kwh > reach_kwh * (1 + _ROUNDING))[:1]:
@@ -92,16 +95,24 @@ class Batteries(DeviceKind[StorageSpec]):
     def inputs(self, state: State, outlook: Outlook) -> dict[str, Floats]:
         soc, kwh = state["soc"], self.values("kwh")
         # A battery found outside its limits may stay there, but go no further.
-        rows = np.ones((outlook.steps, 1))
+        leads = np.arange(outlook.steps)[:, None]
+        idle_soc = soc * self._dynamics[0] ** (leads + 1)
         floor_kwh = np.minimum(  # a plant unlike its model must not make plans infeasible
             self._floor_kwh(outlook.first_step, outlook.steps),
             self._at_full_charge_kwh(soc * kwh, np.arange(1, outlook.steps + 1)),
         )
-        return {
+        inputs = {
             "initial_kwh": soc * kwh,
             "min_kwh": np.maximum(floor_kwh, np.minimum(self.values("min_soc"), soc) * kwh),
-            "max_kwh": rows * np.maximum(self.values("max_soc"), soc) * kwh,
+            "max_kwh": np.maximum(self.values("max_soc"), idle_soc) * kwh,
         }
+        if len(self._overfull):
+            # What it discharges above max_soc, it cannot take back. The only convex set of such
+            # schedules that lets it rest is the one that never charges.
+            barred = idle_soc > self.values("max_soc") + _ROUNDING
+            barred &= leads < (outlook.promised_steps or outlook.steps)
+            inputs["overfull_charge_kw"] = (~barred * self.values("kw"))[:, self._overfull]
+        return inputs
 
     def model(self, power: Trajectory, given: Mapping[str, cp.Expression]) -> DeviceModel:
         decay, charging_h, discharging_h = self._dynamics
@@ -123,6 +134,8 @@ class Batteries(DeviceKind[StorageSpec]):
             least_kwh >= given["min_kwh"],
             capacity_circle(power, self.port_kva),
         ]
+        if len(self._overfull):
+            constraints.append(power.total_kw[:, self._overfull] >= -given["overfull_charge_kw"])
         if (self.per_port("kw") < self.port_kva).any():
             limit_kw = each_step(self.per_port("kw"), power.p_kw)
             constraints += [power.p_kw <= limit_kw, power.p_kw >= -limit_kw]

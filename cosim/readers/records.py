@@ -8,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from cosim.arrays import Flags
 from cosim.errors import InputError
 from cosim.readers.series.samples import warn
 from cosim.readers.series.stamp_text import (
@@ -40,12 +42,14 @@ def read_records(
     *,
     text_columns: Collection[str] = (),
     time_columns: Collection[str] = (),
+    period: tuple[pd.Timestamp, pd.Timestamp] | None = None,
 ) -> list[tuple[int, dict[str, object]]]:
     """Each row's number, as the user sees it, and its cells that are not blank.
 
     Headers take the spelling of `known_columns`; others stay as written, for the caller to
     refuse. Cells become numbers where they are numbers, except in `text_columns`. Dates and
-    times of day in `time_columns` become ISO text.
+    times of day in `time_columns` become ISO text. In a row that lies days outside `period`, a time
+    that the clocks skip or repeat is no error.
     """
     known = {fold(name): name for name in (*text_columns, *known_columns)}
     table = _records_table(path, source, known)
@@ -63,7 +67,7 @@ def read_records(
         if (header := table.header(name, "where")) in keys and keys[header] not in known_columns:
             del keys[header]  # It has done its job.
     timed = [name for name, key in keys.items() if key in time_columns]
-    moments = _moments(table, timed, source)
+    moments = _moments(table, timed, source, period)
     remedy = 'Set `decimal` to "." or ",".'
     records: list[dict[str, object]] = [{} for _ in range(len(table))]
     for name, key in keys.items():
@@ -126,7 +130,12 @@ def _without_units(table: Table, text_columns: Collection[str]) -> Table:
     return table.rows(np.arange(1, len(table)))
 
 
-def _moments(table: Table, names: list[str], source: TableSource) -> dict[str, list[str]]:
+def _moments(
+    table: Table,
+    names: list[str],
+    source: TableSource,
+    period: tuple[pd.Timestamp, pd.Timestamp] | None,
+) -> dict[str, list[str]]:
     """The columns' cells as ISO text. What cannot be read stays, for the caller to refuse."""
     if not names:
         return {}
@@ -139,6 +148,7 @@ def _moments(table: Table, names: list[str], source: TableSource) -> dict[str, l
     # A bare number may be an hour, or a share of a day.
     readable = (clocks.time >= 0) & (clocks.time <= DAY) & ~matches(written, r"\d{1,4}([.,]\d*)?")
     cells = written.tolist()
+    unused = np.tile(_days_outside(midnights.reshape(len(names), -1), period), len(names))
     for row in np.flatnonzero(readable & (not clocks.are_ranges)):
         label, dated = str(clocks.zone[row]), bool(dates.iloc[row])
         if not dated and source.zone:
@@ -151,8 +161,25 @@ def _moments(table: Table, names: list[str], source: TableSource) -> dict[str, l
         elif midnights[row] != UNREADABLE:
             moment = pd.Timestamp(midnights[row] + clocks.time[row], unit="us")
             if moment.year != NO_YEAR:
-                cells[row] = _placed(moment, label, source, stacked, int(row)).isoformat()
+                try:
+                    moment = _placed(moment, label, source, stacked, int(row))
+                except InputError:
+                    if not unused[row]:
+                        raise
+                cells[row] = moment.isoformat()
     return {name: cells[n * len(table) : (n + 1) * len(table)] for n, name in enumerate(names)}
+
+
+def _days_outside(
+    midnights: NDArray[np.int64], period: tuple[pd.Timestamp, pd.Timestamp] | None
+) -> Flags:
+    """The rows whose dates, a column of `midnights`, miss the period in any zone."""
+    if period is None:
+        return np.zeros(midnights.shape[1], bool)
+    first, last = (end.tz_localize(None).value // 1000 for end in period)
+    unread = midnights == UNREADABLE
+    before, after = (midnights < first - 2 * DAY) | unread, (midnights > last + DAY) | unread
+    return np.asarray(before.all(axis=0) | after.all(axis=0))
 
 
 def _placed(

@@ -1,6 +1,7 @@
 """The devices that a scenario asks for: its own tables, fleet files, and kinds of the user's."""
 
 import inspect
+import warnings
 from collections.abc import Iterator, Mapping
 from datetime import datetime, time
 from pathlib import Path
@@ -10,7 +11,8 @@ from pydantic import ValidationError
 
 from cosim.devices import KINDS
 from cosim.devices.base import DeviceKind, DeviceSpec
-from cosim.errors import InputError, did_you_mean
+from cosim.devices.ev import EvSpec, stays_outside
+from cosim.errors import CosimWarning, InputError, did_you_mean
 from cosim.readers.records import read_records
 from cosim.readers.tables import fold
 from cosim.scenario.placement import Entry
@@ -18,6 +20,7 @@ from cosim.scenario.schema.fleet import FleetSection
 from cosim.scenario.schema.settings import Settings
 from cosim.scenario.user_code import UserCode
 from cosim.scenario.validation import blaming, describe, validated
+from cosim.timeline import Timeline
 
 Kinds: TypeAlias = Mapping[str, type[DeviceKind[Any]]]
 
@@ -75,8 +78,10 @@ def make_entry(key: str, kind: str, table: Any, kinds: Kinds) -> Entry:
     return Entry(key, kind, spec)
 
 
-def fleet_entries(fleet: FleetSection, kinds: Kinds, folder: Path) -> Iterator[Entry]:
-    """One entry for each row of a table."""
+def fleet_entries(
+    fleet: FleetSection, kinds: Kinds, folder: Path, timeline: Timeline, steps: int
+) -> list[Entry]:
+    """One entry for each row of a table. `steps` is how far the study's plans can see."""
     path = fleet.path(folder)
     keys = dict.fromkeys(key for kind in kinds.values() for key in kind.spec.model_fields)
     del keys["plant"]
@@ -92,9 +97,11 @@ def fleet_entries(fleet: FleetSection, kinds: Kinds, folder: Path) -> Iterator[E
         if {datetime, time} & set(_leaves(field.annotation))
         for header in (key, f"plant.{key}")
     ]
+    period = timeline.start, timeline.time_of(steps)
     records = read_records(
-        path, fleet, columns, text_columns=text_columns, time_columns=time_columns
+        path, fleet, columns, text_columns=text_columns, time_columns=time_columns, period=period
     )
+    entries = []
     for row, record in records:
         place = f"{path.name}, row {row}"
         cells = {header: cell for header, cell in record.items() if fold(header) not in ignored}
@@ -105,8 +112,29 @@ def fleet_entries(fleet: FleetSection, kinds: Kinds, folder: Path) -> Iterator[E
             )
         with blaming(place):
             kind = _kind_named(cells.pop("kind", fleet.kind), kinds)
-            table = _row_table(cells, fleet.defaults, kinds[kind].spec)
-        yield make_entry(f"{place}: {kind}", kind, table, kinds)
+            spec, stated = kinds[kind].spec, fleet.defaults | cells
+            if issubclass(spec, EvSpec) and stays_outside(stated, timeline, steps):
+                entries.append(_absent_entry(place, kind, stated))
+                continue
+            table = _row_table(cells, fleet.defaults, spec)
+        entries.append(make_entry(f"{place}: {kind}", kind, table, kinds))
+    if all(entry.absent for entry in entries):
+        message = (
+            f"{path.name}: none of its {len(entries):,} sessions lies in the study, which starts "
+            f"at {timeline.start:%Y-%m-%d %H:%M}. Check time.start and the table's dates."
+        )
+        warnings.warn(message, CosimWarning, stacklevel=2)
+    return entries
+
+
+def _absent_entry(key: str, kind: str, stated: Mapping[str, Any]) -> Entry:
+    count = stated.get("count")
+    spec = DeviceSpec.model_construct(
+        name=stated.get("name"),
+        bus=stated.get("bus"),
+        count=count if isinstance(count, int) else None,
+    )
+    return Entry(key, kind, spec, absent=True)
 
 
 def _kind_named(word: object, kinds: Kinds) -> str:

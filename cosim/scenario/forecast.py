@@ -1,5 +1,6 @@
 """What the controller is told about the load and the weather."""
 
+import math
 from dataclasses import replace
 from statistics import NormalDist
 
@@ -51,8 +52,12 @@ class Forecasts:
         return loadings
 
     def outlook(self, step: int, steps: int) -> Outlook:
-        true = self._scenario.outlook(step, steps)
-        return replace(true, pv=self._forecast("pv", "weather.pv", step, steps))
+        stated = self._scenario.settings
+        return replace(
+            self._scenario.outlook(step, steps),
+            pv=self._forecast("pv", "weather.pv", step, steps),
+            promised_steps=math.ceil(stated.held_steps or stated.controller.commit_steps),
+        )
 
     def truth_ratios(self, name: str, steps: int, too_high: bool) -> Floats:
         """Truth over forecast at each lead, if the error reaches the `confidence` quantile."""

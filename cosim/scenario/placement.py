@@ -17,6 +17,8 @@ class Entry(NamedTuple):
     key: str
     kind: str
     spec: DeviceSpec
+    absent: bool = False
+    """It takes no part in the study, but keeps its number and its draw, so that no other moves."""
 
     @property
     def devices(self) -> int:
@@ -32,7 +34,11 @@ def place_devices(
     numbers: Counter[str] = Counter()
     drawn = 0
     for entry in entries:
-        (key, kind, spec), count = entry, entry.devices
+        key, kind, spec, count = entry.key, entry.kind, entry.spec, entry.devices
+        if entry.absent:
+            numbers[spec.name or kind] += count * (spec.name is None or spec.count is not None)
+            drawn += count * (spec.bus is None)
+            continue
         if spec.bus is not None:
             with blaming(f"{key}.bus"):
                 places = [ports_at(spec, network, feeder_name)] * count

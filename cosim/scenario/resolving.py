@@ -57,11 +57,12 @@ def resolve_document(document: dict[str, Any], path: Path) -> Scenario:
     entries = list(listed_entries(document, kinds))
     tables = {name: table for name, table in document.items() if name not in kinds}
     settings = validated(Settings, with_defaults(tables, document.get("format")))
+    timeline = _timeline(settings.time)
+    seen_steps = timeline.steps + settings.controller.horizon_steps
     for index, table in enumerate(settings.fleet):
         with blaming(f"fleet[{index}]"):
-            entries += fleet_entries(table, kinds, folder)
+            entries += fleet_entries(table, kinds, folder, timeline, seen_steps)
     entries = [_with_device_defaults(entry, settings.format) for entry in entries]
-    timeline = _timeline(settings.time)
     _check_entries(settings, entries, kinds, timeline)
 
     def resolve(key: str, spec: Series) -> ResolvedSeries:
@@ -157,6 +158,7 @@ def _timeline(time: TimeSection) -> Timeline:
 def _check_entries(
     settings: Settings, entries: Sequence[Entry], kinds: Kinds, timeline: Timeline
 ) -> None:
+    entries = [entry for entry in entries if not entry.absent]
     _check_size(settings, sum(entry.devices for entry in entries))
     for entry in entries:
         for key in kinds[entry.kind].weather:

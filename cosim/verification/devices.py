@@ -112,10 +112,14 @@ def _storage(group: Group, kva: Complexes) -> Iterator[Check]:
     start_kwh = group.each("initial_soc") * capacity_kwh
     energy_kwh = _integrate(start_kwh, stored_kw, leak_per_h, group.step_h)
     least_kwh, most_kwh = (group.each(key) * capacity_kwh for key in ("min_soc", "max_soc"))
-    # One that starts below its least may stay there, but no discharge may end there.
+    # One that starts outside its limits may stay there, but no move outwards may end there.
     overdrawn_kwh = np.minimum(least_kwh - energy_kwh, -stored_kw * group.step_h)
-    outside_kwh = _outside(energy_kwh, np.minimum(least_kwh, start_kwh), most_kwh)
-    yield group.check("energy", np.maximum(outside_kwh, overdrawn_kwh), capacity_kwh)
+    overfilled_kwh = np.minimum(energy_kwh - most_kwh, stored_kw * group.step_h)
+    outside_kwh = _outside(
+        energy_kwh, np.minimum(least_kwh, start_kwh), np.maximum(most_kwh, start_kwh)
+    )
+    excess_kwh = np.maximum.reduce([outside_kwh, overdrawn_kwh, overfilled_kwh])
+    yield group.check("energy", excess_kwh, capacity_kwh)
     if (final_kwh := group.each("final_soc", 0.0) * capacity_kwh).any():
         short_kwh = np.zeros_like(energy_kwh)
         short_kwh[:, -1] = final_kwh - energy_kwh[:, -1]

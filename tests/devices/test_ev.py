@@ -151,3 +151,47 @@ SPRING = {"start": "2023-03-11 12:00", "zone": "America/Chicago", "steps": 24}
 def test_an_impossible_vehicle_is_refused_by_key(tmp_path, keys, time, message):
     with pytest.raises(cosim.InputError, match=r"case.toml: ev\[1\]\." + message):
         make_scenario(tmp_path, ev=[vehicle(due_kwh=0), vehicle(**keys)], time=time)
+
+
+LOG = """name,bus,arrival,departure,due_kwh
+car,b,2023-01-15 17:42,2023-01-15 17:42,0.01
+car,gone,2023-02-15 17:00,2023-02-15 16:00,n/a
+car,b,2023-03-12 02:30,2023-03-12 04:00,900
+car,b,2023-07-17 09:00,2023-07-17 11:00,14
+car,b,2023-11-05 01:30,,5
+"""
+CHARGERS = {"file": "log.csv", "kind": "ev", "defaults": {"kw": 7, "kwh": 60, "arrival_kwh": 0}}
+
+
+@pytest.mark.parametrize("zone", [{}, {"zone": "America/Chicago"}])
+def test_a_log_s_sessions_outside_the_study_stop_nothing(tmp_path, zone):
+    (tmp_path / "log.csv").write_text(LOG, encoding="utf-8")
+    tables = {"time": {"zone": "America/Chicago"}, "weather": None}
+    rows, _ = step_by_hand(make_scenario(tmp_path, fleet=[CHARGERS | zone], **tables))
+    assert rows["actual_kw"].tolist() == pytest.approx([LOAD_KW + 7] * 2, abs=0.02)
+
+
+def test_a_session_that_is_left_out_keeps_its_number_and_a_log_without_any_is_warned_of(tmp_path):
+    log = "".join(line.partition(",")[2] for line in LOG.splitlines(keepends=True))
+    (tmp_path / "log.csv").write_text(log, encoding="utf-8")
+    scenario = make_scenario(tmp_path, fleet=[CHARGERS], weather=None)
+    assert [device.name for device in scenario.fleet.devices] == ["ev_4"]
+    with pytest.warns(cosim.CosimWarning, match="none of its 5 sessions"):
+        make_scenario(tmp_path, fleet=[CHARGERS], weather=None, time={"start": "2023-06-01 09:00"})
+    with pytest.raises(cosim.InputError, match=r"row 2.*departure: must be after"):
+        (tmp_path / "log.csv").write_text(log.replace("01-15 17:42", "07-17 09:30"), "utf-8")
+        make_scenario(tmp_path, fleet=[CHARGERS], weather=None)
+
+
+@pytest.mark.parametrize(
+    "stay",
+    [
+        ("2023-03-12 02:30", "2023-03-12 02:30"),
+        (f"{DAY} 07:00", f"{DAY} 08:00"),
+        (f"{DAY} 11:00", f"{DAY} 11:30"),  # the last plan sees it, and it is too short
+    ],
+)
+def test_an_impossible_stay_outside_the_run_draws_nothing(tmp_path, stay):
+    ev = vehicle(arrival=stay[0], departure=stay[1])
+    drawn = drawn_kw(tmp_path, ev, "upper", 2, zone="America/Chicago")
+    assert drawn == pytest.approx([0, 0], abs=0.02)
