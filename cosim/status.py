@@ -35,6 +35,11 @@ def delivery_tolerance_kw(width_kw: float) -> float:
     return max(DELIVERY_FLOOR_KW, DELIVERY_SHARE * width_kw)
 
 
+def is_delivered(width_kw: float, *misses: float) -> bool:
+    """Whether a command was met. `misses` are the import less the command, in kW and any kvar."""
+    return all(abs(miss) <= delivery_tolerance_kw(width_kw) for miss in misses)
+
+
 def join(flags: Iterable[str]) -> str:
     return "+".join(sorted(set(flags))) or OK
 

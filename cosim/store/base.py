@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 
 from cosim.errors import InputError, did_you_mean
 from cosim.store.cells import read_csv
-from cosim.store.folder import FORMAT, SUMMARY, ResultFolder
+from cosim.store.folder import FORMAT, REVISION, SUMMARY, ResultFolder
 
 STUDIES = ("run", "flex", "validate", "sweep", "compare")
 
@@ -69,6 +70,17 @@ class Stored:
         if (path := self.folder / f"{name}.parquet").is_file():
             return pd.read_parquet(path)
         return read_csv((self.folder / f"{name}.csv").read_bytes())
+
+
+def figures_of(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The numbers of a summary that describe the study, and not its folder."""
+    numbers = (item for item in summary.items() if type(item[1]) in (int, float))
+    return {key: value for key, value in numbers if key not in ("format", "revision")}
+
+
+def is_older(summary: Mapping[str, Any]) -> bool:
+    """Whether an earlier release began this run."""
+    return (summary["format"], summary.get("revision", 0)) < (FORMAT, REVISION)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -19,6 +19,8 @@ from cosim.errors import InputError
 from cosim.store.cells import escaped
 
 FORMAT = 2
+REVISION = 1
+"""Of a run's folder. It rises with a release that adds keys or columns without a new format."""
 SUMMARY = "summary.json"
 _MANIFEST = ".written"
 _LOCK = ".running"

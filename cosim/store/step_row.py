@@ -21,16 +21,15 @@ def step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str, 
     row["pv_available_kw"] = float(np.clip(scenario.outlook(step, 1).pv[0], 0, 1) * pv_kw)
     if "lower_kw" not in row:  # its controller makes no offers
         row |= dict.fromkeys(("lower_kw", "base_kw", "upper_kw", "command_kw"), row["actual_kw"])
-    tolerance_kw = status.delivery_tolerance_kw(row["upper_kw"] - row["lower_kw"])
-    row["delivered"] = all(
-        abs(row[f"actual_{unit}"] - row[f"command_{unit}"]) <= tolerance_kw
-        for unit in ("kw", "kvar")
-        if f"command_{unit}" in row
-    )
+    width_kw = row["upper_kw"] - row["lower_kw"]
+    units = (unit for unit in ("kw", "kvar") if f"command_{unit}" in row)
+    misses = (row[f"actual_{unit}"] - row[f"command_{unit}"] for unit in units)
+    row["delivered"] = status.is_delivered(width_kw, *misses)
     current_excess = max(row["current_excess"], row["transformer_excess"])
     excess_pu = max(
         row["voltage_excess_pu"], row["unbalance_excess"], CURRENT_WEIGHT * current_excess
     )
+    tolerance_kw = status.delivery_tolerance_kw(width_kw)
     row["within_limits"] = excess_pu <= PROMISE_PU and row["import_excess_kw"] <= tolerance_kw
     row |= _money(scenario, row)
     flags = {flag for report in reports for flag in report.flags}

@@ -15,7 +15,7 @@ from cosim.report.writing import write_report
 from cosim.results.compare import CompareResults
 from cosim.results.loading import load_results
 from cosim.scenario.schema.settings import Settings
-from cosim.store.base import Stored
+from cosim.store.base import Stored, figures_of
 from cosim.store.compare import HEADLINES
 from cosim.store.folder import ResultFolder
 from cosim.store.run import StoredRun
@@ -151,7 +151,7 @@ def _table(named: Mapping[str, StoredRun], differences: Mapping[str, list[str]])
 
 def _figures(run: StoredRun) -> dict[str, Any]:
     steps = with_copies(run.steps, copies_of(run))
-    figures = {k: v for k, v in run.summary.items() if type(v) in (int, float) and k != "format"}
+    figures = figures_of(run.summary)
     figures |= {
         "missed_commands": int((~steps["delivered"]).sum()),
         "v_min_pu": float(steps["v_min_pu"].min()),

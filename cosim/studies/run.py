@@ -20,8 +20,8 @@ from cosim.scenario.saving import save_scenario
 from cosim.scenario.system import System
 from cosim.scenario.system_files import MEMBERS, save_system
 from cosim.scenario.system_parts import SUBFOLDER
-from cosim.store.base import read_summary
-from cosim.store.folder import FORMAT, SUMMARY, ResultFolder
+from cosim.store.base import is_older, read_summary
+from cosim.store.folder import REVISION, SUMMARY, ResultFolder
 from cosim.store.journal import Journal, convert_to_parquet, discard_journal, read_checkpoints
 from cosim.store.layout import write_layout
 from cosim.store.recorder import Recorder
@@ -79,7 +79,7 @@ def run(
 
 def _reopen(path: Path, scenario: Scenario | System) -> ResultFolder:
     summary = read_summary(path)
-    if summary["study"] != "run" or _digest_of_inputs(path, summary) != scenario.digest:
+    if summary["study"] != "run" or not _has_the_inputs(path, summary, scenario.digest):
         raise InputError(
             f"{path}: cannot resume, because the scenario, its feeder or its series changed since "
             f"that run. Resume with {path / 'scenario.toml'}, or start afresh with --overwrite."
@@ -87,13 +87,13 @@ def _reopen(path: Path, scenario: Scenario | System) -> ResultFolder:
     return ResultFolder(path)
 
 
-def _digest_of_inputs(path: Path, summary: dict[str, Any]) -> str:
+def _has_the_inputs(path: Path, summary: dict[str, Any], digest: str) -> bool:
     """An older release digested fewer keys, so there the stored scenario is digested again."""
-    if summary["format"] == FORMAT:
-        return str(summary["inputs_digest"])
+    if (same := bool(summary["inputs_digest"] == digest)) or not is_older(summary):
+        return same
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CosimWarning)  # the given scenario has raised them
-        return load_scenario(path / "scenario.toml").digest
+        return load_scenario(path / "scenario.toml").digest == digest
 
 
 def _begin(folder: ResultFolder, scenario: Scenario | System, offering: bool) -> None:
@@ -110,6 +110,7 @@ def _begin(folder: ResultFolder, scenario: Scenario | System, offering: bool) ->
     stated = system.farthest.settings
     methods = {feeder.settings.controller.method for feeder in system.feeders.values()}
     facts = {
+        "revision": REVISION,
         "complete": False,
         "steps": 0,
         "scenario": scenario.name,
@@ -142,7 +143,7 @@ def _run_steps(folder: ResultFolder, system: System, progress: bool) -> None:
     rows: dict[str, Any] = {
         name: earlier[earlier["feeder"] == name].to_dict("records") for name in system.feeders
     }
-    steps, older = system.timeline.steps, read_summary(folder.path)["format"] < FORMAT
+    steps, older = system.timeline.steps, is_older(read_summary(folder.path))
     with (
         tqdm(
             total=steps, initial=start.steps, unit="step", disable=not progress, leave=False

@@ -1,6 +1,7 @@
 """Result folders written by a release open, whole, in this one.
 
 format1.zip holds what commit fb81062 wrote from the bundled `tiny` and `td`, without the reports.
+format2.zip holds what 99f67de wrote for `write_folders.py`.
 """
 
 import json
@@ -13,13 +14,26 @@ import pytest
 import cosim
 from cosim.cli import main
 
-FINISHED = ("run", "system", "distributed", "flex", "validate", "sweep")
+STUDIES = ("run", "system", "distributed", "flex", "validate", "sweep")
+FINISHED = [
+    *(f"format1/{kind}" for kind in STUDIES),
+    *(f"format2/{kind}" for kind in (*STUDIES, "schedules", "td_ac", "volt_var", "compare")),
+]
+UNFINISHED = [
+    *(f"format1/unfinished_{kind}" for kind in ("run", "system")),
+    *(f"format2/unfinished_{kind}" for kind in ("run", "system", "distributed", "schedules")),
+    "format2/unfinished_td_ac",
+]
+QUICK_TO_RESUME = [f"format2/unfinished_{kind}" for kind in ("run", "schedules", "distributed")]
+CORRECTED_SINCE = ["firm_reserve_income"]
+pytestmark = pytest.mark.filterwarnings("ignore:operator.events.* lies outside the run")
 
 
 @pytest.fixture
 def released(tmp_path):
-    with zipfile.ZipFile(Path(__file__).with_name("format1.zip")) as archive:
-        archive.extractall(tmp_path)
+    for name in ("format1", "format2"):
+        with zipfile.ZipFile(Path(__file__).with_name(f"{name}.zip")) as archive:
+            archive.extractall(tmp_path / name)
     return tmp_path
 
 
@@ -45,21 +59,43 @@ def test_every_table_is_unchanged(released, kind):
                 assert texts == cells[name].tolist(), name
 
 
-@pytest.mark.parametrize("kind", [*FINISHED, "unfinished_run", "unfinished_system"])
+def slow_unless(kinds, *quick):
+    return [k if k.startswith(quick) else pytest.param(k, marks=pytest.mark.slow) for k in kinds]
+
+
+@pytest.mark.parametrize(
+    "kind", slow_unless([*FINISHED, *UNFINISHED], "format1", "format2/td_ac", "format2/compare")
+)
 def test_a_verdict_and_a_report_are_written(released, kind):
     results = cosim.load_results(released / kind)
-    assert results.summary["scenario"] in results.describe()
+    assert ("volt_var" if "compare" in kind else results.summary["scenario"]) in results.describe()
     assert main(["report", str(released / kind)]) == 0
     assert (released / kind / "report.html").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("kind", ["run", "system"])
+@pytest.mark.parametrize("kind", slow_unless(UNFINISHED, "format1", *QUICK_TO_RESUME))
 def test_an_unfinished_run_resumes_to_the_same_end(released, kind):
-    folder = released / f"unfinished_{kind}"
-    assert cosim.load_results(folder).summary["steps"] == 2
-    resumed = cosim.run(folder / "scenario.toml", folder, resume=True, progress=False)
-    unbroken = cosim.load_results(released / kind).steps
-    assert resumed.complete
+    folder = released / kind
+    stopped = cosim.load_results(folder)
+    assert stopped.summary["steps"] == 2
+    kept = stopped.steps
+    resumed = cosim.run(folder / "scenario.toml", folder, resume=True, progress=False, report=False)
+    unbroken = cosim.load_results(released / kind.replace("unfinished_", ""))
+    assert resumed.complete and set(unbroken.summary) <= set(resumed.summary)
+    pd.testing.assert_frame_equal(resumed.steps[: len(kept)], kept, check_dtype=False)
+    for name in unbroken.table_names:
+        assert list(resumed.table(name)) == list(unbroken.table(name)), name
+    columns = unbroken.steps.columns.drop(CORRECTED_SINCE, errors="ignore")
+    if "schedules" in kind:  # later plans count losses better, and so choose other schedules
+        columns = ["step", "feeder", "passive_kw", "delivered", "within_limits", "status"]
     pd.testing.assert_frame_equal(
-        resumed.steps[list(unbroken)], unbroken, check_dtype=False, atol=0.01, rtol=0
+        resumed.steps[columns], unbroken.steps[columns], check_dtype=False, atol=0.01, rtol=0
     )
+
+
+@pytest.mark.parametrize("version", ["format1", "format2"])
+def test_an_unfinished_run_does_not_resume_with_another_scenario(released, version):
+    folder = released / version / "unfinished_run"
+    other = cosim.load_scenario(folder / "scenario.toml", {"storage.0.kwh": 500})
+    with pytest.raises(cosim.InputError, match="cannot resume"):
+        cosim.run(other, folder, resume=True, progress=False)

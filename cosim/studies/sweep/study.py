@@ -22,7 +22,7 @@ from cosim.scenario.document import find_scenario, plain_copy
 from cosim.scenario.loading import ORIGINS
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
-from cosim.store.base import read_summary
+from cosim.store.base import figures_of, read_summary
 from cosim.store.folder import ResultFolder
 from cosim.store.sweep import CASES, label_of
 from cosim.studies.sweep.case import CaseOutcome, reason_of
@@ -208,7 +208,7 @@ def _figures_in(path: Path) -> dict[str, Any] | None:
         summary = read_summary(path)
     except InputError:
         return None
-    numbers = {k: v for k, v in summary.items() if type(v) in (int, float) and k != "format"}
+    numbers = figures_of(summary)
     return numbers if summary["complete"] else None
 
 
