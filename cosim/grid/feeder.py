@@ -26,19 +26,19 @@ class _AtPositions:
     """The matrices of a feeder, at one set of positions of its regulators and capacitors."""
 
     def __init__(self, unplaced: Circuit, controlled: list[Primitive], banks: set[str]) -> None:
-        self._controlled, self._banks = controlled, banks
+        self.controlled, self._banks = controlled, banks
         self.circuit = unplaced.watched_by(unplaced.watch.with_regulators(controlled))
 
     @cached_property
     def admittance(self) -> Sparse:
         network = self.circuit.network
-        return network.fixed_admittance + sum_primitives(self._controlled, len(network.node_names))
+        return network.fixed_admittance + sum_primitives(self.controlled, len(network.node_names))
 
     @cached_property
     def lossy_admittance(self) -> Sparse:
         network = self.circuit.network
         banks = [
-            primitive for primitive in self._controlled if primitive.element.lower() in self._banks
+            primitive for primitive in self.controlled if primitive.element.lower() in self._banks
         ]
         shunts = network.shunt_admittance + sum_primitives(banks, len(network.node_names))
         return self.admittance - network.source_admittance - shunts
@@ -57,7 +57,7 @@ class Feeder:
     def __init__(
         self, model: FeederModel, network: Network, ports: Sequence[Port], across: Across = "auto"
     ) -> None:
-        self.network = network
+        self.network, self.ports = network, tuple(ports)
         self.no_injection: Complexes = np.zeros(len(ports), complex)
         self._unplaced = Circuit(network, Watch(network, across), ports)
         self._engine = Engine(model, network, ports)
@@ -79,6 +79,11 @@ class Feeder:
     def admittance(self) -> Sparse:
         """The network's and the source's admittance at the present settings, without loads."""
         return self._present.admittance
+
+    @property
+    def elements(self) -> tuple[Primitive, ...]:
+        """Each passive element, at the present settings."""
+        return (*self.network.fixed_elements, *self._present.controlled)
 
     def hold(self, settings: Settings) -> None:
         """Put regulators and capacitors in these positions."""

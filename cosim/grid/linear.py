@@ -81,8 +81,11 @@ class LinearModel:
 
     def _predict_from(self, points: Sequence[OperatingPoint], kva: Complexes) -> list[Reading]:
         """With these slopes, but from a point of its own for each row of injections."""
-        watch = self.circuit.watch
-        change = np.ascontiguousarray(self._volts_change(kva - [at.kva for at in points]).T)
+        return self.moved_by(points, self._volts_change(kva - [at.kva for at in points]))
+
+    def moved_by(self, points: Sequence[OperatingPoint], change_volts: Complexes) -> list[Reading]:
+        """Each point's reading, to first order in its row of changes of the node volts."""
+        watch, change = self.circuit.watch, np.ascontiguousarray(change_volts.T)
         voltage_pu = (self._direction * (watch.voltage_matrix @ change).T).real
         positive_v, unbalance = self._sequences
         negative, positive = (watch.negative_matrix @ change).T, (watch.positive_matrix @ change).T
@@ -121,6 +124,10 @@ class LinearModel:
             np.array([self._phasor_rows[row] for row in limited], complex).reshape(-1, 2, ports),
         )
 
+    def voltage_room_pu(self, voltages: Indices, limit_pu: Floats) -> Floats:
+        """How much these rows of A must add to `point` for the voltages to reach the limits."""
+        return np.asarray(limit_pu - self.point.reading.voltage_pu[voltages])
+
     def _compute_rows(self, voltages: list[int], phasors: list[int]) -> None:
         if not voltages and not phasors:
             return
@@ -157,6 +164,11 @@ class LinearModel:
     def phase_import_gradients(self) -> Complexes:
         """The three rows of D."""
         return self._source_gradients(self.circuit.source_phases @ self._source_weights)
+
+    def phase_change_kw(self, change_volts: Complexes) -> Floats:
+        """What one change of the node volts adds to the import on each phase."""
+        by_node = self._source_weights @ change_volts[self.circuit.source_nodes]
+        return np.asarray(self.circuit.source_phases @ by_node.real)
 
     def phase_import_kw(self) -> Floats:
         """The import on each phase at the operating point."""

@@ -162,6 +162,8 @@ class Network:
     """Whether some capacitor switches by the time."""
     shaped: tuple[Property, ...] = ()
     convergence: Convergence = Convergence()  # noqa: RUF009  (a tuple)
+    fixed_elements: tuple[Primitive, ...] = ()
+    """The passive elements of `fixed_admittance`, one by one."""
 
     @property
     def source_amps(self) -> Complexes:

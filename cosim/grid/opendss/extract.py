@@ -99,6 +99,7 @@ def read_network(model: FeederModel) -> Network:
         default_ratings=tuple(default_ratings(dss)),
         controls_act=controls_act,
         has_clock=census.has_clock,
+        fixed_elements=tuple(fixed),
     )
 
 
