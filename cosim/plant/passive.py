@@ -69,16 +69,16 @@ class PassiveFeeder:
 def _missing_kwh(kind: DeviceKind[Any], passive: State, real: Mapping[str, Any]) -> float:
     """The import that would bring the real devices to the states of their passive twins."""
 
-    def each(key: str) -> Floats:
-        return np.array([getattr(spec, key, 1.0) for spec in kind.specs])
+    def each(key: str, default: float = 1.0) -> Floats:
+        return np.array([getattr(spec, key, default) for spec in kind.specs])
 
     if "stored_kwh" in passive:
         return float((passive["stored_kwh"] - real["stored_kwh"]).sum())
     if "energy_kwh" in passive:
-        # What a vehicle has driven away is no longer the feeder's to lack or to give.
-        gap_kwh = (passive["energy_kwh"] - real["energy_kwh"]) * (
-            np.asarray(passive.get("plugged_share", 1)) > 0
-        )
+        # What a vehicle drives away, or holds beyond what is due, is not the feeder's to give.
+        due_kwh = each("due_kwh", np.inf)
+        twin_kwh, real_kwh = (np.minimum(one["energy_kwh"], due_kwh) for one in (passive, real))
+        gap_kwh = (twin_kwh - real_kwh) * (np.asarray(passive.get("plugged_share", 1)) > 0)
         lines = gap_kwh / each("charge_efficiency"), gap_kwh * each("discharge_efficiency")
         return float(np.maximum(*lines).sum())
     if "indoor_c" in passive and hasattr(kind.specs[0], "capacity_kwh_per_c"):

@@ -32,8 +32,8 @@ def benefit(results: StoredRun) -> list[Table]:
         "Benefit": summary["benefit"],
     }
     caption = (
-        "Against passive devices; a loss is negative. Firm reserve is counted from the passive "
-        "import, and only in steps whose command was delivered. Energy that the devices hold "
+        "Against passive devices; a loss is negative. Firm reserve leaves out what was traded as "
+        "energy, and the steps whose command was missed. Energy that the devices hold "
         f"more or less of at the end counts at {money(summary['missing_energy_price'])} per MWh."
     )
     rows = pd.DataFrame({"Part": list(parts), "Money": list(parts.values())})

@@ -8,6 +8,7 @@ from cosim import status
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
 from cosim.messages import Report
 from cosim.scenario.resolved import Scenario
+from cosim.store.reserve_pay import firm_reserve_pay, passive_within_offer_kw, reserve_pay
 
 
 def step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str, Any]:
@@ -42,26 +43,12 @@ def step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str, 
 
 
 def _money(scenario: Scenario, row: dict[str, Any]) -> dict[str, float]:
-    lower_kw, upper_kw, mwh_per_kw = (
-        row["lower_kw"],
-        row["upper_kw"],
-        scenario.timeline.step_h / 1e3,
-    )
-    reactive = row.get("reactive_price", 0) * (row.get("upper_kvar", 0) - row.get("lower_kvar", 0))
-
-    def income(from_kw: float) -> float:
-        up, down = row["reg_up_price"], row["reg_down_price"]
-        return float(
-            mwh_per_kw * (up * (from_kw - lower_kw) + down * (upper_kw - from_kw) + reactive)
-        )
-
-    # What lies between the twin's import and an interval that misses it is forced, not reserve.
-    passive_kw = min(max(row["passive_kw"], lower_kw), upper_kw)
-    market = scenario.settings.market
-    baseline_kw = passive_kw if market and market.baseline == "passive" else row["base_kw"]
+    mwh_per_kw, market = scenario.timeline.step_h / 1e3, scenario.settings.market
+    baseline = market.baseline if market else None
+    baseline_kw = passive_within_offer_kw(row) if baseline == "passive" else row["base_kw"]
     return {
-        "baseline_kw": baseline_kw,
+        "baseline_kw": float(baseline_kw),
         "energy_cost": row["energy_price"] * row["actual_kw"] * mwh_per_kw,
-        "reserve_income": income(baseline_kw),
-        "firm_reserve_income": income(passive_kw) if row["delivered"] else 0.0,
+        "reserve_income": float(reserve_pay(row, baseline_kw, baseline_kw) * mwh_per_kw),
+        "firm_reserve_income": float(firm_reserve_pay(row, baseline) * mwh_per_kw),
     }

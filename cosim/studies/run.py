@@ -6,7 +6,6 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -14,6 +13,7 @@ from cosim.errors import CosimWarning, InputError, RunError
 from cosim.report.writing import write_report
 from cosim.results.run import RunResults
 from cosim.rules.controllers import makes_offers
+from cosim.scenario.end_value import end_price_per_mwh
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.saving import save_scenario
@@ -124,17 +124,10 @@ def _begin(folder: ResultFolder, scenario: Scenario | System, offering: bool) ->
         "policy": stated.operator.policy,
         "reserve_minutes": stated.market and stated.market.reserve_minutes,
         "baseline": stated.market and stated.market.baseline,
-        "missing_energy_price": _missing_energy_price(system.farthest),
+        "missing_energy_price": end_price_per_mwh(system.farthest),
         "inputs_digest": scenario.digest,
     }
     folder.write_summary("run", facts)
-
-
-def _missing_energy_price(scenario: Scenario) -> float:
-    """Per MWh that the devices hold less than their passive twins when the run ends."""
-    stated = scenario.settings.operator.refill_cost_per_mwh
-    prices = scenario.values("market.energy_price", 0, scenario.timeline.steps)
-    return float(np.median(prices)) if stated is None else stated
 
 
 def _run_steps(folder: ResultFolder, system: System, progress: bool) -> None:

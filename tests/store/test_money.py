@@ -1,8 +1,11 @@
 """The figures against the passive twin, worked out by hand on a lossless feeder."""
 
+import cvxpy as cp
 import pytest
-from cases import LOAD_KW, battery, flexible_load, pv, run_case
+from cases import LOAD_KW, battery, flexible_load, make_scenario, pv, run_case, run_quietly
 from pytest import approx
+
+from cosim.scenario.end_value import end_price_per_mwh, priced_kwh
 
 FULL = battery(kw=500, kwh=500, initial_soc=1)
 
@@ -31,11 +34,51 @@ def test_benefit_pays_for_the_energy_that_is_missing(tmp_path):
         storage=[battery(kw=100, kwh=200, wear_cost_per_mwh=10)],
     )  # fmt: skip
     summary = results.summary
-    sold, wear, refill, reserve = 0.1 * 100, 0.1 * 10, 0.1 * 20, 10 * (0.2 + 0.1 + 0.1)
+    sold, wear, refill, reserve = 0.1 * 100, 0.1 * 10, 0.1 * 20, 10 * (0.1 + 0.1 + 0.1)
     assert summary["benefit"] == approx(sold - wear - refill + reserve, abs=1e-3)
     assert summary["moved_mwh"] == approx(0.1, abs=1e-5)
     assert summary["offered_up_mwh"] + summary["offered_down_mwh"] == approx(summary["offered_mwh"])
     assert results.steps.passive_kw.tolist() == approx([LOAD_KW] * 3, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("price", "baseline", "up_kw", "down_kw"),
+    [(100, "declared", 0, 100), (-60, "declared", 100, 0), (100, "passive", 100, 100)],
+)
+def test_a_kw_that_is_traded_as_energy_is_not_firm_reserve(
+    tmp_path, price, baseline, up_kw, down_kw
+):
+    """The battery sells or buys all of its 100 kW. A passive baseline is paid as it stands."""
+    market = {"energy_price": price, "reg_up_price": 10, "reg_down_price": 3, "baseline": baseline}
+    summary = run_case(
+        tmp_path, format=2, time={"steps": 1}, market=market, operator={"policy": "base"},
+        controller={"horizon_steps": 1, "end_energy_price": 20}, storage=[battery(kwh=1000)],
+    ).summary  # fmt: skip
+    assert summary["moved_mwh"] == approx(0.1, abs=1e-4)
+    assert summary["firm_reserve_income"] == approx((10 * up_kw + 3 * down_kw) / 1e3, abs=1e-3)
+
+
+@pytest.mark.parametrize(("policy", "missing_kwh"), [("lower", 50 / 0.8 / 0.9), ("upper", -36)])
+def test_plans_can_price_a_lossy_batterys_end_as_the_summary_does(tmp_path, policy, missing_kwh):
+    lossy = battery(kw=50, kwh=1000, charge_efficiency=0.9, discharge_efficiency=0.8)
+    scenario = make_scenario(
+        tmp_path, time={"steps": 1}, storage=[lossy], operator={"policy": policy}
+    )
+    results = run_quietly(scenario, None)
+    end_kwh = cp.Constant(results.states["energy_kwh"].to_numpy())
+    worth_kwh = priced_kwh(scenario.fleet.as_modelled("storage"), end_kwh).value.sum()
+    assert worth_kwh == approx(-missing_kwh, abs=0.01)
+    cost = -worth_kwh / 1e3 * end_price_per_mwh(scenario)
+    assert results.summary["missing_energy_cost"] == approx(cost, abs=1e-9)
+
+
+def test_what_a_vehicle_holds_beyond_its_due_is_worth_nothing(tmp_path):
+    ev = {"bus": "b", "kw": 20, "kwh": 80, "arrival_kwh": 20, "due_kwh": 30}
+    results = run_case(
+        tmp_path, ev=[ev | {"arrival": "09:00", "departure": "11:00"}], operator={"policy": "upper"}
+    )
+    assert results.states["energy_kwh"].iloc[-1] > 50
+    assert results.summary["missing_energy_cost"] == approx(0, abs=1e-6)
 
 
 def test_a_missed_command_forfeits_its_reserve_income(tmp_path):
