@@ -6,11 +6,13 @@ import numpy as np
 
 from cosim import status
 from cosim.messages import DeviceMeasurement, Injections, Report
+from cosim.plant.sensors import Sensors
 from cosim.scenario.resolved import Scenario
 from cosim.stopwatch import timed
 
 COMFORT_TOLERANCE = 0.01  # in the unit of the state: degrees, for a building
 CUT_DECIMALS = 3  # less than a watt is a solver's rounding
+_READINGS = "readings under way"
 
 
 class DevicePlant:
@@ -21,6 +23,8 @@ class DevicePlant:
         self._devices = scenario.fleet.by_kind[kind]
         self._physics = scenario.fleet.as_built(kind)
         self._state = self._physics.initial_state()
+        memory = dict(memory or {})
+        self._sensors = Sensors(scenario, kind, self._physics, memory.pop(_READINGS, None))
         if memory:
             self._state = {name: np.array(values) for name, values in memory.items()}
         self._end_state = self._state
@@ -30,7 +34,7 @@ class DevicePlant:
         self._state = self._end_state
         sees_sun = "pv" in self._physics.weather
         pv = float(self._scenario.outlook(step, 1).pv[0]) if sees_sun else None
-        return DeviceMeasurement({self._kind: self._state}, pv)
+        return DeviceMeasurement({self._kind: self._sensors.read(step, self._state)}, pv)
 
     @timed("plant")
     def apply(self, step: int, setpoints: Injections) -> tuple[Injections, Report]:
@@ -60,6 +64,9 @@ class DevicePlant:
             columns = {name: values.tolist() for name, values in outcome.recorded.items()}
             tables["states"] = {"device": [device.name for device in self._devices], **columns}
         violations = int((outcome.discomfort > COMFORT_TOLERANCE).sum())
+        memory: dict[str, Any] = {name: values.tolist() for name, values in outcome.state.items()}
+        if readings := self._sensors.memory:
+            memory[_READINGS] = readings
         report = Report(
             figures={
                 "device_cost": outcome.cost,
@@ -69,6 +76,6 @@ class DevicePlant:
             },
             flags=(status.COMFORT_BROKEN,) if violations else (),
             tables=tables,
-            memory={name: values.tolist() for name, values in outcome.state.items()},
+            memory=memory,
         )
         return Injections(outcome.p_kw, outcome.q_kvar), report

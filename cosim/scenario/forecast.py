@@ -1,4 +1,4 @@
-"""What the controller is told about the load and the weather."""
+"""What the controller is told about the load, the weather and the energy price."""
 
 import math
 from dataclasses import replace
@@ -22,7 +22,9 @@ class Forecasts:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         stated = scenario.settings.forecast
-        self._errors = {"load": stated.load_error, "pv": stated.pv_error}
+        self._errors = {
+            "load": stated.load_error, "pv": stated.pv_error, "energy_price": stated.price_error,
+        }  # fmt: skip
         step_h = scenario.timeline.step_h
         correlation = np.exp(-step_h / stated.correlation_h) if stated.correlation_h else 0.0
         self._noise = {
@@ -33,7 +35,7 @@ class Forecasts:
             if error
         }
         self.may_err = (
-            bool(self._noise)
+            bool(stated.load_error or stated.pv_error)
             or stated.load is not None
             or stated.pv is not None
             or any(simulator.feeds for simulator in scenario.settings.simulators)
@@ -42,14 +44,28 @@ class Forecasts:
 
     def loadings(self, step: int, steps: int, measured: Loading | None = None) -> list[Loading]:
         """Under an AC transmission system, the source is expected to stay as `measured`."""
-        scales = self._forecast("load", "feeder.load", step, steps)
         loadings = [
             replace(self._scenario.loading(step + lead), scale=float(scale))
-            for lead, scale in enumerate(scales)
+            for lead, scale in enumerate(self.load_scales(step, steps))
         ]
         if measured and self._scenario.settings.operator.power_flow == "ac":
             return [replace(loading, source_pu=measured.source_pu) for loading in loadings]
         return loadings
+
+    def load_scales(self, step: int, steps: int) -> Floats:
+        return self._forecast("load", "feeder.load", step, steps)
+
+    def energy_prices(self, step: int) -> Floats | None:
+        """Over the horizon, whose first price is known. None where all of them are."""
+        scenario = self._scenario
+        is_exact = (
+            "energy_price" not in self._noise and "forecast.energy_price" not in scenario.series
+        )
+        if is_exact or scenario.settings.controller.method == "optimum":
+            return None
+        key = "market.energy_price"
+        later = self._forecast("energy_price", key, step + 1, max(scenario.horizon_at(step) - 1, 0))
+        return np.append(scenario.values(key, step, 1), later)
 
     def outlook(self, step: int, steps: int) -> Outlook:
         stated = self._scenario.settings

@@ -98,8 +98,11 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
     is_baseline = stated.method not in OPTIMIZING and not stated.is_users
     is_rule = is_baseline or bool((code := scenario.parts.controller) and not code.is_class)
     yield _in("controller", _OF_THE_METHOD), is_rule, f'controller.method is "{stated.method}"'
-    forecasting = _in("forecast", "load_error pv_error correlation_h load pv")
-    yield forecasting, is_baseline, f'controller.method is "{stated.method}"'
+    forecasting = _in(
+        "forecast", "load_error pv_error price_error correlation_h load pv energy_price"
+    )
+    measuring = _in("measurement", "soc_error temperature_error_c delay_steps")
+    yield f"{forecasting} {measuring}", is_baseline, f'controller.method is "{stated.method}"'
     distributing = _in("controller", "max_iterations tolerance facility_processes")
     yield distributing, stated.coordination == "central", 'controller.coordination is "central"'
     built_in = stated.coordination == "central" and stated.solver == "clarabel"
@@ -118,10 +121,23 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
     for key, keys in (("pv", "forecast.pv forecast.pv_error"), ("outdoor_c", "")):
         yield f"weather.{key} {keys}", key not in read and not stated.is_users, "no device reads it"
     errs = bool(forecast.load_error or forecast.pv_error)
-    yield "controller.confidence forecast.correlation_h", not errs, "the forecasts have no error"
+    yield "controller.confidence", not errs, "the forecasts of load and PV have no error"
+    yield (
+        "forecast.correlation_h",
+        not (errs or forecast.price_error),
+        "the forecasts have no error",
+    )
     drawn = forecast.load_error and forecast.load is None
     drawn = drawn or (forecast.pv_error and forecast.pv is None)
+    drawn = drawn or (forecast.price_error and forecast.energy_price is None)
     yield "forecast.correlation_h", not drawn, "the forecasts are your own"
+    yield "forecast.price_error", forecast.energy_price is not None, "the forecast is your own"
+    one_step = stated.horizon_steps == 1
+    yield _in("forecast", "price_error energy_price"), one_step, "the horizon has no later step"
+    states = {key for kind in fleet.by_kind for key in fleet.as_modelled(kind).initial_state()}
+    yield "measurement.delay_steps", not states, "no device has a state"
+    yield "measurement.soc_error", not states & {"soc", "energy_kwh"}, "no device has a charge"
+    yield "measurement.temperature_error_c", "indoor_c" not in states, "no device is a building"
 
 
 def _idle_device_keys(scenario: Scenario) -> Iterator[tuple[str, str]]:

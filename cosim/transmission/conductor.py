@@ -13,6 +13,7 @@ from cosim import status
 from cosim.messages import Command, Meter, Offer, Report, Schedules, Trial
 from cosim.scenario.system import System
 from cosim.transmission.ac_coupling import AcCoupling, Meters
+from cosim.transmission.broadcast import true_prices
 from cosim.transmission.exchange import Exchange, ExchangeResult
 from cosim.transmission.flow_messages import FlowAnswer, FlowQuery
 from cosim.transmission.operator import Operator
@@ -61,8 +62,7 @@ class Conductor:
 
     def _choose_commands(self, step: int) -> dict[str, Command]:
         """Broadcast the prices, hear the offers, and choose the commands."""
-        self._prices = self._operator.prices(step)
-        self._link.send("prices", dict.fromkeys(self._system.feeders, self._prices))
+        self._link.send("prices", {k: self._operator.prices(step, k) for k in self._system.feeders})
         if self._exchange:
             self._exchanged = self._exchange.run(step, self._ask_schedules)
             self._link.send("agreement", self._exchanged.agreements)
@@ -127,10 +127,11 @@ class Conductor:
             yield status.VOLTAGE_UNSETTLED
 
     def _feeder_reports(self, step: int) -> dict[str, Report]:
-        prices, offset = self._prices, step - self._prices.step
         reports = {}
         for name, scenario in self._system.feeders.items():
             command = self._commands[name]
+            offset = step - command.step
+            prices = true_prices(scenario, command.step, offset + 1)
             series = {
                 "command_kw": command.import_kw,
                 "command_kvar": command.import_kvar,

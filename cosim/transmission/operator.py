@@ -8,16 +8,17 @@ import numpy as np
 
 from cosim.errors import CosimWarning, InputError
 from cosim.messages import Command, Offer, Prices, Report
+from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
 from cosim.transmission.balancing import Balancing
+from cosim.transmission.broadcast import as_forecast, true_prices
 from cosim.transmission.flow_messages import GridFlow
 from cosim.transmission.interval_dispatch import IntervalDispatch
 from cosim.transmission.own_policy import OwnPolicy
 from cosim.transmission.policies import pick_in_interval, pick_reactive
 from cosim.transmission.power_system import PowerSystem
 
-_PRICE_KEYS = ("market.energy_price", "market.reg_up_price", "market.reg_down_price")
 _POLICY_MEMORY = "policy"
 
 
@@ -32,6 +33,7 @@ class Operator:
                 f"{scenario.path.name}: market: missing. The closed loop needs a [market] with "
                 "energy_price, and with reg_up_price and reg_down_price if reserve is paid."
             )
+        self._forecasts = {name: Forecasts(feeder) for name, feeder in system.feeders.items()}
         self.balancing: Balancing | None = None
         if settings.operator.has_grid:
             self.balancing = Balancing(PowerSystem(system), memory)
@@ -42,14 +44,20 @@ class Operator:
         elif self.balancing and settings.operator.policy == "dispatch":
             self._joint = IntervalDispatch(system, self.balancing)
 
-    def prices(self, step: int) -> Prices:
-        """The broadcast for the longest horizon that starts at `step`."""
-        steps = max(feeder.horizon_at(step) for feeder in self._system.feeders.values())
-        series = self._system.farthest
-        energy, up, down = (series.values(key, step, steps) for key in _PRICE_KEYS)
-        has_reactive = "market.reactive_price" in series.series
-        reactive = series.values("market.reactive_price", step, steps) if has_reactive else None
-        return Prices(step, energy, up, down, reactive)
+    def prices(self, step: int, feeder: str | None = None) -> Prices:
+        """The broadcast for the longest horizon that starts at `step`.
+
+        The energy price of later steps has the errors of `[forecast]`. In a system, each feeder
+        has its own, so name the `feeder`; without a name, the prices are the true ones.
+        """
+        feeders = self._system.feeders
+        if feeder is not None and feeder not in feeders:
+            raise InputError(f'there is no feeder "{feeder}". Choose from {", ".join(feeders)}.')
+        steps = max(one.horizon_at(step) for one in feeders.values())
+        true = true_prices(self._system.farthest, step, steps)
+        if feeder is None and len(feeders) > 1:
+            return true
+        return as_forecast(true, self._forecasts[feeder or next(iter(feeders))])
 
     def command(self, offer: Offer) -> Command:
         """The command for an offer, in a scenario of one feeder."""

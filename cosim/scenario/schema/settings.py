@@ -78,12 +78,25 @@ class ForecastSection(Section):
     """The relative standard deviation of the load forecast, one step ahead."""
     pv_error: float = Field(default=0.0, ge=0, le=0.5)
     """The relative standard deviation of the PV forecast, one step ahead."""
+    price_error: float = Field(default=0.0, ge=0, le=0.5)
+    """The relative standard deviation of the next step's energy price. The present one is known."""
     correlation_h: float = Field(default=1.0, ge=0)
     """Errors this far apart in time are correlated by 1/e."""
     load: Series | None = None
     """Your own forecast of `feeder.load`. `load_error` then only sizes the margin."""
     pv: Series | None = None
     """Your own forecast of `weather.pv`. `pv_error` then only sizes the margin."""
+    energy_price: Series | None = None
+    """Your own forecast of `market.energy_price`, for the steps after the present one."""
+
+
+class MeasurementSection(Section):
+    soc_error: float = Field(default=0.0, ge=0, le=0.5)
+    """The standard deviation of a battery's or vehicle's measured state of charge."""
+    temperature_error_c: float = Field(default=0.0, ge=0, le=10)
+    """The standard deviation of a building's measured temperature."""
+    delay_steps: int = Field(default=0, ge=0, le=MAX_HORIZON_STEPS)
+    """The devices' states reach the controller this late."""
 
 
 class Settings(Section):
@@ -94,12 +107,13 @@ class Settings(Section):
     name: str | None = Field(None, min_length=1, max_length=200)
     """The feeder's name in the results. Default: the file's name."""
     seed: int = Field(0, ge=0)
-    """Decides device placement, random commands and forecast errors."""
+    """Decides device placement, random commands, and the errors of forecasts and measurements."""
     time: TimeSection
     feeder: FeederSection
     weather: WeatherSection = WeatherSection()
     market: MarketSection | None = None
     forecast: ForecastSection = ForecastSection()
+    measurement: MeasurementSection = MeasurementSection()
     controller: ControllerSection = ControllerSection()
     operator: OperatorSection = OperatorSection()
     loads: list[LoadsSection] = Field(default_factory=list)
