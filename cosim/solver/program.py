@@ -1,36 +1,26 @@
 """A sparse quadratic program, assembled from arrays and handed straight to Clarabel."""
 
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
-import clarabel
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cosim.arrays import Floats, Indices
-
-# Clarabel aims at the first of each pair, and may stop at the second.
-_TOLERANCES = ((1e-12, 1e-10), (1e-10, 1e-9), (1e-8, 1e-8))
-# Columns that are nearly alike can break the factorization. Either of the last two gets past them.
-_RETRIES: tuple[dict[str, Any], ...] = (
-    {},
-    {"static_regularization_constant": 1e-7, "max_step_fraction": 0.9, "max_iter": 500},
-    {"equilibrate_enable": False},
-)
-_SOLVED = ("Solved", "AlmostSolved")
+from cosim.solver.conic import Matrices
+from cosim.solver.ladder import climb
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class QuadraticSolution:
     values: Floats
     duals: Floats
     """For each row, how much the cost falls for each unit by which its bound rises."""
     cost: float
 
 
-class Program:
+class QuadraticProgram:
     """Variables and rows are arrays of indices, of any shape. All arguments are broadcast."""
 
     def __init__(self) -> None:
@@ -52,7 +42,7 @@ class Program:
     def add(self, rows: ArrayLike, variables: ArrayLike, factors: ArrayLike = 1) -> None:
         self._terms.append([a.ravel() for a in np.broadcast_arrays(rows, variables, factors)])
 
-    def solve(self) -> Solution | None:
+    def solve(self) -> QuadraticSolution | None:
         """None if there is no solution; `status` then says why."""
         lower, upper, cost, square = (part.astype(float) for part in _joined(self._variables))
         (bound, equal), (row, column, factor) = _joined(self._rows), _joined(self._terms)
@@ -75,26 +65,18 @@ class Program:
             shape=(len(bound) + len(ends), free.sum()),
         )
         equalities = int(equal.sum())
-        problem = (
-            sparse.diags(2 * square[free], format="csc"),
-            cost[free],
-            matrix,
-            np.r_[bound[order], -lower[floors], upper[ceilings]],
-            [
-                clarabel.ZeroConeT(equalities),
-                clarabel.NonnegativeConeT(matrix.shape[0] - equalities),
-            ],
+        curvature = sparse.diags(2 * square[free], format="csc")
+        bounds = np.r_[bound[order], -lower[floors], upper[ceilings]]
+        counts = equalities, matrix.shape[0] - equalities
+        found = climb(
+            Matrices(curvature, cost[free], 0.0, matrix, bounds, *counts, []), precise=True
         )
-        for changes, (aim, enough) in product(_RETRIES, _TOLERANCES):
-            if changes and "Infeasible" in self.status:
-                break
-            found = clarabel.DefaultSolver(*problem, _settings(aim, enough, changes)).solve()
-            self.status = str(found.status)
-            if self.status in _SOLVED:
-                values[free] = found.x
-                total = float(cost @ values + square @ values**2)
-                return Solution(values, np.array(found.z)[row_place], total)
-        return None
+        self.status = found.statuses[-1]
+        if not found.is_solved:
+            return None
+        values[free] = found.x
+        total = float(cost @ values + square @ values**2)
+        return QuadraticSolution(values, found.duals[row_place], total)
 
 
 def _append(blocks: list[list[Any]], *arrays: ArrayLike) -> Indices:
@@ -107,12 +89,5 @@ def _joined(blocks: list[list[Any]]) -> list[Any]:
     return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
 
 
-def _settings(aim: float, enough: float, changes: dict[str, Any]) -> Any:
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.direct_solve_method = False, "qdldl"
-    for name in ("tol_gap_abs", "tol_gap_rel", "tol_feas"):
-        setattr(settings, name, aim)
-        setattr(settings, f"reduced_{name}", enough)
-    for name, value in changes.items():
-        setattr(settings, name, value)
-    return settings
+Program = QuadraticProgram
+Solution = QuadraticSolution
