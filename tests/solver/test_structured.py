@@ -10,7 +10,7 @@ from pytest import approx
 
 import cosim
 from cosim.control import central
-from cosim.solver.structured import interior_point, newton
+from cosim.solver.structured import interior_point, newton, progress
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.tied_factor import cholesky_in_place
 from cosim.solver.structured.warm_starts import WarmStarts
@@ -127,7 +127,7 @@ def test_newtons_step_solves_its_equations_without_followers_and_elastics(tmp_pa
 def test_a_jammed_warm_start_is_given_up_early(tmp_path, monkeypatch):
     counts = [count for _, count, found in overloaded_systems(tmp_path, monkeypatch) if not found]
     # Each is infeasible, so its cold start runs until it stalls.
-    assert 1.1 < max(counts) / interior_point.STALL_ITERATIONS < 1.5
+    assert 1.1 < max(counts) / progress.STALL_ITERATIONS < 1.5
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,10 @@ class Cones:
     cones: int
 
     @property
+    def degree(self) -> int:
+        return self.inequalities + self.cones
+
+    @property
     def size(self) -> int:
         return self.equalities + self.inequalities + 3 * self.cones
 

@@ -26,7 +26,7 @@ class Followers(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class BlockGroup:
     """Blocks of one shape. Each block's variables are `basis @ y` for its free variables y."""
 
     columns: Indices
@@ -69,7 +69,7 @@ class _Members(NamedTuple):
         return self.order[self.first[blocks, None] + np.arange(self.sizes[blocks[0]])]
 
 
-def groups_of(equalities: Sparse, block: Indices, stage_of: Indices) -> Iterator[Group]:
+def groups_of(equalities: Sparse, block: Indices, stage_of: Indices) -> Iterator[BlockGroup]:
     if (np.diff(equalities.indptr) == 0).any():
         raise UnsuitedError
     blocks = int(block.max()) + 1
@@ -95,7 +95,7 @@ def groups_of(equalities: Sparse, block: Indices, stage_of: Indices) -> Iterator
             yield _eliminate(dense[same], columns[same], own_rows[same], stage_of[columns[same]])
 
 
-def _eliminate(equalities: Floats, columns: Indices, rows: Indices, stages: Indices) -> Group:
+def _eliminate(equalities: Floats, columns: Indices, rows: Indices, stages: Indices) -> BlockGroup:
     """`stages` has the stage of each column that is an injection, and -1 for the others."""
     (blocks, count, size), is_port = equalities.shape, stages[0] >= 0
     bound, lift = np.zeros(0, int), np.zeros((blocks, size, count))
@@ -119,4 +119,4 @@ def _eliminate(equalities: Floats, columns: Indices, rows: Indices, stages: Indi
     )
     moving = np.setdiff1d(np.flatnonzero(depends.any(axis=1)), following)
     port_basis = None if np.array_equal(free, moving) else basis[:, moving]
-    return Group(columns, rows, basis, lift, port_basis, columns[:, moving], followers)
+    return BlockGroup(columns, rows, basis, lift, port_basis, columns[:, moving], followers)

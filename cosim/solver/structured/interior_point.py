@@ -12,27 +12,20 @@ from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.kernels import inner, kernel
 from cosim.solver.structured.matrix import Matrix, a_times, a_transposed_times
 from cosim.solver.structured.newton import Factors, Newton, solve
+from cosim.solver.structured.progress import Progress
 from cosim.solver.structured.scaling import ScaledStep, correction, scaled_step
 from cosim.solver.structured.sparse_rows import add_multiple, add_product
 from cosim.solver.structured.system import Cost, System
 from cosim.solver.structured.unsuited import UnsuitedError
 
 MAX_ITERATIONS = 70
-PRIMAL_TOLERANCE = 1e-6  # in units of a typical port's rating
-DUAL_TOLERANCE = 1e-4  # in units of a typical price
 GAP_TOLERANCE = 3e-6  # for each constraint, in the product of those units
 # A projection's error goes as the root of the gap, because its limits bind at no price.
 PROJECTION_GAP_TOLERANCE = 1e-8
 RELATIVE_GAP_TOLERANCE = 1e-8  # governs only where priced violations make the objective huge
 # Rounding can end the progress short of that. Clarabel, which would take over, aims no higher.
 CLARABEL_RELATIVE_GAP = 1e-7
-STANDSTILL = 1e-4  # a change of the gap, as a share of it
-STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
-WARM_ITERATIONS = 8  # a warm start that has not halved its primal residual by then is jammed
-FAR_OFF = 1e-2
-WIDE_GAP = 0.01
 WAYPOINT_GAP = 4e-3  # a later iterate has too little room to make way for more rows
-ROUGH_GAP = 5e-3
 STEP_SHARE = 0.99
 MOST_CENTRING = 0.3  # the share of the gap that a step aims to keep, however short its predictor
 
@@ -91,32 +84,24 @@ def _follow_path(
     point: Iterate,
     is_warm: bool = False,
 ) -> Minimum | None:
-    cones, infeasibility, last_gap = system.cones, np.inf, np.inf
-    degree = cones.inequalities + cones.cones
-    wide_iterations, nearly = 0, None
-    for iteration in range(MAX_ITERATIONS):
-        gap = float(point.slack @ point.dual) / degree
-        if not np.isfinite(gap) or (iteration > STALL_ITERATIONS and infeasibility > FAR_OFF):
+    progress, nearly = Progress(), None
+    for _ in range(MAX_ITERATIONS):
+        if not progress.goes_on(gap := float(point.slack @ point.dual) / system.cones.degree):
             break
-        if infeasibility <= PRIMAL_TOLERANCE and abs(gap - last_gap) < STANDSTILL * gap:
-            break
-        if gap >= WAYPOINT_GAP or not iteration:
-            waypoint = Waypoint(point, cones, gap, system.labels)
-        wide_iterations, last_gap = wide_iterations + (gap > WIDE_GAP), gap
+        if gap >= WAYPOINT_GAP or not progress.iterations:
+            waypoint = Waypoint(point, system.cones, gap, system.labels)
         dual_residual, primal_residual, cost = _residuals(system.cost, system.a, system.b, point)
-        infeasibility = np.abs(primal_residual).max()
+        progress.add(gap, np.abs(primal_residual).max())
         found = Minimum(point.x, cost + system.constant, waypoint)
-        if infeasibility <= PRIMAL_TOLERANCE and np.abs(dual_residual).max() <= DUAL_TOLERANCE:
-            whole_gap, size = gap * degree + abs(dual_residual @ point.x), abs(found.objective)
-            if whole_gap <= max(gap_tolerance * degree, RELATIVE_GAP_TOLERANCE * size):
-                return found
-            if whole_gap <= CLARABEL_RELATIVE_GAP * size:
-                nearly = found
-        if not iteration:
-            jammed_above = max(infeasibility / 2, FAR_OFF)
-        if is_warm and iteration >= WARM_ITERATIONS and infeasibility > jammed_above:
+        excess = progress.most_excess_cost(system.cones, point.x, dual_residual)
+        size = abs(found.objective)
+        if excess <= max(gap_tolerance * system.cones.degree, RELATIVE_GAP_TOLERANCE * size):
+            return found
+        if excess <= CLARABEL_RELATIVE_GAP * size:
+            nearly = found
+        if is_warm and progress.is_jammed:
             return None
-        if is_in_vain and gap <= ROUGH_GAP and infeasibility <= FAR_OFF:
+        if is_in_vain and progress.is_rough:
             if is_in_vain(point.x):
                 return found
             is_in_vain = None
@@ -125,7 +110,7 @@ def _follow_path(
         except UnsuitedError:
             break
         point = _advance(factors, point, gap, dual_residual, primal_residual)
-    if nearly or (infeasibility > FAR_OFF and wide_iterations > STALL_ITERATIONS / 3):
+    if nearly or progress.seems_infeasible:
         return nearly
     raise UnsuitedError
 

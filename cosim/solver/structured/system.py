@@ -1,6 +1,6 @@
 """One problem over the fleet's free variables and the aggregator's own."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from cosim.solver.structured.matrix import Matrix
 from cosim.solver.structured.sparse_rows import SparseRows
 from cosim.solver.structured.stages import Stages
 from cosim.solver.structured.unsuited import UnsuitedError
+
+Triplets: TypeAlias = tuple[Indices, Indices, Floats]
 
 ELBOW_ROOM = 1e-9  # gives an interior to limits that meet, such as PV's at night
 STEEP_PRICE = 10.0
@@ -110,21 +112,29 @@ class System:
 
     def _border(self, border: Rows, stages: Stages, unit_kw: float) -> tuple[Border, SparseRows]:
         """Its entries on the fleet, and on the aggregator's variables. Sets its part of b."""
-        blocks, count = self.blocks, len(border.bound)
-        linear, conic = self.cones.split(np.arange(self.cones.size))
-        equalities, linear = np.arange(self.cones.equalities), linear[blocks.inequality_count :]
-        conic = conic[:, blocks.cone_count :]
-        rows = np.concatenate([equalities, linear, conic.T.ravel()])
-        is_own = border.column >= blocks.variables
+        blocks, places = self.blocks, _BorderPlaces.of(self.cones, self.blocks)
+        rows, is_own = places.rows, border.column >= blocks.variables
         own = border.row[is_own], border.column[is_own] - blocks.variables, border.value[is_own]
-        # A cone's rows stay together. Its radius has no entry on the fleet, and comes last.
-        cone_rows = np.arange(count - conic.size, count).reshape(-1, 3)
-        radii, pieces = cone_rows[:, 0], _fleet_pieces(border, ~is_own, cone_rows, stages)
-        is_tied, is_inequality, is_market = np.zeros((3, count), bool)
+        pieces = _fleet_pieces(border, ~is_own, places.cone_rows, stages)
+        dense = self._sort_rows(places, own, pieces, stages)
+        self.labels = places.labels(border)
+        """Of the border's inequalities and cones."""
+        self.b[rows] = border.bound / unit_kw
+        self.b[rows[dense.rows]] -= on_injections(dense, self._lifted[stages.columns.ravel()])
+        own_entries = rows[own[0]], blocks.size + own[1], own[2]
+        return dense._replace(rows=rows[dense.rows]), SparseRows.of_triplets(*own_entries)
+
+    def _sort_rows(
+        self, places: "_BorderPlaces", own: Triplets, pieces: list[Pieces], stages: Stages
+    ) -> Border:
+        """Tell tied rows from market rows, and order them. `own` are the aggregator's entries."""
+        rows, cone_rows, count = places.rows, places.cone_rows, len(places.rows)
+        radii = cone_rows[:, 0]  # a radius has no entry on the fleet, and comes last
+        is_tied = np.zeros(count, bool)
         is_tied[np.concatenate([radii, *(part.row for part in pieces)])] = True
-        is_inequality[len(equalities) : count - conic.size] = True
-        elastic = Elastic.among(own, is_tied, is_inequality, self.own_curvature.any(axis=0))
-        is_market[~is_tied], is_market[elastic.bounds] = True, False
+        elastic = Elastic.among(own, is_tied, places.is_inequality, self.own_curvature.any(axis=0))
+        is_market = ~is_tied
+        is_market[elastic.bounds] = False
         self.market_columns = np.delete(np.arange(self.own), elastic.columns)
         """The aggregator's variables that are not elastic, counted from its first."""
         on_own = _dense_columns(own, count, self.market_columns, self.own)
@@ -136,26 +146,40 @@ class System:
         tied, rank = np.append(dense.rows, radii), np.zeros(count, int)
         rank[tied] = np.arange(len(tied))
         self.elastic = elastic._replace(
-            columns=blocks.size + elastic.columns,
+            columns=self.blocks.size + elastic.columns,
             tied=rank[elastic.tied],
             bounds=rows[elastic.bounds],
         )
         """Its tied rows are given by their place in `tied_rows`."""
         self.tied_rows, self.market_rows = rows[tied], rows[is_market]
         self.tied_on_own, self.market_on_own = on_own[tied], on_own[is_market]
-        self.b[rows] = border.bound / unit_kw
+        return dense
+
+
+class _BorderPlaces(NamedTuple):
+    """The border's rows are its equalities, its inequalities, and then three for each cone."""
+
+    rows: Indices
+    """Where each stands in b."""
+    is_inequality: Flags
+    cone_rows: Indices
+
+    @classmethod
+    def of(cls, cones: Cones, blocks: FleetBlocks) -> "_BorderPlaces":
+        linear, conic = cones.split(np.arange(cones.size))
+        linear, conic = linear[blocks.inequality_count :], conic[:, blocks.cone_count :]
+        rows = np.concatenate([np.arange(cones.equalities), linear, conic.T.ravel()])
+        cone_rows = np.arange(len(rows) - conic.size, len(rows)).reshape(-1, 3)
+        return cls(rows, np.isin(rows, linear), cone_rows)
+
+    def labels(self, border: Rows) -> Indices:
+        """A row that has none is known by its place."""
         assert border.labels is not None
-        labels = np.where(border.labels > 0, border.labels, -1 - np.arange(count))
-        self.labels = np.append(labels[len(equalities) : count - conic.size], labels[radii])
-        """Of the border's inequalities and cones. A row that has none is known by its place."""
-        self.b[rows[dense.rows]] -= on_injections(dense, self._lifted[stages.columns.ravel()])
-        own_entries = rows[own[0]], blocks.size + own[1], own[2]
-        return dense._replace(rows=rows[dense.rows]), SparseRows.of_triplets(*own_entries)
+        labels = np.where(border.labels > 0, border.labels, -1 - np.arange(len(self.rows)))
+        return np.append(labels[self.is_inequality], labels[self.cone_rows[:, 0]])
 
 
-def _dense_columns(
-    triplets: tuple[Indices, Indices, Floats], rows: int, wanted: Indices, columns: int
-) -> Floats:
+def _dense_columns(triplets: Triplets, rows: int, wanted: Indices, columns: int) -> Floats:
     (row, column, value), place = triplets, np.full(columns, len(wanted))
     place[wanted] = np.arange(len(wanted))
     dense = np.zeros((rows, len(wanted) + 1))  # the last column takes those that are not wanted
