@@ -16,7 +16,7 @@ import pandas as pd
 from common import add_scenarios_option, load, parse_with_parts, print_table, tally
 
 import cosim
-from cosim.studies.verify import Verdict, verify
+from cosim.studies.verify import FeederReplay, verify
 
 FEEDERS = ["ieee13", "ieee123"]
 LOSSY = {"storage.*.charge_efficiency": 0.95, "storage.*.discharge_efficiency": 0.95}
@@ -37,7 +37,7 @@ Rows = Iterator[list[object]]
 class Replayed(NamedTuple):
     summary: dict[str, Any]
     steps: pd.DataFrame
-    verdict: Verdict
+    verdict: FeederReplay
 
 
 def excesses(runs: list[Replayed]) -> Iterator[str]:

@@ -21,7 +21,7 @@ the module of this package that bears the study's name, which gives:
             subtitle="The largest envelope, over 27 steps of 20 minutes",
             verdict=Verdict("good", "Every schedule held in AC.", [Finding("good", "...")]),
             headlines=[Headline("Flexibility", number(47.2), "MWh", "area of the envelope")],
-            sections=[Section("Envelope", [chart, Table("Figures", frame)])],
+            sections=[PageSection("Envelope", [chart, PageTable("Figures", frame)])],
         )
 
 The result class names each chart, as in `plot_envelope = Plot()` (`cosim.results.base.Plot`). That

@@ -10,7 +10,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError, did_you_mean
-from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict
+from cosim.report.content import Chart, Headline, Page, PageSection, PageTable, Verdict
 from cosim.report.style import (
     DASHES,
     Clock,
@@ -177,16 +177,16 @@ def _tiles(results: StoredComparison) -> Iterator[Headline]:
 
 def page(results: StoredComparison) -> Page:
     headlines = results._headlines()
-    items: list[Chart | Table] = []
+    items: list[Chart | PageTable] = []
     if len(keys := results.differences):
         caption = "A dash marks a run without that feeder or device."
-        items.append(Table("Scenario keys that differ", _with_index(keys, "Key"), caption))
+        items.append(PageTable("Scenario keys that differ", _with_index(keys, "Key"), caption))
     if len(headlines):
         rows = _with_index(headlines.rename(index=HEADLINES), "Figure")
         caption = "A dash marks a figure that a run does not have. compare.csv has every figure."
         menu = {HEADLINES[key]: plot_figure(results, key) for key in headlines.index}
         hatched = "A hatched run missed a command or broke a limit."
-        items += [Table("Figures", rows, caption), Chart("figure", "One figure", hatched, menu)]
+        items += [PageTable("Figures", rows, caption), Chart("figure", "One figure", hatched, menu)]
     charts = _charts(
         results,
         (plot_import, "Import", "All of a run's feeders together, and against its own twin."),
@@ -196,7 +196,7 @@ def page(results: StoredComparison) -> Page:
         (plot_reactive, "Reactive power and losses", "At the substation, and in the feeder."),
         (plot_devices, "Devices", "Missing energy is what devices lack against their twins."),
     )
-    sections = [Section("Side by side", items), Section("Step by step", charts)]
+    sections = [PageSection("Side by side", items), PageSection("Step by step", charts)]
     return replace(overview(results), sections=sections)
 
 

@@ -48,7 +48,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Table:
+class PageTable:
     """Column names are shown as they are, so they carry the units. The index is not shown."""
 
     title: str
@@ -61,11 +61,11 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     """One without items is left out."""
 
     title: str
-    items: Sequence[Chart | Table]
+    items: Sequence[Chart | PageTable]
 
 
 @dataclass(frozen=True)
@@ -74,4 +74,8 @@ class Page:
     subtitle: str
     verdict: Verdict
     headlines: Sequence[Headline] = ()
-    sections: Sequence[Section] = ()
+    sections: Sequence[PageSection] = ()
+
+
+Section = PageSection
+Table = PageTable

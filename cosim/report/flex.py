@@ -8,7 +8,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict
+from cosim.report.content import Chart, Headline, Page, PageSection, PageTable, Verdict
 from cosim.report.convergence import convergence_figure
 from cosim.report.style import (
     BLUE,
@@ -211,7 +211,7 @@ def page(results: StoredFlex) -> Page:
     envelope.append(Chart("conditions", "Load and PV available", caption, plot_conditions(results)))
     caption = "Injection is positive, so loads lie below zero. Less injection gives more import."
     devices = [Chart("kinds", "Each kind's two trajectories", caption, plot_kinds(results))]
-    network: list[Chart | Table] = []
+    network: list[Chart | PageTable] = []
     if len(results.binding):
         caption = f"Up to {MOST_PLACES} limits that bind most often. binding.csv lists them all."
         network.append(Chart("binding", "Which limits bind when", caption, plot_binding(results)))
@@ -225,7 +225,7 @@ def page(results: StoredFlex) -> Page:
     if "pq" in results.summary:
         caption = "Each holds for its own step, if no device was controlled before that step."
         offers.append(Chart("pq", "Active and reactive import", caption, plot_pq(results)))
-    tests: list[Chart | Table] = []
+    tests: list[Chart | PageTable] = []
     if results.summary["verified"]:
         caption = (
             "proof: each trajectory is disaggregated as in Proposition 1. feasibility problem: a "
@@ -233,18 +233,18 @@ def page(results: StoredFlex) -> Page:
         )
         caption += " mixes: of the schedules." * ("schedules" in results.summary)
         caption += " edges: of the P-Q regions." * ("pq" in results.summary)
-        tests.append(Table("The worst excess over each limit", _checks(results), caption))
+        tests.append(PageTable("The worst excess over each limit", _checks(results), caption))
     solver = []
     if "convergence" in results.table_names:
         caption = "The solve that took the most iterations."
         solver.append(Chart("convergence", "Convergence", caption, plot_convergence(results)))
     sections = [
-        Section("Envelope", envelope),
-        Section("Other offers", offers),
-        Section("Devices", devices),
-        Section("Network", network),
-        Section("Verification", tests),
-        Section("Distributed solver", solver),
+        PageSection("Envelope", envelope),
+        PageSection("Other offers", offers),
+        PageSection("Devices", devices),
+        PageSection("Network", network),
+        PageSection("Verification", tests),
+        PageSection("Distributed solver", solver),
     ]
     return replace(overview(results), sections=sections)
 

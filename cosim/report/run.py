@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 
 from cosim.errors import InputError
 from cosim.report import run_tables, system
-from cosim.report.content import Chart, Page, Section
+from cosim.report.content import Chart, Page, PageSection
 from cosim.report.convergence import convergence_figure
 from cosim.report.feeder_map import plot_map
 from cosim.report.headlines import headlines
@@ -77,10 +77,10 @@ def page(results: StoredRun) -> Page:
     return replace(overview(results), sections=sections)
 
 
-def _benefit(results: StoredRun) -> Section:
+def _benefit(results: StoredRun) -> PageSection:
     tables = [*run_tables.benefit(results), *run_tables.by_feeder(results)]
     if "passive_kw" not in results.steps:
-        return Section("Feeders", tables)
+        return PageSection("Feeders", tables)
     caption = (
         "The passive twin has the same feeder, weather and devices, but ignores prices and "
         "commands. The area between the two lines is the energy moved. Missing energy is what the "
@@ -89,12 +89,12 @@ def _benefit(results: StoredRun) -> Section:
     if results.summary["steps"] > View(results, None).limit:
         caption += " The charts of a run this long keep the lowest and highest of each few steps."
     chart = _chart(results, plot_import, "Actual and passive import", caption, summed=True)
-    return Section("Benefit", [*chart, *tables])
+    return PageSection("Benefit", [*chart, *tables])
 
 
-def _delivery(results: StoredRun) -> Section:
+def _delivery(results: StoredRun) -> PageSection:
     if not makes_offers(results):
-        return Section("Trouble", run_tables.troubled_steps(results))
+        return PageSection("Trouble", run_tables.troubled_steps(results))
     interval = _chart(
         results,
         plot_interval,
@@ -112,12 +112,12 @@ def _delivery(results: StoredRun) -> Section:
         "sample of its plans.",
         rows=results._digest.plans,
     )
-    return Section("Delivery", [*interval, *run_tables.troubled_steps(results), *horizon])
+    return PageSection("Delivery", [*interval, *run_tables.troubled_steps(results), *horizon])
 
 
-def _devices(results: StoredRun) -> Section:
+def _devices(results: StoredRun) -> PageSection:
     if (devices := results.table("devices")).empty:
-        return Section("Devices", [])
+        return PageSection("Devices", [])
     caption = "Positive into the feeder."
     if makes_offers(results):
         caption += (
@@ -132,10 +132,10 @@ def _devices(results: StoredRun) -> Section:
     )
     title, stateful = "Energy and temperature", results._digest.states
     states = _chart(results, plot_states, title, caption, half=True, rows=stateful)
-    return Section("Devices", [*kinds, *states, *run_tables.fleet(results)])
+    return PageSection("Devices", [*kinds, *states, *run_tables.fleet(results)])
 
 
-def _network(results: StoredRun) -> Section:
+def _network(results: StoredRun) -> PageSection:
     caption = (
         "Every watched voltage of one step, by its distance from the substation. It opens at the "
         "step that came nearest to a voltage limit, or went furthest past one."
@@ -166,23 +166,23 @@ def _network(results: StoredRun) -> Section:
         "bound the offered interval.",
     )
     tables = [*run_tables.most_loaded(results), *run_tables.binding_limits(results)]
-    return Section("Network", [*charts, *tables])
+    return PageSection("Network", [*charts, *tables])
 
 
-def _solver(results: StoredRun) -> Section:
+def _solver(results: StoredRun) -> PageSection:
     problems = results._digest.solves["problem"].unique()
     figures = {problem: plot_convergence(results, problem=problem) for problem in problems}
     caption = "The solve of each problem that took the most iterations."
     charts = [Chart("convergence", "Convergence", caption, figures)] if figures else []
-    return Section("Distributed solver", [*charts, *run_tables.iterations(results)])
+    return PageSection("Distributed solver", [*charts, *run_tables.iterations(results)])
 
 
-def _inputs(results: StoredRun) -> Section:
+def _inputs(results: StoredRun) -> PageSection:
     caption = (
         "The import with idle devices is the uncontrollable load and its losses. Regulation is "
         "paid per MW and hour: up for the room below the baseline, and down for the room above it."
     )
-    return Section("Inputs", _chart(results, plot_inputs, "Load, sun and prices", caption))
+    return PageSection("Inputs", _chart(results, plot_inputs, "Load, sun and prices", caption))
 
 
 def _chart(

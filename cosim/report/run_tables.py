@@ -3,7 +3,7 @@
 import pandas as pd
 
 from cosim import status
-from cosim.report.content import Table
+from cosim.report.content import PageTable
 from cosim.report.feeder_map import LIMIT_NAMES
 from cosim.report.limits import EXCESSES, exceeded_steps
 from cosim.report.loadings import peak_loadings
@@ -20,7 +20,7 @@ _BY_FEEDER = {
 }  # fmt: skip
 
 
-def benefit(results: StoredRun) -> list[Table]:
+def benefit(results: StoredRun) -> list[PageTable]:
     summary = results.summary
     if "benefit" not in summary:
         return []
@@ -37,10 +37,10 @@ def benefit(results: StoredRun) -> list[Table]:
         f"more or less of at the end counts at {money(summary['missing_energy_price'])} per MWh."
     )
     rows = pd.DataFrame({"Part": list(parts), "Money": list(parts.values())})
-    return [Table("How the benefit adds up", rows, caption, decimals=2)]
+    return [PageTable("How the benefit adds up", rows, caption, decimals=2)]
 
 
-def troubled_steps(results: StoredRun) -> list[Table]:
+def troubled_steps(results: StoredRun) -> list[PageTable]:
     steps = results.steps
     rows = steps[~steps["delivered"] | ~steps["within_limits"] | (steps["status"] != status.OK)]
     columns = {"Step": rows["step"], "Time": rows["time"].dt.strftime("%Y-%m-%d %H:%M")}
@@ -55,7 +55,7 @@ def troubled_steps(results: StoredRun) -> list[Table]:
     return _table(results, "Steps that fell short", rows, columns, caption)
 
 
-def by_feeder(results: StoredRun) -> list[Table]:
+def by_feeder(results: StoredRun) -> list[PageTable]:
     steps = results.steps
     if steps["feeder"].nunique() == 1:
         return []
@@ -67,10 +67,12 @@ def by_feeder(results: StoredRun) -> list[Table]:
         }
         row["Commands missed"] = (~own["delivered"]).sum()
         rows.append(row | {"Steps beyond a limit": len(exceeded_steps(results, str(name)))})
-    return [Table("By feeder", pd.DataFrame(rows), "Each row is one feeder, without its copies.")]
+    return [
+        PageTable("By feeder", pd.DataFrame(rows), "Each row is one feeder, without its copies.")
+    ]
 
 
-def most_loaded(results: StoredRun) -> list[Table]:
+def most_loaded(results: StoredRun) -> list[PageTable]:
     rows = peak_loadings(results).groupby("kind", sort=False).head(_TOP_ROWS)
     times = results.steps.groupby("step")["time"].first().dt.strftime("%Y-%m-%d %H:%M")
     columns = {
@@ -87,7 +89,7 @@ def most_loaded(results: StoredRun) -> list[Table]:
     return _table(results, "Lines and transformers at their peak", rows, columns, caption)
 
 
-def binding_limits(results: StoredRun) -> list[Table]:
+def binding_limits(results: StoredRun) -> list[PageTable]:
     binding = results._digest.binding
     rows = binding.sort_values("steps", ascending=False, kind="stable").head(_TOP_ROWS)
     columns = {
@@ -100,7 +102,7 @@ def binding_limits(results: StoredRun) -> list[Table]:
     return _table(results, "Limits that bound the interval", rows, columns, caption)
 
 
-def fleet(results: StoredRun) -> list[Table]:
+def fleet(results: StoredRun) -> list[PageTable]:
     if (devices := results.table("devices")).empty:
         return []
     sizes = devices.reindex(columns=["kw", "max_kw", "kwh"]).astype(float)
@@ -115,7 +117,7 @@ def fleet(results: StoredRun) -> list[Table]:
     return _table(results, "The fleet", rows, columns, "devices.csv has every device.")
 
 
-def iterations(results: StoredRun) -> list[Table]:
+def iterations(results: StoredRun) -> list[PageTable]:
     solves = results._digest.solves
     if solves.empty:
         return []
@@ -137,6 +139,6 @@ def _table(
     columns: dict[str, pd.Series],
     caption: str,
     folded: bool = True,
-) -> list[Table]:
+) -> list[PageTable]:
     feeder = {"Feeder": rows["feeder"]} if results.steps["feeder"].nunique() > 1 else {}
-    return [Table(title, pd.DataFrame(feeder | columns), caption, folded)] if len(rows) else []
+    return [PageTable(title, pd.DataFrame(feeder | columns), caption, folded)] if len(rows) else []

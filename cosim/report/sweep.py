@@ -8,7 +8,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError, did_you_mean
-from cosim.report.content import Chart, Headline, Page, Section, Table, Verdict
+from cosim.report.content import Chart, Headline, Page, PageSection, PageTable, Verdict
 from cosim.report.style import (
     DASHES,
     PALETTE,
@@ -141,7 +141,7 @@ def plot_intervals(results: "StoredSweep", cases: Sequence[int] | None = None) -
     return chart
 
 
-def overview(results: "StoredSweep", sections: Sequence[Section] = ()) -> Page:
+def overview(results: "StoredSweep", sections: Sequence[PageSection] = ()) -> Page:
     cases = results.cases
     done = cases[cases["complete"]]
     level: Level = "good" if results.complete else "bad"
@@ -201,13 +201,13 @@ def _best(results: "StoredSweep") -> Iterator[Headline]:
         )
 
 
-def _ranking(results: "StoredSweep") -> Table:
+def _ranking(results: "StoredSweep") -> PageTable:
     ranking = results.ranking.head(_MAX_ROWS)
     names = {"rank": "Rank", "label": "Keys", **_TITLES, "faults": "Why it has no rank"}
     rows = ranking[[name for name in names if name in ranking and ranking[name].ne("").any()]]
     leading = "benefit" if "benefit" in ranking else "flexibility offered"
     caption = f"By {leading}." + " Figures are means over the seeds." * ("seed" in results.varied)
-    return Table("The best first", rows.round(6).rename(columns=names), caption)
+    return PageTable("The best first", rows.round(6).rename(columns=names), caption)
 
 
 def page(results: "StoredSweep") -> Page:
@@ -226,9 +226,11 @@ def page(results: "StoredSweep") -> Page:
     rows = cases[["case", *results.varied, *figures, "reason", "folder"]].head(_MAX_ROWS)
     rows = rows.assign(**{key: rows[key].map(str) for key in results.varied})
     caption = f"sweep.csv holds every figure of all {counted(len(cases), 'case')}."
-    table = Table("Cases", rows.round(6).rename(columns=_TITLES), caption)
-    ranking = Section("Ranking", [_ranking(results)] if figures else [])
-    return overview(results, [ranking, Section("Comparison", charts), Section("Cases", [table])])
+    table = PageTable("Cases", rows.round(6).rename(columns=_TITLES), caption)
+    ranking = PageSection("Ranking", [_ranking(results)] if figures else [])
+    return overview(
+        results, [ranking, PageSection("Comparison", charts), PageSection("Cases", [table])]
+    )
 
 
 def _with_finished(results: "StoredSweep") -> pd.DataFrame:

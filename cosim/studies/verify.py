@@ -16,7 +16,7 @@ from cosim.results.loading import load_results
 from cosim.results.run import RunResults
 from cosim.verification.replay.circuit import PlainCircuit
 from cosim.verification.replay.conditions import Conditions
-from cosim.verification.replay.findings import Finding, figures, promises
+from cosim.verification.replay.findings import Deviation, figures, promises
 from cosim.verification.replay.meters import Meters
 
 _OFFERING_METHODS = ("ac", "linear")
@@ -30,10 +30,10 @@ _ADMISSIONS = (
 class Tally:
     """The worst step of each figure or promise, and how many steps failed it."""
 
-    worst: dict[str, tuple[Finding, int]] = field(default_factory=dict)
+    worst: dict[str, tuple[Deviation, int]] = field(default_factory=dict)
     failures: Counter[str] = field(default_factory=Counter)
 
-    def add(self, findings: Iterable[Finding], step: int) -> None:
+    def add(self, findings: Iterable[Deviation], step: int) -> None:
         for finding in findings:
             if finding.name not in self.worst or finding.rank > self.worst[finding.name][0].rank:
                 self.worst[finding.name] = finding, step
@@ -51,7 +51,7 @@ class Tally:
 
 
 @dataclass
-class Verdict:
+class FeederReplay:
     """Of one feeder."""
 
     feeder: str
@@ -78,7 +78,7 @@ class Verdict:
             yield f"    the run itself reported {word} at {count} step(s), so its promise FAILS"
 
 
-def verify(folder: str | Path) -> Iterator[Verdict]:
+def verify(folder: str | Path) -> Iterator[FeederReplay]:
     """Replay each feeder of a run, from the model and the tables in its folder."""
     results = load_results(folder)
     if not isinstance(results, RunResults):
@@ -105,7 +105,7 @@ def _read(path: Path) -> dict[str, Any]:
     return tomllib.loads(path.read_text(encoding="utf-8-sig"))
 
 
-def _replay(results: RunResults, name: str, path: Path) -> Verdict:
+def _replay(results: RunResults, name: str, path: Path) -> FeederReplay:
     scenario = _read(path)
     stated, offers = scenario["feeder"], scenario["controller"]["method"] in _OFFERING_METHODS
     steps, buses = (t[t["feeder"] == name] for t in (results.steps, results.table("buses")))
@@ -115,7 +115,7 @@ def _replay(results: RunResults, name: str, path: Path) -> Verdict:
     circuit = PlainCircuit(path.parent / stated["master"], bases_kv)
     ports = (_of(chunk, name)["port"].unique() for chunk in results._chunks("setpoints"))
     circuit.connect(dict.fromkeys(port for some in ports for port in some))
-    conditions, verdict = Conditions(circuit, scenario), Verdict(name, len(steps))
+    conditions, verdict = Conditions(circuit, scenario), FeederReplay(name, len(steps))
     meters, positions = None, set[tuple[str, str]]()
     tables = [_by_step(results, t, name, len(steps)) for t in ("setpoints", "controls", "nodes")]
     rows: list[Any] = steps.to_dict("records")

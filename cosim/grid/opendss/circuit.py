@@ -23,7 +23,7 @@ from cosim.grid.opendss.controls import (
 )
 from cosim.grid.opendss.grounding import explain_divergence
 from cosim.grid.opendss.model import FeederModel, write_data_files
-from cosim.grid.opendss.reader import Command
+from cosim.grid.opendss.reader import ScriptCommand
 from cosim.grid.opendss.syntax import quoted
 from cosim.supervisor import leave_breadcrumb
 
@@ -106,7 +106,7 @@ def _let_be_collected(dss: Any) -> None:
         registry.pop(util.ctx, None)
 
 
-def _run(dss: Any, command: Command) -> list[str]:
+def _run(dss: Any, command: ScriptCommand) -> list[str]:
     """Run a command, and return it if it worked."""
     leave_breadcrumb(command.place)
     try:
@@ -177,7 +177,7 @@ def ground_loose_nodes(dss: Any, run: Callable[[str], None]) -> None:
         dss.Solution.SolveDirect()
 
 
-def _solve_afresh(dss: Any, solve: Command) -> None:
+def _solve_afresh(dss: Any, solve: ScriptCommand) -> None:
     """Lines after a solve that diverged may have removed the cause. If not, say what it is."""
     dss.Solution.Solve()
     if _undefined_nodes(dss):

@@ -7,13 +7,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cosim.errors import CosimWarning, InputError
-from cosim.grid.opendss.reader import Command, ScriptReader
+from cosim.grid.opendss.reader import ScriptCommand, ScriptReader
 from cosim.grid.opendss.syntax import quoted
 from cosim.readers.tables import listing
 
 __all__ = [
-    "Command", "FeederModel", "read_model", "with_commands", "without_elements",
-    "write_data_files", "write_script",
+    "FeederModel",
+    "ScriptCommand",
+    "read_model",
+    "with_commands",
+    "without_elements",
+    "write_data_files",
+    "write_script",
 ]  # fmt: skip
 
 
@@ -27,7 +32,7 @@ class FeederModel:
 
     name: str
     digest: str
-    commands: tuple[Command, ...] = field(repr=False, compare=False)
+    commands: tuple[ScriptCommand, ...] = field(repr=False, compare=False)
     data_files: tuple[tuple[str, bytes], ...] = field(repr=False, compare=False)
     notes: tuple[str, ...] = field(repr=False, compare=False)
 
@@ -64,7 +69,7 @@ def with_commands(model: FeederModel, texts: Iterable[str]) -> FeederModel:
 
 def _model(
     name: str,
-    commands: tuple[Command, ...],
+    commands: tuple[ScriptCommand, ...],
     data_files: tuple[tuple[str, bytes], ...],
     notes: tuple[str, ...],
 ) -> FeederModel:

@@ -18,7 +18,7 @@ MAX_LINES = 5_000_000
 _ARRAY_FILE = re.compile(r"""[(\[{"'][ \t]*(file|sng\w*|dbl\w*)[ \t]*=""", re.IGNORECASE)
 
 
-class Command(NamedTuple):
+class ScriptCommand(NamedTuple):
     """One line for the engine. An `optional` one cannot affect the power flow, and may fail."""
 
     text: str
@@ -41,9 +41,9 @@ class ScriptReader:
     def __init__(self, master: Path) -> None:
         self.data_files: dict[str, bytes] = {}
         self._root = self._folder = master.parent
-        self._commands: list[Command] = []
+        self._commands: list[ScriptCommand] = []
         self._meter_rows: set[int] = set()
-        self._coordinates: list[Command] = []
+        self._coordinates: list[ScriptCommand] = []
         self._verbs_used: set[str] = set()
         self._places_of_note: dict[str, list[str]] = {}
         self._variables: dict[str, str] = {}
@@ -62,7 +62,7 @@ class ScriptReader:
                 f'{master} defines no circuit. Name the master file: the one with "New Circuit".'
             )
 
-    def commands(self) -> tuple[Command, ...]:
+    def commands(self) -> tuple[ScriptCommand, ...]:
         """The commands to run. Meters stay only where a command needs their zones."""
         needs_zones = not self._verbs_used.isdisjoint(policy.USING_METER_ZONES)
         kept = []
@@ -84,8 +84,8 @@ class ScriptReader:
             for note, (first, *others) in self._places_of_note.items()
         )
 
-    def _here(self, text: str, optional: bool = False) -> Command:
-        return Command(text, self._file, self._line, optional)
+    def _here(self, text: str, optional: bool = False) -> ScriptCommand:
+        return ScriptCommand(text, self._file, self._line, optional)
 
     def _keep(self, text: str) -> None:
         self._commands.append(self._here(text))
@@ -361,3 +361,6 @@ def _coordinate_row(line: str) -> str:
     except ValueError:
         return ""
     return f"{bus.raw},{x.value},{y.value}\n" if finite else ""
+
+
+Command = ScriptCommand

@@ -16,7 +16,7 @@ DELIVERY_SHARE = 1e-3  # of the interval's width
 VOLTAGE_PU, UNBALANCE, CURRENT_SHARE = 2e-4, 2e-4, 2e-3
 
 
-class Finding(NamedTuple):
+class Deviation(NamedTuple):
     """By how much one figure or promise is off at one step."""
 
     name: str
@@ -36,7 +36,7 @@ class Finding(NamedTuple):
 
 def figures(
     row: Mapping[str, Any], recorded_pu: Floats, idle: Measured, now: Measured, ports: list[str]
-) -> Iterator[Finding]:
+) -> Iterator[Deviation]:
     """A column that the folder lacks is passed over. One that is blank fails."""
     kw = FLOOR_KW + REPORT_SHARE * max(abs(now.import_kva), abs(idle.import_kva))
     most = {kind: values.max(initial=0) for kind, values in now.values.items()}
@@ -57,7 +57,7 @@ def figures(
         ("max_unbalance", most["unbalance"], REPORT_PU, ""),
     ):
         if column in row:
-            yield Finding(column, abs(row[column] - found), allowed, unit)
+            yield Deviation(column, abs(row[column] - found), allowed, unit)
     yield _worst(
         "each voltage", np.abs(recorded_pu - now.values["voltage"]), REPORT_PU, "pu", ports
     )
@@ -69,19 +69,19 @@ def promises(
     idle: Measured,
     now: Measured,
     places: Mapping[str, list[str]],
-) -> Iterator[Finding]:
+) -> Iterator[Deviation]:
     """`stated` is the scenario's `[feeder]` table."""
     kw = max(FLOOR_KW, DELIVERY_SHARE * (row["upper_kw"] - row["lower_kw"]))
     for unit, found in (("kw", now.import_kva.real), ("kvar", now.import_kva.imag)):
         command, shown = row.get(f"command_{unit}", np.nan), unit.replace("kw", "kW")
         if unit == "kw" or not np.isnan(command):
             outside = np.max([row[f"lower_{unit}"] - command, command - row[f"upper_{unit}"], 0])
-            yield Finding(f"command_{unit} outside its interval", outside, FLOOR_KW, shown)
-            yield Finding(f"command_{unit} missed", abs(found - command), kw, shown)
+            yield Deviation(f"command_{unit} outside its interval", outside, FLOOR_KW, shown)
+            yield Deviation(f"command_{unit} missed", abs(found - command), kw, shown)
     for key, sign in (("max_import_kw", 1), ("max_export_kw", -1)):
         if key in stated:
             beyond = sign * now.import_kva.real - at_step(stated[key], row["step"])
-            yield Finding(f"beyond {key}", max(beyond, 0), kw, "kW")
+            yield Deviation(f"beyond {key}", max(beyond, 0), kw, "kW")
 
     def widened(limit: float, kind: str, outer: Any = np.maximum) -> Any:
         return outer(limit, idle.values[kind]) if stated["limits"] == "no_worse" else limit
@@ -100,6 +100,6 @@ def promises(
         yield _worst("above max_unbalance", over, UNBALANCE, "", places["unbalance"])
 
 
-def _worst(name: str, excess: Floats, allowed: float, unit: str, places: list[str]) -> Finding:
+def _worst(name: str, excess: Floats, allowed: float, unit: str, places: list[str]) -> Deviation:
     amount = float(excess.max(initial=0))
-    return Finding(name, amount, allowed, unit, places[excess.argmax()] if amount else "")
+    return Deviation(name, amount, allowed, unit, places[excess.argmax()] if amount else "")
