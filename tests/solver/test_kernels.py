@@ -52,3 +52,19 @@ def test_no_kernel_reaches_outside_an_array(tmp_path):
     tests = Path(__file__).with_name("test_structured.py")
     arguments = "-m", "pytest", "-q", "-p", "no:cacheprovider", tests
     assert " passed" in python(*arguments, NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=str(tmp_path))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_damaged_machine_code_is_compiled_again_and_kept(tmp_path, ending):
+    (tmp_path / "adds.py").write_text(ADDS, encoding="utf-8")
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path / "kept"), "NUMBA_DEBUG_CACHE": "1"}
+    python(tmp_path / "adds.py", **settings)
+    (file,) = (tmp_path / "kept").rglob(f"*.{ending}")
+    file.write_bytes(b"")
+    mended, again = (python(tmp_path / "adds.py", **settings) for _ in range(2))
+    assert "data saved" in mended and "data loaded" in again
+    assert mended.split()[-1] == again.split()[-1] == "6.0"
+    file.unlink()
+    file.mkdir()  # which can be neither read nor replaced
+    assert python(tmp_path / "adds.py", **settings).split()[-1] == "6.0"

@@ -10,6 +10,7 @@ from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
+from cosim.solver.structured.kept_code import ForgivingCache
 from cosim.stopwatch import timed
 
 Arguments = ParamSpec("Arguments")
@@ -45,9 +46,12 @@ class _Kernel:
         self._function.__qualname__ = f"{self._function.__name__}_{_checksum_of_sources():08x}"
         options = _OPTIONS | {"no_cpython_wrapper": self._is_inner}
         try:
-            return numba.njit(cache=True, **options)(self._function)
-        except RuntimeError:  # no folder can be written, so each process compiles for itself
+            dispatcher = numba.njit(cache=True, **options)(self._function)
+        except (RuntimeError, OSError):  # no folder can be written, so each process compiles
             return numba.njit(**options)(self._function)
+        if hasattr(dispatcher, "_cache"):  # not with NUMBA_DISABLE_JIT
+            dispatcher._cache = ForgivingCache(dispatcher._cache)
+        return dispatcher
 
     @property
     def _numba_type_(self) -> Any:
