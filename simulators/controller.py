@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from cosim.codec import decode
 from cosim.control.task import Coordinator
+from cosim.grid.blame import MODEL, power_flows_of
 from cosim.messages import Agreement, Command, DeviceMeasurement, FeederMeasurement, Prices, Trial
 from cosim.rules.controllers import controller_for
 from cosim.scenario.resolved import Scenario
@@ -25,13 +26,17 @@ class ControllerSimulator(Participant):
         coordinator: Coordinator | None = None,
     ) -> None:
         self._controller = controller_for(scenario, memory, coordinator)
-        self._slices = scenario.fleet.port_slices
+        self._slices, self._feeder_name = scenario.fleet.port_slices, scenario.name
         self._devices = DeviceMeasurement({})
         self._observed_step = -1
         self._waiting: dict[str, Any] = {}
         """The operator's messages, which may come before the feeder has measured."""
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
+        with power_flows_of(MODEL, self._feeder_name, step):
+            return self._answer(step, inbox)
+
+    def _answer(self, step: int, inbox: Inbox) -> Outbox:
         mail, controller = dict(inbox["controller"]), self._controller
         if "device_measurement" in mail:
             self._devices = joined_measurements(mail.pop("device_measurement"))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Complexes
+from cosim.grid.blame import PLANT, power_flows_of
 from cosim.grid.limits import PROMISE_PU, Limits
 from cosim.grid.linear import OperatingPoint
 from cosim.grid.network import Loading
@@ -41,6 +42,10 @@ class FeederPlant:
     @timed("plant")
     def measure(self, step: int, loading: Loading | None = None) -> FeederMeasurement:
         """Begin a step. `loading` replaces the scenario's."""
+        with power_flows_of(PLANT, self._scenario.name, step):
+            return self._measure(step, loading)
+
+    def _measure(self, step: int, loading: Loading | None) -> FeederMeasurement:
         self._loading, feeder = loading or self._scenario.loading(step), self._feeder
         if step != self._step:
             self._step, left, self._earlier_kva = step, feeder.settings, self._kva
@@ -58,9 +63,10 @@ class FeederPlant:
     @timed("plant")
     def solve(self, injections: Injections) -> Report:
         """The power flow of the step last measured."""
-        kva = self._let_controls_act(injections)
-        idle = self._feeder.solve(self._loading)
-        return self._report(idle, self._feeder.solve(self._loading, kva, idle.volts))
+        with power_flows_of(PLANT, self._scenario.name, self._step):
+            kva = self._let_controls_act(injections)
+            idle = self._feeder.solve(self._loading)
+            return self._report(idle, self._feeder.solve(self._loading, kva, idle.volts))
 
     @timed("plant")
     def meter(self, injections: Injections) -> tuple[complex, bool]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.devices.base import DeviceKind, Outcome, State
+from cosim.grid.blame import TWIN, power_flows_of
 from cosim.grid.network import Loading
 from cosim.messages import Injections, Report
 from cosim.plant.devices import COMFORT_TOLERANCE
@@ -37,10 +38,11 @@ class PassiveFeeder:
                 self._outcomes[name] = kind.apply(self._states[name], p_kw, 0 * p_kw, now)
                 self._states[name] = self._outcomes[name].state
         outcomes = self._outcomes.values()
-        self._feeder.measure(step, loading)
-        import_kva, broken = self._feeder.meter(
-            Injections.joined([Injections(one.p_kw, one.q_kvar) for one in outcomes])
-        )
+        with power_flows_of(TWIN, self._scenario.name, step):
+            self._feeder.measure(step, loading)
+            import_kva, broken = self._feeder.meter(
+                Injections.joined([Injections(one.p_kw, one.q_kvar) for one in outcomes])
+            )
         broken |= any((one.discomfort > COMFORT_TOLERANCE).any() for one in outcomes)
         figures = {
             "passive_kw": import_kva.real,

@@ -29,7 +29,15 @@ _WHOLE_MATRIX = 2
 _PROBED_SCALES = (1.0, 0.8, 0.6)
 
 
-class PowerFlowError(RunError):
+class EngineError(RunError):
+    """OpenDSS could not solve a feeder. It does not know the step, or whose feeder it is."""
+
+    def __init__(self, problem: str) -> None:
+        super().__init__(problem)
+        self.problem = problem
+
+
+class PowerFlowError(EngineError):
     """The power flow found no solution."""
 
 
@@ -159,11 +167,11 @@ class Engine:
             primitives.append(primitive._replace(nodes=np.append(self._order, -1)[primitive.nodes]))
         return primitives
 
-    def _failure(self, error: Exception, loading: Loading) -> RunError:
+    def _failure(self, error: Exception, loading: Loading) -> EngineError:
         if error.args[0] != CONTROLS_DID_NOT_SETTLE:
             return PowerFlowError(f"{self._name}: OpenDSS cannot solve it: {reason_of(error)}")
         moving = ", ".join(self.controls.hunting()) or "unknown"
-        return RunError(
+        return EngineError(
             f"{self._name}: the controls did not settle in "
             f"{self._dss.Solution.MaxControlIterations()} iterations at a load scale of "
             f"{loading.scale:.4g}. Still moving: {moving}. "
