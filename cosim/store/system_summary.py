@@ -72,7 +72,7 @@ def with_copies(steps: pd.DataFrame, copies: Mapping[str, int]) -> pd.DataFrame:
     """The rows of `steps.csv`, with power, energy and money of all the copies of each feeder."""
     if max(copies.values(), default=1) == 1:
         return steps
-    count = steps["feeder"].map(lambda name: copies.get(name, 1))
+    count = steps["feeder"].map(lambda name: copies.get(name, 1)).astype(int)  # also if empty
     return steps.assign(
         **{str(name): steps[name] * count for name in steps if str(name).endswith(_ADDING_UP)}
     )
