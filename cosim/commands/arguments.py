@@ -1,5 +1,6 @@
 """Arguments that several commands share."""
 
+import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -33,9 +34,13 @@ def add_output(parser: ArgumentParser) -> None:
 
 
 def scenario_of(arguments: Namespace) -> "Scenario | System":
-    from cosim.scenario.document import parse_assignments
+    from cosim.scenario.document import find_scenario, parse_assignments
     from cosim.scenario.loading import load_scenario
 
+    folder = find_scenario(arguments.scenario).parent
+    if (folder / "summary.json").is_file() and (code := sorted(folder.rglob("*_????????.py"))):
+        names = ", ".join(path.relative_to(folder).as_posix() for path in code)
+        print(f"note: this runs the Python that {folder} stores: {names}", file=sys.stderr)
     return load_scenario(arguments.scenario, parse_assignments(arguments.set))
 
 

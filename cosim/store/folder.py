@@ -93,6 +93,9 @@ class ResultFolder:
 
     def claim(self, name: str) -> Path:
         """The path of a file or subfolder of the result, which `overwrite` may later remove."""
+        for path in (self.path / name, self.path / _MANIFEST):
+            if path.is_symlink():  # in someone else's folder, it may lead anywhere
+                raise InputError(f"{path}: is a link, and cosim writes through none. Remove it.")
         if name not in self._claimed():
             with (self.path / _MANIFEST).open("a", encoding="utf-8") as manifest:
                 manifest.write(f"{name}\n")
@@ -176,6 +179,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """A path to write, which then takes the place of `path`: that is never seen half written."""
     partial = path.with_name(f".{path.name}.partial")
     try:
+        partial.unlink(missing_ok=True)  # it might be a link
         yield partial
         for _ in range(20):
             # On Windows, a reader or a virus scanner may hold the file for a moment.

@@ -1,14 +1,14 @@
 """`cosim export`: one step of a run as a script for plain OpenDSS."""
 
-import warnings
+import re
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cosim.errors import CosimWarning, InputError, RunError, did_you_mean
+from cosim.errors import InputError, RunError, did_you_mean
 from cosim.grid.network import Port
 from cosim.grid.opendss.circuit import open_circuit
 from cosim.grid.opendss.model import read_model, write_data_files
@@ -17,10 +17,11 @@ from cosim.grid.opendss.snapshot import snapshot_script
 from cosim.grid.opendss.syntax import comment
 from cosim.results.loading import load_results
 from cosim.results.run import RunResults
-from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
-from cosim.scenario.system import System
+from cosim.scenario.resolving import resolve_document
+from cosim.scenario.validation import blaming
 from cosim.store.folder import ResultFolder
+from cosim.studies.stored_inputs import stored_feeders, stored_positions
 
 _AGREEMENT_KW, _AGREEMENT_SHARE = 0.01, 1e-5
 
@@ -41,7 +42,10 @@ def export(
     feeder: str | None = None,
     overwrite: bool = False,
 ) -> Exported:
-    """Write the script, with the model's data files beside it, then solve it as a check."""
+    """Write the script, with the model's data files beside it, then solve it as a check.
+
+    No Python that the folder stores is run.
+    """
     results = load_results(folder)
     if not isinstance(results, RunResults):
         study = results.summary["study"]
@@ -54,14 +58,17 @@ def export(
         path = Path(out).expanduser()
         if path.is_dir() or (path.exists() and not overwrite):
             raise InputError(f"{out}: exists. Name a new file, or pass --overwrite to replace one.")
-    system = System.of(load_scenario(results.folder / "scenario.toml"))
-    if results.summary["inputs_digest"] not in (system.digest, system.farthest.digest):
-        message = f"{folder}: scenario.toml or its feeder has changed since the run."
-        warnings.warn(message, CosimWarning, stacklevel=2)
-    scenario = _chosen_feeder(system, feeder)
+    try:
+        feeders = stored_feeders(results.folder)
+        name = _chosen_feeder(list(feeders), feeder)
+        scenario = _without_code(name, *feeders[name])
+    except KeyError as error:
+        raise InputError(f"{folder}: its scenario has no key {error}. Repeat the run.") from None
     if out is None:
-        stem = f"{scenario.name}_step" if len(system.feeders) > 1 else "step"
+        stem = re.sub(r"[^\w -]", "_", f"{name}_step") if len(feeders) > 1 else "step"
         path = ResultFolder(results.folder).claim("export") / f"{stem}_{step}.dss"
+        for file in (path.name, *dict(scenario.model.data_files)):
+            (path.parent / file).unlink(missing_ok=True)  # it might be a link to elsewhere
     steps = results.steps
     row = steps[(steps["step"] == step) & (steps["feeder"] == scenario.name)].iloc[0]
     lines = _script(results, scenario, row)
@@ -71,14 +78,22 @@ def export(
     return _checked(path, float(row["actual_kw"]))
 
 
-def _chosen_feeder(system: System, name: str | None) -> Scenario:
-    names = ", ".join(system.feeders)
-    if name is None and len(system.feeders) > 1:
+def _chosen_feeder(feeders: list[str], name: str | None) -> str:
+    names = ", ".join(feeders)
+    if name is None and len(feeders) > 1:
         raise InputError(f"--feeder: the run has several feeders. Choose from {names}.")
-    if name is not None and name not in system.feeders:
-        hint = did_you_mean(name, system.feeders) or f" Choose from {names}."
+    if name is not None and name not in feeders:
+        hint = did_you_mean(name, feeders) or f" Choose from {names}."
         raise InputError(f'--feeder: the run has no feeder "{name}".{hint}')
-    return system.farthest if name is None else system.feeders[name]
+    return feeders[0] if name is None else name
+
+
+def _without_code(name: str, path: Path, stored: dict[str, Any]) -> Scenario:
+    """The feeder and its load alone. The tables that can name Python are never read."""
+    tables = {key: stored[key] for key in stored if key in ("format", "time", "feeder", "loads")}
+    tables |= {"name": name, "market": {"energy_price": 0}, "controller": {"horizon_steps": 1}}
+    with blaming(path.name):
+        return resolve_document(tables, path.resolve())
 
 
 def _rows(results: RunResults, table: str, step: int, feeder: str) -> pd.DataFrame:
@@ -109,7 +124,7 @@ def _script(results: RunResults, scenario: Scenario, row: "pd.Series[float]") ->
             scenario.model,
             scenario.network,
             loading,
-            tuple(zip(controls["element"], controls["setting"], strict=True)),
+            stored_positions(controls),
             ports,
             np.asarray(applied["p_kw"] + 1j * applied["q_kvar"]),
             applied["device"].tolist(),

@@ -1,6 +1,6 @@
 """`cosim verify`: replays a run in plain OpenDSS, and says what holds and what does not."""
 
-import tomllib
+import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -12,8 +12,10 @@ import pandas as pd
 
 from cosim import status
 from cosim.errors import InputError, RunError
+from cosim.grid.opendss.model import read_model, write_script
 from cosim.results.loading import load_results
 from cosim.results.run import RunResults
+from cosim.studies.stored_inputs import stored_feeders, stored_positions
 from cosim.verification.replay.circuit import PlainCircuit
 from cosim.verification.replay.conditions import Conditions
 from cosim.verification.replay.findings import Deviation, figures, promises
@@ -87,32 +89,25 @@ def verify(folder: str | Path) -> Iterator[FeederReplay]:
     if not results.complete:
         raise InputError(f"{folder}: the run is not finished. Finish it with --resume first.")
     try:
-        for name, path in _scenario_files(results.folder):
-            yield _replay(results, name, path)
-    except (KeyError, IndexError, FileNotFoundError, tomllib.TOMLDecodeError) as error:
+        for name, (path, scenario) in stored_feeders(results.folder).items():
+            # The replay runs a copy, without any line that would write a file or start a program.
+            model = read_model(path.parent / scenario["feeder"]["master"])
+            with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as copy:
+                verdict = _replay(results, name, scenario, write_script(model, Path(copy)))
+            yield verdict
+    except (KeyError, IndexError, FileNotFoundError) as error:
         raise RunError(
             f"{folder}: a file, column or row is missing or damaged ({error!r}). Repeat the run."
         ) from error
 
 
-def _scenario_files(folder: Path) -> list[tuple[str, Path]]:
-    document = _read(folder / "scenario.toml")
-    members = document.get("feeders", [{"name": document["name"], "scenario": "scenario.toml"}])
-    return [(member["name"], folder / member["scenario"]) for member in members]
-
-
-def _read(path: Path) -> dict[str, Any]:
-    return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-
-
-def _replay(results: RunResults, name: str, path: Path) -> FeederReplay:
-    scenario = _read(path)
+def _replay(results: RunResults, name: str, scenario: dict[str, Any], master: Path) -> FeederReplay:
     stated, offers = scenario["feeder"], scenario["controller"]["method"] in _OFFERING_METHODS
     steps, buses = (t[t["feeder"] == name] for t in (results.steps, results.table("buses")))
     if steps["step"].tolist() != list(range(scenario["time"]["steps"])):
         raise RunError(f'{results.folder}: steps.csv does not hold every step of "{name}" once.')
     bases_kv = dict(zip(buses["bus"], buses["base_kv"], strict=True))
-    circuit = PlainCircuit(path.parent / stated["master"], bases_kv)
+    circuit = PlainCircuit(master, bases_kv)
     ports = (_of(chunk, name)["port"].unique() for chunk in results._chunks("setpoints"))
     circuit.connect(dict.fromkeys(port for some in ports for port in some))
     conditions, verdict = Conditions(circuit, scenario), FeederReplay(name, len(steps))
@@ -122,7 +117,7 @@ def _replay(results: RunResults, name: str, path: Path) -> FeederReplay:
     for row, setpoints, controls, nodes in zip(rows, *tables, strict=True):
         step = row["step"]
         conditions.apply(step, row["time"], row["load_scale"], row.get("source_pu", np.nan))
-        before, positions = positions, set(_pairs(controls, "element", "setting"))
+        before, positions = positions, set(stored_positions(controls))
         for element, setting in sorted(positions - before):
             circuit.position(element, setting)
         circuit.solve({})
@@ -141,10 +136,6 @@ def _replay(results: RunResults, name: str, path: Path) -> FeederReplay:
 
 def _of(table: pd.DataFrame, feeder: str) -> pd.DataFrame:
     return table[table["feeder"] == feeder]
-
-
-def _pairs(rows: pd.DataFrame, first: str, second: str) -> Iterable[tuple[Any, Any]]:
-    return zip(rows[first], rows[second], strict=True) if len(rows) else ()
 
 
 def _injections(setpoints: pd.DataFrame) -> dict[str, complex]:

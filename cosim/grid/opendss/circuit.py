@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import opendssdirect
-from dss_python_backend.events import EventCallbackManager  # type: ignore[import-untyped]
 
 from cosim.errors import CosimWarning, InputError
 from cosim.grid.opendss.bases import ensure_voltage_bases
+from cosim.grid.opendss.contexts import new_context
 from cosim.grid.opendss.controls import (
     Controls,
     other_controls,
@@ -40,7 +39,6 @@ _OUR_OPTIONS = (
 _CHANGES_NO_CONTROL = re.compile(
     r"makebuslist|calcvoltagebases|set voltagebases|disable \W?(pvsystem|storage)\.", re.IGNORECASE
 )
-_creating_context = threading.Lock()
 
 
 def open_circuit(model: FeederModel) -> Any:
@@ -57,7 +55,7 @@ def build_circuit(model: FeederModel) -> tuple[Any, list[str]]:
 @contextmanager
 def running_script(model: FeederModel) -> Iterator[tuple[Any, list[str]]]:
     """A new context as the model's script leaves it, and the commands that worked."""
-    dss = _new_context()
+    dss = new_context()
     # Whatever the engine might still write lands in this folder, which is then removed.
     with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as folder:
         write_data_files(model, Path(folder))
@@ -81,29 +79,6 @@ def ends_solved(model: FeederModel) -> bool:
 def solve_with_controls(dss: Any, model: FeederModel) -> list[str]:
     """The solve that a script leaves to its user. Returns the command if the controls settled."""
     return _run(dss, model.commands[-1]._replace(text="solve", optional=False))
-
-
-def _new_context() -> Any:
-    with _creating_context:
-        # The engine keeps these for the whole process. Without the first, merely making a
-        # context moves the working directory back to where the engine was imported.
-        opendssdirect.Basic.AllowChangeDir(False)
-        opendssdirect.Basic.AllowEditor(False)
-        dss = opendssdirect.NewContext()
-        _let_be_collected(dss)
-    return dss
-
-
-def _let_be_collected(dss: Any) -> None:
-    """Take a context out of the library's registries, which would keep it and its thread for ever.
-
-    They serve only callbacks, and those only AltDSS objects, which are not used here.
-    """
-    util = dss._api_util
-    util.unregister_callbacks()
-    util.unregister_callbacks = lambda: None  # its destructor would register the context again
-    for registry in (dss._ctx_to_dss, util._ctx_to_util, EventCallbackManager._ctx_to_manager):
-        registry.pop(util.ctx, None)
 
 
 def _run(dss: Any, command: ScriptCommand) -> list[str]:

@@ -1,5 +1,8 @@
 """Which commands, options and properties of a script bear on the power flow."""
 
+from cosim.grid.opendss.contexts import property_names
+from cosim.grid.opendss.syntax import parameters
+
 
 def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -69,3 +72,21 @@ def special_property(element_class: str, name: str) -> str:
         if element_class in classes and name.startswith(shortest) and full_name.startswith(name):
             return full_name
     return ""
+
+
+def with_special_names(element_class: str, text: str, names_element: bool) -> str:
+    """The properties, with a name before each bare value that sets a special one by its place."""
+    given = list(parameters(text))[names_element:]
+    if all(parameter.name for parameter in given):
+        return text
+    names, place, grown = property_names(element_class), -1, 0
+    for parameter in given:
+        if parameter.name:
+            begun = (n for n, name in enumerate(names) if name.startswith(parameter.name))
+            place = names.index(parameter.name) if parameter.name in names else next(begun, -1)
+            continue
+        place += 1
+        if parameter.raw and place < len(names) and special_property(element_class, names[place]):
+            at, named = parameter.start + grown, f" {names[place]}="
+            text, grown = text[:at] + named + text[at:], grown + len(named)
+    return text
