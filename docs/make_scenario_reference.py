@@ -12,12 +12,15 @@ from pydantic.fields import FieldInfo
 
 from cosim.devices import KINDS
 from cosim.devices.base import MAX_DEVICES, DeviceSpec
+from cosim.grid.opendss.reader import MAX_FEEDER_BUSES
 from cosim.readers.series import FileSeries
 from cosim.scenario.load_profiles import MAX_VALUES
+from cosim.scenario.nesting import MAX_DEPTH
 from cosim.scenario.resolving import MAX_PLANNED_DEVICE_STEPS, MAX_RECORDED_DEVICE_STEPS
 from cosim.scenario.schema.formats import EVERY_DEVICE, FORMAT, defaults_of
+from cosim.scenario.schema.operator import MAX_BUSES
 from cosim.scenario.schema.settings import Settings
-from cosim.scenario.schema.system import SHARED_TABLES, SystemSettings
+from cosim.scenario.schema.system import MAX_FEEDERS, SHARED_TABLES, SystemSettings
 
 PAGE = Path(__file__).with_name("scenario.md")
 INTRODUCTION = f"""\
@@ -33,6 +36,10 @@ Prices and costs are in any one currency. To start from your own model, see
 
 | Beyond the ranges below, a study may have | At most |
 |---|---|
+| Feeders, without their `copies` | {MAX_FEEDERS:,} |
+| Buses of a feeder | {MAX_FEEDER_BUSES:,} |
+| Buses of the operator | {MAX_BUSES:,} |
+| Tables and lists within each other | {MAX_DEPTH} |
 | Devices | {MAX_DEVICES:,} |
 | Devices times `controller.horizon_steps` | {MAX_PLANNED_DEVICE_STEPS:,} |
 | Devices times `time.steps` | {MAX_RECORDED_DEVICE_STEPS:,} |

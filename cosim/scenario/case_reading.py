@@ -15,7 +15,7 @@ from cosim.errors import CosimWarning, InputError
 from cosim.readers.matpower import Field, read_fields
 from cosim.readers.text import read_bytes
 from cosim.scenario.case import Costs, MatpowerCase, bus_names, generator_names, line_names, listed
-from cosim.scenario.schema.operator import MAX_MW
+from cosim.scenario.schema.operator import MAX_BUSES, MAX_MW
 from cosim.scenario.validation import blaming
 
 _COLUMNS = {"bus": (13, 13), "gen": (10, 21), "branch": (11, 13)}  # the least, and those used
@@ -65,6 +65,8 @@ def check_for_ac(case: MatpowerCase) -> None:
 def _parsed(file_name: str, content: bytes) -> MatpowerCase:
     fields = read_fields(content, Path(file_name).suffix)
     bus, gen, branch = (_matrix(fields, name) for name in _COLUMNS)
+    if len(bus) > MAX_BUSES:
+        raise InputError(f"it has {len(bus):,} buses; the limit is {MAX_BUSES:,}. Reduce it.")
     _check_other_fields(fields)
     base = fields.get("baseMVA")
     if not isinstance(base, np.ndarray) or base.size != 1 or not 0 < base.item() < np.inf:

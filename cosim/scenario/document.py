@@ -14,6 +14,7 @@ import pandas as pd
 from cosim.errors import CosimWarning, InputError, did_you_mean
 from cosim.readers.series.spec import is_timed
 from cosim.readers.text import read_text
+from cosim.scenario.nesting import MAX_DEPTH, TOO_DEEP, check_depth
 from cosim.scenario.schema.formats import FORMAT
 
 _CLOCK_KEYS = ("time.start", "time.step_minutes")
@@ -56,17 +57,23 @@ def read_document(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".dss":
         raise InputError(f"{path.name}: this is a feeder. Make a scenario with: cosim init {path}")
     try:
-        return tomllib.loads(read_text(path))
+        document = tomllib.loads(read_text(path))
+    except RecursionError:
+        raise InputError(f"{path.name}: {TOO_DEEP}") from None
     except tomllib.TOMLDecodeError as error:
         escape = any(word in str(error).lower() for word in ("escape", "hex value"))
         hint = " Put Windows paths in 'single quotes'." if escape else ""
         raise InputError(f"{path.name}: not valid TOML: {error}.{hint}") from None
+    check_depth(document, path.name)
+    return document
 
 
 def parse_value(text: str) -> Any:
     """A TOML value, or else the text itself, so that words need no quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
+    except RecursionError:
+        raise InputError(f"{text[:20]}...: {TOO_DEEP}") from None
     except tomllib.TOMLDecodeError:
         return text.strip()
 
@@ -91,6 +98,8 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> N
     _complete(document)
     for key, value in overrides.items():
         parts = key.replace("[", ".").replace("]", "").split(".")
+        if len(parts) > MAX_DEPTH:
+            raise InputError(f"{key[:20]}...: {TOO_DEEP}")
         if key in _CLOCK_KEYS:
             _warn_of_lists(document, key, value, overrides)
         _assign(document, parts, value, key)
@@ -137,6 +146,11 @@ def _warn_of_lists(document: dict[str, Any], key: str, value: Any, given: Collec
 
 def plain_copy(value: Any) -> Any:
     """New tables and lists, with Python's own numbers. Code and pandas data are shared."""
+    check_depth(value, "a value given from Python or with --set")
+    return _plain(value)
+
+
+def _plain(value: Any) -> Any:
     if callable(value) or isinstance(value, pd.DataFrame):
         return value
     if isinstance(value, pd.Series) and is_timed(value):
@@ -146,11 +160,11 @@ def plain_copy(value: Any) -> Any:
     if isinstance(value, Mapping):
         # Under `file`, a Series is a column whatever its index.
         return {
-            key: item if key == "file" and isinstance(item, pd.Series) else plain_copy(item)
+            key: item if key == "file" and isinstance(item, pd.Series) else _plain(item)
             for key, item in value.items()
         }
     if isinstance(value, list | tuple | range):
-        return [plain_copy(item) for item in value]
+        return [_plain(item) for item in value]
     if isinstance(value, np.datetime64):
         return pd.Timestamp(value)
     return value.tolist() if hasattr(value, "tolist") else value

@@ -29,7 +29,7 @@ _BOUNDS = {
     "less_than_equal": "less than or equal to",
 }
 _PATTERNS = {
-    "name": "have only letters, digits, spaces, _ and -",
+    "name": "have only letters, digits, spaces, _ and -, and no space first",
     "separator": 'be one character, such as ";"',
 }
 

@@ -91,7 +91,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         summary: dict[str, Any] = json.loads(path.read_bytes())
         newer = summary["format"] > FORMAT
         STUDIES.index(summary["study"])
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path}: not a summary that this cosim reads ({error!r}).") from None
     if newer:
         raise InputError(f"{path}: format {summary['format']} needs a newer cosim. Upgrade it.")

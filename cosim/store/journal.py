@@ -52,7 +52,7 @@ def read_checkpoints(folder: Path) -> tuple[Checkpoint, Checkpoint]:
     try:
         stored = json.loads(path.read_bytes())
         return Checkpoint(**stored["finished"]), Checkpoint(**stored["resumable"])
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(f"{path}: damaged ({error}). Run again with --overwrite.") from None
 
 

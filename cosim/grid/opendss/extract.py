@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from cosim.arrays import Complexes, Flags, Sparse
 from cosim.errors import InputError
 from cosim.grid.network import GROUND, Branch, Bus, Network, Primitive, Source, winding_rows
+from cosim.grid.opendss.bases import bases_kv, doubts_of_bases
 from cosim.grid.opendss.census import default_ratings, refuse_unsupported, take_census
 from cosim.grid.opendss.circuit import (
     CONTROL_MODES,
@@ -44,6 +45,7 @@ def read_network(model: FeederModel) -> Network:
         refuse_unsupported(dss, model.name)
         controls_act = CONTROL_MODES[int(dss.Solution.ControlMode())] != "off"
         census = take_census(dss)
+        written_kv = bases_kv(dss)
         prepare(dss, model)
     dss.Solution.SolveDirect()
     node_names = tuple(name.lower() for name in dss.Circuit.YNodeOrder())
@@ -54,6 +56,7 @@ def read_network(model: FeederModel) -> Network:
             f"{model.name}: the admittance matrix is singular. Look for a zero impedance or a "
             "winding with no rating."
         )
+    doubts = (*census.warnings, *doubts_of_bases(dss, written_kv))
     sources, nortons = _read_sources(dss, volts)
     shunts = shunt_elements(dss)
     passive = list(passive_primitives(dss))
@@ -95,7 +98,7 @@ def read_network(model: FeederModel) -> Network:
         frequency_hz=dss.Solution.Frequency(),
         notes=census.notes,
         resources=dict(resources),
-        warnings=census.warnings,
+        warnings=doubts,
         default_ratings=tuple(default_ratings(dss)),
         controls_act=controls_act,
         has_clock=census.has_clock,

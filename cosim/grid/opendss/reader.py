@@ -15,6 +15,8 @@ from cosim.readers.text import read_bytes
 
 MAX_NESTING = 50
 MAX_LINES = 5_000_000
+MAX_FEEDER_BUSES = 200_000
+_NAMED_BUS = re.compile(r"""\bbus[12]?[ \t]*=[ \t]*["']?([^ \t.,"']+)""")
 _ARRAY_FILE = re.compile(r"""[(\[{"'][ \t]*(file|sng\w*|dbl\w*)[ \t]*=""", re.IGNORECASE)
 
 
@@ -54,6 +56,7 @@ class ScriptReader:
         self._mode = ""  # empty in snapshot mode
         self._has_circuit = False
         self._defined: Counter[str] = Counter()
+        self._buses: set[str] = set()
         self._allows_duplicates = False
         self.renamed: list[str] = []
         self._read_script(master)
@@ -140,7 +143,7 @@ class ScriptReader:
             element = first.name.rpartition(".")[0]
             self._select_class(element)
             if element and self._element_class in policy.WITH_SPECIAL_PROPERTIES:
-                self._keep_properties(f"edit {element}", text[len(element) + 1 :])
+                self._keep_properties("edit", f"{element} {text[len(element) + 1 :]}")
             else:
                 self._keep_properties("", text)
         elif word := self._value(first):
@@ -169,6 +172,7 @@ class ScriptReader:
         elif verb == "clear":
             self._mode, self._has_circuit, self._coordinates = "", False, []
             self._defined.clear()
+            self._buses.clear()
             self._allows_duplicates = False
             self._keep(verb)
         elif verb in policy.READING_COORDINATES:
@@ -281,9 +285,14 @@ class ScriptReader:
         if self._element_class == "monitor":
             self._note("skipped a monitor, which the power flow does not need.")
             return
+        if self._element_class in policy.WITH_SPECIAL_PROPERTIES and verb != "set":
+            text = policy.with_special_names(self._element_class, text, verb not in ("", "~"))
         if self._element_class in policy.WITH_SPECIAL_PROPERTIES or _ARRAY_FILE.search(text):
             parts = (self._rewritten(text, found).strip() for found in syntax.parameters(text))
             text = " ".join(filter(None, parts))
+        self._buses.update(_NAMED_BUS.findall(text.lower()))
+        if len(self._buses) > MAX_FEEDER_BUSES:  # before the engine spends minutes on them
+            raise InputError(f"the model has more than {MAX_FEEDER_BUSES:,} buses. Use a part.")
         if self._element_class in policy.METERS:
             self._meter_rows.add(len(self._commands))
         self._keep(f"{verb} {text.strip()}".strip())

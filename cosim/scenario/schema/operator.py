@@ -16,6 +16,7 @@ POLICIES = ("gaussian", "base", "uniform", "upper", "lower", "corners", "signal"
 ONLY_BUS = "system"
 MAX_MW = 1e6
 MAX_COPIES = 1_000_000
+MAX_BUSES = 100_000
 CONNECTION_KEYS = ("bus", "copies", "replaces_demand", "tap")
 """The keys that differ between the feeders of a system."""
 
@@ -189,6 +190,8 @@ class OperatorSection(_Named):
         for key in needs.get(self.policy, ()):
             if getattr(self, key) in (None, []):
                 raise key_error(key, f'missing, and the policy "{self.policy}" needs it. Add it.')
+        if (buses := len(self.buses)) > MAX_BUSES:
+            raise key_error("lines", f"join {buses:,} buses; the limit is {MAX_BUSES:,}.")
         for key, items in (("generators", self.generators), ("lines", self.lines)):
             for name, count in Counter(item.name for item in items).items():
                 if count > 1:

@@ -11,12 +11,13 @@ from cosim.scenario.schema.settings import MarketSection, TimeSection
 from cosim.section import Section, key_error
 
 SHARED_TABLES = ("time", "market", "operator")
+MAX_FEEDERS = 1_000
 
 
 class Member(Section):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
-    name: str = Field(pattern=r"^\w[\w -]*$", max_length=100)
+    name: str = Field(pattern=r"^[\w-][\w -]*$", max_length=100)
     """Its name in the results and in `--set`: letters, digits, spaces, `_` and `-`."""
     scenario: str | dict[str, Any]
     """A single-feeder scenario: a path from this file's folder, a bundled name, or its tables."""
@@ -54,6 +55,16 @@ class SystemSettings(Section):
     market: MarketSection
     operator: OperatorSection = OperatorSection()
     feeders: list[Member] = Field(min_length=1)
+
+    @field_validator("feeders", mode="before")
+    @classmethod
+    def _check_count(cls, given: Any) -> Any:
+        if isinstance(given, list) and len(given) > MAX_FEEDERS:
+            raise ValueError(
+                f"there are {len(given):,}; the limit is {MAX_FEEDERS:,}. Let one stand for many "
+                "with `copies`."
+            )
+        return given
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
