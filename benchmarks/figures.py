@@ -39,6 +39,7 @@ BENCHMARKS = {
     "cliffs": Benchmark("speed.py cliffs", True),
     "transmission": Benchmark("transmission.py", True),
     "distributed_solvers": Benchmark("distributed_solvers.py", True, "distributed.md"),
+    "environment": Benchmark("environment.py", True, "gymnasium.md"),
     "sweep": Benchmark("sweep.py", True),
     "report_size": Benchmark("report_size.py", True),
 }

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cosim.scenario.resolved import Scenario
     from cosim.scenario.system import System
     from cosim.studies.compare import compare
+    from cosim.studies.environment import make_env
     from cosim.studies.flex.study import flex
     from cosim.studies.linear_model import linear_model
     from cosim.studies.run import run
@@ -38,6 +39,7 @@ _HOMES = {
     "linear_model": "cosim.studies.linear_model",
     "load_results": "cosim.results.loading",
     "load_scenario": "cosim.scenario.loading",
+    "make_env": "cosim.studies.environment",
     "run": "cosim.studies.run",
     "sweep": "cosim.studies.sweep.study",
     "validate": "cosim.studies.validate.study",
@@ -61,6 +63,7 @@ __all__ = [
     "linear_model",
     "load_results",
     "load_scenario",
+    "make_env",
     "run",
     "sweep",
     "validate",

@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.grid.blame import PLANT, power_flows_of
+from cosim.grid.feeder import Feeder
 from cosim.grid.limits import PROMISE_PU, Limits
 from cosim.grid.linear import OperatingPoint
 from cosim.grid.network import Loading
@@ -20,9 +21,11 @@ from cosim.stopwatch import timed
 class FeederPlant:
     """A step may be measured and solved again, as when the source's voltage has moved."""
 
-    def __init__(self, scenario: Scenario, memory: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, memory: dict[str, Any] | None = None, engine: Feeder | None = None
+    ) -> None:
         self._scenario, self._stated = scenario, scenario.settings.feeder
-        self._feeder = scenario.open_feeder()
+        self._feeder = engine or scenario.open_feeder()
         self._limits = scenario.stated_limits(self._feeder)
         self._step, self._loading = -1, Loading()
         self._reads_voltages = scenario.settings.controller.is_users

@@ -8,6 +8,7 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.devices.base import DeviceKind, Outcome, State
 from cosim.grid.blame import TWIN, power_flows_of
+from cosim.grid.feeder import Feeder
 from cosim.grid.network import Loading
 from cosim.messages import Injections, Report
 from cosim.plant.devices import COMFORT_TOLERANCE
@@ -19,9 +20,14 @@ from cosim.stopwatch import timed
 class PassiveFeeder:
     """Like the plant's, a step may be run again under another loading."""
 
-    def __init__(self, scenario: Scenario, memory: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        memory: Mapping[str, Any] | None = None,
+        engine: Feeder | None = None,
+    ) -> None:
         self._scenario, fleet = scenario, scenario.fleet
-        self._feeder = FeederPlant(scenario, memory["feeder"] if memory else None)
+        self._feeder = FeederPlant(scenario, memory["feeder"] if memory else None, engine)
         self._kinds = {name: fleet.uncontrolled(name) for name in fleet.by_kind}
         self._states = {name: kind.initial_state() for name, kind in self._kinds.items()}
         for name, state in memory["states"].items() if memory else ():

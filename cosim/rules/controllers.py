@@ -122,9 +122,7 @@ class _Rule:
     def _decide(self) -> tuple[Injections, Report]:
         if self._decision is None:
             if self._own:
-                start = self._step - self._prices.step
-                ahead = self._prices.during(start, start + self._scenario.horizon_at(self._step))
-                setpoints, self._memory = self._own(ahead, self._earlier_memory)
+                setpoints, self._memory = self._own(self._prices, self._earlier_memory)
             else:
                 setpoints = self._built_in() if self._built_in else self._situation.left_alone()
             report = replace(self._situation.prediction(setpoints), memory=self._memory)
