@@ -22,14 +22,14 @@ from cosim.report.style import (
     wrapped,
 )
 from cosim.report.thinning import MAX_POINTS
-from cosim.store.compare import HEADLINES, StoredComparison
+from cosim.store.compare import HEADLINES, StoredComparison, deciding_figure
 from cosim.store.findings import Finding
 from cosim.store.standing import exceeded_anyway
 from cosim.wording import counted, listed, money, number, rounded
 
 _MAX_TILES = 8
 _MIN_POINTS = 200
-_SHARES = ("max_line_loading", "max_transformer_loading", "max_unbalance")
+_SHARES = ("max_line_loading", "max_transformer_loading", "max_unbalance", "share_of_optimum")
 
 
 def plot_figure(results: StoredComparison, figure: str = "benefit") -> go.Figure:
@@ -135,40 +135,25 @@ def _evaluated(steps: pd.DataFrame, formula: str) -> "pd.Series[float]":
 def overview(results: StoredComparison) -> Page:
     summary, keys = results.summary, list(results.differences.index)
     findings = [Finding("warning", text) for text in results.warnings]
-    verdict = Verdict("warning" if results.warnings else "good", _answer(results), findings)
+    verdict = Verdict("warning" if results.warnings else "good", results._answer(), findings)
     differ = listed(keys) if len(keys) <= 3 else counted(len(keys), "scenario key")
     subtitle = f"{len(results.runs)} runs that differ in {differ or 'no scenario key'}"
     return Page(summary["scenario"], subtitle, verdict, list(_tiles(results)))
 
 
-def _answer(results: StoredComparison) -> str:
-    runs = results.runs
-    if results.summary["unlike"]:
-        return "These runs were not given the same task, so none is called the best."
-    sound = runs[runs["complete"] & (runs["faults"] == "")]
-    if sound.empty:
-        return "Every run is unfinished, missed a command or broke a limit, so none is the best."
-    most = sound["benefit"].round(2).max()
-    best = [f'"{name}"' for name in sound.loc[sound["benefit"].round(2) == most, "run"]]
-    text = (
-        f"{listed(best)} {'has' if len(best) == 1 else 'share'} the highest benefit, {money(most)}"
-    )
-    if left_out := len(runs) - len(sound):
-        faults = "did not finish, missed a command or broke a limit"
-        text += f", leaving out {counted(left_out, 'run')} that {faults}"
-    return f"{text}."
-
-
 def _tiles(results: StoredComparison) -> Iterator[Headline]:
-    runs = results.runs.dropna(subset="benefit")
+    figure = deciding_figure(results.runs)
+    runs = results.runs.dropna(subset=[figure, "moved_mwh"])
     for run in runs.to_dict("records") if len(runs) <= _MAX_TILES else ():
         hours = number(run["steps"] * run["step_minutes"] / 60)
         caveats = [text for text in (run["faults"], exceeded_anyway(run)) if text]
         facts = [f"over passive devices, in {hours} h", f"{rounded(run['moved_mwh'])} MWh moved"]
         facts += ["all feeders together"] * (run["feeders"] > 1)
+        if not pd.isna(run.get("share_of_optimum")):
+            facts.append(f"{run['share_of_optimum']:.1%} of the optimum")
         yield Headline(
-            f"Benefit of {run['run']}",
-            money(run["benefit"]),
+            f"{'Benefit' if figure == 'benefit' else 'Value to the system'} of {run['run']}",
+            money(run[figure]),
             "",
             "; ".join([*facts, *caveats]),
             "warning" if caveats else "note",

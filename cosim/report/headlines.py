@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import isnan
 
 from cosim.report.content import Headline
 from cosim.report.limits import exceeded_steps, worsened_steps
@@ -18,7 +19,7 @@ def headlines(results: StoredRun) -> list[Headline]:
     if results.steps.empty:
         return []
     sums = [*_worth(results), *_offer(results), *_energy(results)]
-    if (feeders := sum(copies_of(results).values()) or results.summary.get("feeders", 1)) > 1:
+    if (feeders := sum(copies_of(results).values()) or results.summary["feeders"]) > 1:
         sums = [_with(tile, f"{feeders:,} feeders together") for tile in sums]
     tiles = [*sums, *_delivery(results), _limits(results), *_loading(results)]
     if "flexibility_value" in results.summary:
@@ -54,7 +55,7 @@ def _hours(results: StoredRun) -> float:
 
 def _worth(results: StoredRun) -> Iterator[Headline]:
     summary, period = results.summary, f"in {number(_hours(results))} h"
-    if "benefit" not in summary:
+    if isnan(summary["benefit"]):
         detail = f"{period}, for the interval around the feeder's own base"
         income = Headline("Reserve income", money(summary["reserve_income"]), "", detail)
         yield _with_caveats(results, income)
@@ -73,10 +74,10 @@ def _offer(results: StoredRun) -> Iterator[Headline]:
         yield Headline("Flexibility offered", "None", "", why)
         return
     held = f"promised one {summary['step_minutes']:g}-minute step at a time"
-    if minutes := summary.get("reserve_minutes"):
+    if minutes := summary["reserve_minutes"]:
         held = f"can be held for {minutes:g} minutes"
-    baseline = "the passive import" if summary.get("baseline") == "passive" else "its own base"
-    baseline_kw = rows.get("baseline_kw", rows["base_kw"])
+    baseline = "the passive import" if summary["baseline"] == "passive" else "its own base"
+    baseline_kw = rows["baseline_kw"]
     for label, side, room_kw in (
         ("Offered up (less import)", "below", baseline_kw - rows["lower_kw"]),
         ("Offered down (more import)", "above", rows["upper_kw"] - baseline_kw),
@@ -94,7 +95,7 @@ def _offer(results: StoredRun) -> Iterator[Headline]:
 
 def _energy(results: StoredRun) -> Iterator[Headline]:
     summary = results.summary
-    if "curtailed_mwh" not in summary:
+    if isnan(summary["curtailed_mwh"]):
         return
     steps = with_copies(results.steps, copies_of(results))
     available_mwh = steps["pv_available_kw"].sum() * summary["step_minutes"] / 60 / 1e3
@@ -127,18 +128,16 @@ def _limits(results: StoredRun) -> Headline:
     level: Level = "bad" if worsened else "warning" if exceeded else "good"
     label = "Steps beyond a feeder limit or rating"
     detail = f"voltage {steps['v_min_pu'].min():.4f} to {steps['v_max_pu'].max():.4f} pu"
-    if "extremes" not in summary:
-        label = "Steps beyond a voltage limit or line rating"
-    elif exceeded > worsened:
+    if exceeded > worsened and results._digest.extremes["idle_value"].notna().all():
         detail += f"; in {exceeded - worsened:,} of them, the devices made nothing worse"
     return Headline(label, f"{exceeded:,}", f"of {summary['steps']:,}", detail, level)
 
 
 def _loading(results: StoredRun) -> Iterator[Headline]:
     for _, peak in peak_loadings(results).head(1).iterrows():
-        which = "line or transformer" if "extremes" in results.summary else "line"
+        which = "line or transformer" if "transformer" in results.summary["extremes"] else "line"
         detail = f"{peak['kind'].lower()} {peak['name']}"
-        detail += f" of feeder {peak['feeder']}" * (results.summary.get("feeders", 1) > 1)
+        detail += f" of feeder {peak['feeder']}" * (results.summary["feeders"] > 1)
         yield Headline(
             f"Most loaded feeder {which}"
             if "system" in results.table_names

@@ -11,7 +11,7 @@ import plotly.graph_objects as go
 
 from cosim.errors import InputError
 from cosim.report.content import Chart
-from cosim.report.writing import charts_of
+from cosim.report.writing import charts_of, up_to_date
 from cosim.store.base import Stored
 
 FORMATS = ("png", "svg", "pdf")
@@ -26,7 +26,9 @@ def save_all(results: Stored, ending: str) -> Path:
     """Every chart of the report, in the result's folder `images`."""
     folder, figures = results._folder.claim("images"), {}
     items = (
-        item for section in charts_of(results).page(results).sections for item in section.items
+        item
+        for section in charts_of(results).page(up_to_date(results)).sections
+        for item in section.items
     )
     for chart in (item for item in items if isinstance(item, Chart)):
         for place, (label, figure) in enumerate(chart.variants.items(), start=1):

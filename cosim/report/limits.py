@@ -19,21 +19,17 @@ EXCESSES = {
     "import_excess_kw": ("import", DELIVERY_FLOOR_KW, " kW", 1),
 }
 """Each column of `steps.csv`: its name, the excess that is forgiven, and its shown unit."""
+_OF_FORMAT_1 = (
+    "An older cosim wrote this folder. It measured neither transformer loading nor unbalance, so "
+    "either may have been too high. Run its scenario.toml again to see both, and the benefit."
+)
 
 
 def exceeded_steps(results: StoredRun, feeder: str | None = None) -> set[int]:
     """The steps in which anything was beyond its stated limit or its rating, whoever caused it."""
     steps = results.steps
-    found = [steps[~steps["within_limits"]]]
-    if "extremes" in results.table_names:
-        extremes = results._digest.extremes
-        found.append(extremes[steps_beyond(extremes)[0]])
-    else:
-        stated = results.table("feeders").set_index("feeder")
-        low, high = (steps["feeder"].map(stated[key]) for key in ("v_min_pu", "v_max_pu"))
-        excess_pu = (low - steps["v_min_pu"]).clip(lower=steps["v_max_pu"] - high)
-        lines = results._digest.lines.by_step
-        found += [steps[excess_pu > PROMISE_PU], lines[lines["loading"] > OVERLOADED]]
+    extremes = results._digest.extremes
+    found = [steps[~steps["within_limits"]], extremes[steps_beyond(extremes)[0]]]
     if feeder is not None:
         found = [rows[rows["feeder"] == feeder] for rows in found]
     return {int(step) for rows in found for step in rows["step"]}
@@ -42,7 +38,7 @@ def exceeded_steps(results: StoredRun, feeder: str | None = None) -> set[int]:
 def worsened_steps(results: StoredRun) -> int:
     """The steps in which an enforced limit broke, or devices added to the excess over any."""
     broken = steps_where(results.steps, ~results.steps["within_limits"])
-    return max(int(results.summary.get("worsened_steps", 0)), broken)
+    return max(int(results.summary["worsened_steps"]), broken)
 
 
 def limits_clause(results: StoredRun) -> tuple[str, bool]:
@@ -56,10 +52,10 @@ def limits_clause(results: StoredRun) -> tuple[str, bool]:
         return f"{text}, in {counted(worsened, 'step')}", False
     if exceeded:
         text = f"the feeder was beyond a limit or rating in {counted(exceeded, 'step')}"
-        return text + ", as it is with idle devices" * ("extremes" in results.summary), False
-    which = "" if "extremes" in results.summary else "voltage or line "
+        is_known = results._digest.extremes["idle_value"].notna().all()
+        return text + ", as it is with idle devices" * bool(is_known), False
     whose = " of a feeder" * ("system" in results.table_names)
-    return f"no {which}limit{whose} was broken in AC", True
+    return f"no limit{whose} was broken in AC", True
 
 
 def limit_findings(results: StoredRun) -> Iterator[Finding]:
@@ -69,14 +65,11 @@ def limit_findings(results: StoredRun) -> Iterator[Finding]:
         text = f"{_reached(results)} A limit counts as broken beyond {forgiven}."
         yield Finding("good", text)
     for column, (name, forgiven_excess, unit, scale) in EXCESSES.items():
-        if column not in steps:
-            continue
         excess = steps[column].where(~steps["within_limits"], 0)
         if count := steps_where(steps, excess > forgiven_excess):
             size = f"{number(scale * excess.max())}{unit} {at_step(steps, excess)}"
-            yield Finding(
-                "bad", f"The {name} limit was broken in {counted(count, 'step')}, by up to {size}."
-            )
+            what = "left its allowed range" if name == "import" else "limit was broken"
+            yield Finding("bad", f"The {name} {what} in {counted(count, 'step')}, by up to {size}.")
     yield from overloads(summary)
     if count := steps_where(steps, steps["widened_limits"] > 0):
         yield Finding(
@@ -85,8 +78,8 @@ def limit_findings(results: StoredRun) -> Iterator[Finding]:
             f"{counted(steps['widened_limits'].max(), 'limit')} with every device idle. Each was "
             'widened to its idle value. feeder.limits = "strict" keeps the stated limits.',
         )
-    if "extremes" not in summary:
-        yield from _of_an_older_folder(results)
+    if summary["format"] == 1:
+        yield Finding("note", _OF_FORMAT_1, is_caveat=True)
 
 
 def _reached(results: StoredRun) -> str:
@@ -94,18 +87,6 @@ def _reached(results: StoredRun) -> str:
     parts = [f"Voltages ran from {steps['v_min_pu'].min():.4f} to {steps['v_max_pu'].max():.4f} pu"]
     for kind, loading in zip(peaks["kind"], peaks["loading"], strict=True):
         parts.append(f"{kind.lower()}s up to {loading:.1%} of their rating")
-    if unbalance := results.summary.get("max_unbalance"):
+    if (unbalance := results.summary["max_unbalance"]) > 0:
         parts.append(f"unbalance up to {unbalance:.2%}")
     return f"{listed(parts)}."
-
-
-def _of_an_older_folder(results: StoredRun) -> Iterator[Finding]:
-    for _, peak in peak_loadings(results).head(1).iterrows():
-        if peak["loading"] > OVERLOADED:
-            reached = f"reached {peak['loading']:.1%} of its rating at step {peak['step']}"
-            yield Finding("warning", f"Line {peak['place']} {reached}.")
-    yield Finding(
-        "note",
-        "An older cosim wrote this folder. It measured neither transformer loading nor unbalance, "
-        "so either may have been too high. Run its scenario.toml again to see both.",
-    )

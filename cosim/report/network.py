@@ -41,7 +41,7 @@ def plot_voltages(results: StoredRun, feeder: str | None = None) -> go.Figure:
         ("Most loaded transformer", PURPLE, view.of(view.digest.transformers.by_step)),
     ]
     loaded = [entry for entry in loaded if len(entry[2])]
-    unbalanced = "max_unbalance" in view.steps and view.steps["max_unbalance"].any()
+    unbalanced = view.steps["max_unbalance"].any()
     titles = ["Voltage (pu)", *["Current<br>(% of rating)"] * bool(loaded)]
     titles += ["Unbalance (%)"] * bool(unbalanced)
     figure = new_figure(view.clock.title, *titles, height=180 + 130 * len(titles))

@@ -7,7 +7,6 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.grid.opendss.distances import shortest_paths
 from cosim.report.feeder_map import bus_of
 from cosim.report.style import (
     BLUE,
@@ -105,13 +104,7 @@ def _voltages(view: View, step: int, extreme: list[int]) -> pd.DataFrame:
 def _buses(view: View) -> tuple[pd.DataFrame, str]:
     """By bus, with its `distance` and its `from_bus`; and the unit of the distance."""
     buses = view.of(view.results.table("buses")).set_index("bus")
-    if "distance" in buses:
-        return buses, buses["distance_unit"].iloc[0]
-    branches = view.of(view.results.table("branches"))
-    edges = ((a, b, 1.0) for a, b in zip(branches["from_bus"], branches["to_bus"], strict=True))
-    places = shortest_paths(buses.index[0], edges)
-    found = pd.DataFrame(list(places.values()), list(places), ["distance", "from_bus"])
-    return buses.join(found), "branches"
+    return buses, buses["distance_unit"].iloc[0]
 
 
 def _nodes(names: "pd.Index[str]", buses: pd.DataFrame) -> pd.DataFrame:

@@ -79,7 +79,7 @@ def page(results: StoredRun) -> Page:
 
 def _benefit(results: StoredRun) -> PageSection:
     tables = [*run_tables.benefit(results), *run_tables.by_feeder(results)]
-    if "passive_kw" not in results.steps:
+    if results.steps["passive_kw"].isna().all():
         return PageSection("Feeders", tables)
     caption = (
         "The passive twin has the same feeder, weather and devices, but ignores prices and "
@@ -148,7 +148,7 @@ def _network(results: StoredRun) -> PageSection:
         "In the AC power flow, against the limits as stated, whether or not they were enforced."
     )
     charts += _chart(results, plot_voltages, "Voltages and currents", caption, half=True)
-    if "actual_kvar" in results.steps:
+    if results.steps["actual_kvar"].notna().any():
         title, caption = "Reactive power and losses", "Losses are those of lines and transformers."
         charts += _chart(results, plot_reactive, title, caption, summed=True, half=True)
     title, caption = "Regulators and capacitors", "The positions in force during each step."

@@ -22,7 +22,7 @@ _BY_FEEDER = {
 
 def benefit(results: StoredRun) -> list[PageTable]:
     summary = results.summary
-    if "benefit" not in summary:
+    if pd.isna(summary["benefit"]):
         return []
     parts = {
         "Saved on energy": summary["energy_saving"],
@@ -48,7 +48,7 @@ def troubled_steps(results: StoredRun) -> list[PageTable]:
         miss_kw = (rows["actual_kw"] - rows["command_kw"]).round(3)
         columns |= {"Delivered": rows["delivered"], "Miss (kW)": miss_kw}
     for column, (name, _, unit, scale) in EXCESSES.items():
-        if column in rows and (excess := (scale * rows[column]).round(5)).any():
+        if (excess := (scale * rows[column]).round(5)).any():
             columns[f"{name.capitalize()} excess ({unit.strip()})"] = excess
     columns["Status"] = rows["status"]
     caption = "An excess is over an enforced limit, after any widening. steps.csv has every step."
@@ -63,13 +63,12 @@ def by_feeder(results: StoredRun) -> list[PageTable]:
     for name, own in steps.groupby("feeder", sort=False):
         figures = summarize_steps(own, results.summary | {"copies": {}}, 0)
         row = {"Feeder": name} | {
-            title: round(figures[key], 4) for key, title in _BY_FEEDER.items() if key in figures
+            title: round(figures[key], 4) for key, title in _BY_FEEDER.items()
         }
         row["Commands missed"] = (~own["delivered"]).sum()
         rows.append(row | {"Steps beyond a limit": len(exceeded_steps(results, str(name)))})
-    return [
-        PageTable("By feeder", pd.DataFrame(rows), "Each row is one feeder, without its copies.")
-    ]
+    table = pd.DataFrame(rows).dropna(axis="columns", how="all")
+    return [PageTable("By feeder", table, "Each row is one feeder, without its copies.")]
 
 
 def most_loaded(results: StoredRun) -> list[PageTable]:

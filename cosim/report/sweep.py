@@ -130,7 +130,7 @@ def plot_intervals(results: "StoredSweep", cases: Sequence[int] | None = None) -
     for position, case in enumerate(cases):
         run = results.case(case)
         clock = Clock.of(run.steps["time"], run.summary["step_minutes"])
-        steps = with_copies(run.steps, run.summary.get("copies", {}))
+        steps = with_copies(run.steps, run._upgraded.summary["copies"])
         totals = steps.groupby("step")[["lower_kw", "upper_kw", "actual_kw"]].sum()
         panels = (totals["upper_kw"] - totals["lower_kw"], totals["actual_kw"])
         for row, values in enumerate(panels, start=1):

@@ -8,6 +8,7 @@ from cosim import status
 from cosim.report import system
 from cosim.report.content import Verdict
 from cosim.report.limits import limit_findings, limits_clause
+from cosim.report.money_caveats import money_caveats
 from cosim.report.view import (
     at_step,
     commanded,
@@ -50,6 +51,7 @@ def verdict(results: StoredRun) -> Verdict:
         *limit_findings(results),
         *_statuses(steps),
         *operator,
+        *money_caveats(results),
         *_notes(results),
     ]
     text = f"{_worth(results)} {_outcome(results)}"
@@ -58,14 +60,14 @@ def verdict(results: StoredRun) -> Verdict:
     if worst(finding.level for finding in operator) in ("warning", "bad"):
         text += " The operator's side had trouble; see below."
     level = worst(finding.level for finding in findings)
-    findings.sort(key=lambda finding: _ORDER.index(finding.level))
+    findings.sort(key=lambda finding: (not finding.needs_attention, _ORDER.index(finding.level)))
     so_far = f"{stopped} So far, {text[0].lower()}{text[1:]}"
     return Verdict(level, text if results.complete else so_far, findings)
 
 
 def _worth(results: StoredRun) -> str:
     summary = results.summary
-    if "benefit" not in summary:
+    if pd.isna(summary["benefit"]):
         return f"{number(summary['offered_mwh'])} MWh of flexibility was offered."
     if results.table("devices").empty:
         return "There are no devices."
@@ -112,7 +114,7 @@ def _delivery(results: StoredRun) -> Iterator[Finding]:
         yield Finding("note", "Every interval had no width, so no command asked for a change.")
     else:
         yield Finding("good", f"No command was missed. {rule}")
-    if (cut_mwh := round(results.summary.get("cut_mwh", 0), 6)) > 0:
+    if (cut_mwh := round(results.summary["cut_mwh"], 6)) > 0:
         text = f"Devices cut {number(cut_mwh)} MWh from set-points that they could not follow."
         yield Finding("note", text)
 

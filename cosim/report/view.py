@@ -21,7 +21,7 @@ def feeder_names(results: StoredRun) -> list[str]:
 
 
 def makes_offers(results: StoredRun) -> bool:
-    return bool(results.summary.get("makes_offers", True))
+    return bool(results.summary["makes_offers"])
 
 
 def commanded(results: StoredRun) -> pd.DataFrame:
@@ -57,7 +57,7 @@ def at_step(steps: pd.DataFrame, measure: "pd.Series[float] | pd.Series[bool]") 
 
 def copies_of(results: StoredRun) -> dict[str, int]:
     """How many feeders each name stands for; empty where each stands for one."""
-    copies: dict[str, int] = results.summary.get("copies", {})
+    copies: dict[str, int] = results.summary["copies"]
     return copies if any(count > 1 for count in copies.values()) else {}
 
 
@@ -85,7 +85,7 @@ class View:
         return table[table["feeder"].isin(self._names)]
 
     def require(self, column: str, what: str) -> None:
-        if column not in self.steps:
+        if self.steps[column].isna().all():
             raise InputError(
                 f"{self.results.folder}: an older cosim wrote this, and did not record {what}. "
                 "Run its scenario.toml again."

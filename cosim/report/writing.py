@@ -5,17 +5,23 @@ from pathlib import Path
 from types import ModuleType
 
 from cosim.store.base import Stored
+from cosim.store.run import StoredRun
 
 
 def charts_of(results: Stored) -> ModuleType:
     return import_module(f"cosim.report.{results.summary['study']}")
 
 
+def up_to_date(results: Stored) -> Stored:
+    """What the charts and the page are given."""
+    return results._upgraded if isinstance(results, StoredRun) else results
+
+
 def write_report(results: Stored) -> Path:
     """Write `report.html` in the result folder, and return its path."""
     from cosim.report.rendering import render_page
 
-    text = render_page(charts_of(results).page(results), results.summary)
+    text = render_page(charts_of(results).page(up_to_date(results)), results.summary)
     path = results._folder.claim("report.html")
     path.write_text(text, encoding="utf-8", newline="\n")
     return path

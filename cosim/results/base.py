@@ -6,7 +6,7 @@ from types import MethodType
 from typing import TYPE_CHECKING
 
 from cosim.errors import InputError
-from cosim.report.writing import charts_of
+from cosim.report.writing import charts_of, up_to_date
 from cosim.store.base import Stored
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ class Plot:
     def __get__(self, results: "Results | None", owner: type) -> "Callable[..., go.Figure]":
         if results is None:
             return lambda results, *args, **options: getattr(results, self._name)(*args, **options)
-        return MethodType(getattr(charts_of(results), self._name), results)
+        return MethodType(getattr(charts_of(results), self._name), up_to_date(results))
 
 
 class Results(Stored):
@@ -57,5 +57,5 @@ class Results(Stored):
         from cosim.report.rendering import render_overview
 
         charts = charts_of(self)
-        page = getattr(charts, "overview", charts.page)(self)
+        page = getattr(charts, "overview", charts.page)(up_to_date(self))
         return render_overview(page, tables=self.table_names, plots=self.plot_names)

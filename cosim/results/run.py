@@ -26,3 +26,9 @@ class RunResults(StoredRun, Results):
     plot_value = Plot()
     plot_signal = Plot()
     plot_grid_voltages = Plot()
+
+    def describe(self) -> str:
+        """The main figures and the verdict, in a few lines."""
+        from cosim.report.terminal import describe_run
+
+        return describe_run(self._upgraded)

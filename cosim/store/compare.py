@@ -5,12 +5,13 @@ from functools import cached_property
 import pandas as pd
 
 from cosim.store.base import Stored
-from cosim.wording import money, rounded
+from cosim.wording import counted, listed, money, rounded
 
 HEADLINES = {
     "benefit": "Benefit over passive devices",
     "moved_mwh": "Energy moved (MWh)",
     "flexibility_value": "Value to the system",
+    "share_of_optimum": "Share of the optimum",
     "offered_mwh": "Offered (MWh)",
     "offered_up_mwh": "Offered up (MWh)",
     "offered_down_mwh": "Offered down (MWh)",
@@ -28,6 +29,17 @@ HEADLINES = {
     "net_cost": "Net cost",
 }
 _MONEY = ("benefit", "flexibility_value", "net_cost")
+OPTIMUM = "optimum"
+
+
+def deciding_figure(runs: pd.DataFrame) -> str:
+    """Runs in a power system are ranked by what they are worth to it."""
+    valued = runs.loc[runs["complete"].astype(bool), "flexibility_value"].notna()
+    return "flexibility_value" if len(valued) and valued.all() else "benefit"
+
+
+def is_sound(runs: pd.DataFrame) -> "pd.Series[bool]":
+    return runs["complete"].astype(bool) & (runs["faults"] == "")
 
 
 class StoredComparison(Stored):
@@ -48,7 +60,31 @@ class StoredComparison(Stored):
         return [*self.summary["unlike"], *self.summary["troubles"]]
 
     def describe(self) -> str:
-        return "\n".join([self._side_by_side(), *(f"warning: {text}" for text in self.warnings)])
+        warnings = (f"warning: {text}" for text in self.warnings)
+        return "\n".join([self._side_by_side(), self._answer(), *warnings])
+
+    def _answer(self) -> str:
+        runs, figure = self.runs, deciding_figure(self.runs)
+        if self.summary["unlike"]:
+            return "These runs were not given the same task, so none is called the best."
+        if (sound := runs[is_sound(runs)]).empty:
+            return (
+                "Every run is unfinished, missed a command or broke a limit, so none is the best."
+            )
+        # The optimum knows the future, so it is the yardstick and not a rival.
+        rivals = sound[sound["method"] != OPTIMUM] if (sound["method"] != OPTIMUM).any() else sound
+        best = rivals[rivals[figure].round(2) == rivals[figure].round(2).max()]
+        names = listed([f'"{name}"' for name in best["run"]])
+        what = "benefit" if figure == "benefit" else "value to the system"
+        text = f"{names} {'has' if len(best) == 1 else 'share'} the highest {what}"
+        text += " among the controllers" * (len(rivals) < len(sound))
+        text += f", {money(best[figure].iloc[0])}"
+        if not pd.isna(share := best.iloc[0].get("share_of_optimum")):
+            text += f", which is {share:.1%} of the optimum's"
+        if left_out := len(runs) - len(sound):
+            faults = "did not finish, missed a command or broke a limit"
+            text += f", leaving out {counted(left_out, 'run')} that {faults}"
+        return f"{text}."
 
     def _side_by_side(self) -> str:
         keys = self.differences.map(lambda text: text if len(text) <= 44 else f"{text[:41]}...")
@@ -76,7 +112,7 @@ class StoredComparison(Stored):
 def _shown(key: str, value: float) -> str:
     if pd.isna(value):
         return "-"
-    if key.startswith("max_"):
+    if key.startswith(("max_", "share_")):
         return f"{value:.2%}" if key == "max_unbalance" else f"{value:.1%}"
     if key.endswith("_pu"):
         return f"{value:.4f}"

@@ -18,3 +18,9 @@ class Finding:
 
     level: Level
     text: str
+    is_caveat: bool = False
+    """Whether it qualifies the figures. The level judges only promises and limits."""
+
+    @property
+    def needs_attention(self) -> bool:
+        return self.is_caveat or self.level in ("warning", "bad")

@@ -64,15 +64,19 @@ def overloads(summary: Mapping[str, Any]) -> Iterator[Finding]:
         text += f" at step {worst['step']}"
         if quantity not in _PU_PER_UNIT:
             text += f", against a limit of {_shown(quantity, worst['limit'])}"
-        text += f". Before any device acted, it was at {_shown(quantity, worst['idle_value'])}."
-        level: Level = "warning"
-        if worst["worsened"] > tolerance:
-            level = "bad"
-            amount = _shown(quantity, worst["worsened"])
-            text += f" The devices caused or worsened an excess, by up to {amount}."
-        else:
-            text += " The devices made no excess worse."
+        level: Level = "bad" if worst["worsened"] > tolerance else "warning"
+        text += f".{_blame(quantity, worst, level)}"
         yield Finding(level, text + " This limit was not enforced." * (not worst["enforced"]))
+
+
+def _blame(quantity: str, worst: Mapping[str, Any], level: Level) -> str:
+    if pd.isna(worst["idle_value"]):
+        return ""
+    text = f" Before any device acted, it was at {_shown(quantity, worst['idle_value'])}."
+    if level == "bad":
+        amount = _shown(quantity, worst["worsened"])
+        return f"{text} The devices caused or worsened an excess, by up to {amount}."
+    return f"{text} The devices made no excess worse."
 
 
 def _shown(quantity: str, value: float) -> str:

@@ -8,13 +8,20 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from cosim.store.base import Stored, read_summary
+from cosim.store.base import Stored, is_older, read_summary
 from cosim.store.cells import read_csv
 from cosim.store.chunks import read_chunks
 from cosim.store.digest import Digest
 from cosim.store.journal import read_batches, read_checkpoints, table_file
 from cosim.store.limit_summary import count_exceeded, summarize_extremes
-from cosim.store.run_summary import HEADERS, describe_run, summarize_steps
+from cosim.store.run_summary import HEADERS, summarize_steps
+from cosim.store.upgrade import (
+    FORMAT_1_FIGURES,
+    extremes_of,
+    upgraded_facts,
+    upgraded_table,
+    with_distances,
+)
 
 
 class StoredRun(Stored):
@@ -23,14 +30,10 @@ class StoredRun(Stored):
         stored = read_summary(self.folder)
         if stored["complete"]:
             return stored
-        finished, _ = read_checkpoints(self.folder)
-        steps = self._read("steps")
-        summary = stored | summarize_steps(steps, stored, finished.seconds)
-        if "extremes" in self.table_names and len(steps):
-            extremes = self._read("extremes")
-            summary["missed_commands"] = int((~steps["delivered"]).sum())
-            summary |= count_exceeded(extremes, steps) | {"extremes": summarize_extremes(extremes)}
-        return summary
+        figures = self._upgraded._figures(upgraded_facts(stored))
+        if stored["format"] == 1:  # it goes on with the keys that it has
+            return stored | {key: figures[key] for key in figures if key in FORMAT_1_FIGURES}
+        return stored | figures
 
     @cached_property
     def steps(self) -> pd.DataFrame:
@@ -72,8 +75,24 @@ class StoredRun(Stored):
         growing = (Path(name).stem for name in self._finished_sizes or ())
         return sorted({*super().table_names, *HEADERS, *growing})
 
-    def describe(self) -> str:
-        return describe_run(self.summary)
+    @property
+    def _upgraded(self) -> "StoredRun":
+        """The run with every key, table and column of today. Verdicts and charts read this one."""
+        return self._of_older_release or self
+
+    @cached_property
+    def _of_older_release(self) -> "StoredRun | None":
+        return _UpgradedRun(self._folder) if is_older(read_summary(self.folder)) else None
+
+    def _figures(self, facts: dict[str, Any]) -> dict[str, Any]:
+        """Of the finished steps."""
+        steps = self._read("steps")
+        figures = summarize_steps(steps, facts, read_checkpoints(self.folder)[0].seconds)
+        if len(steps):
+            extremes = self._read("extremes")
+            figures["missed_commands"] = int((~steps["delivered"]).sum())
+            figures |= count_exceeded(extremes, steps) | {"extremes": summarize_extremes(extremes)}
+        return figures
 
     @cached_property
     def _finished_sizes(self) -> dict[str, int] | None:
@@ -106,3 +125,30 @@ class StoredRun(Stored):
         batches = list(read_batches(self.folder / file, sizes[file]))
         table: pd.DataFrame = pa.Table.from_batches(batches).to_pandas()
         return table
+
+
+class _UpgradedRun(StoredRun):
+    _of_older_release = None
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        stored = upgraded_facts(read_summary(self.folder))
+        figures = self._figures(stored)
+        summary = figures | stored if stored["complete"] else stored | figures
+        if stored["format"] == 1 and (worst := summary.get("extremes", {}).get("line")):
+            summary["max_line_loading"] = worst["value"]
+        return summary
+
+    @property
+    def table_names(self) -> list[str]:
+        return sorted({*super().table_names, "extremes"})
+
+    def _read(self, name: str) -> pd.DataFrame:
+        if read_summary(self.folder)["format"] == 1:
+            if name == "extremes":
+                return extremes_of(
+                    self._chunks("nodes"), self._chunks("lines"), self._read("feeders")
+                )
+            if name == "buses":
+                return with_distances(super()._read(name), self._read("branches"))
+        return upgraded_table(name, super()._read(name))

@@ -61,6 +61,8 @@ def _document(path: Path) -> dict[str, Any]:
         ) from None
     # An older release did not write the keys that came later, whose defaults it followed.
     for name, field in Settings.model_fields.items():
+        if hasattr(field.annotation, "model_fields"):  # a table that every scenario has
+            document.setdefault(name, {})
         for section in (field.annotation, *getattr(field.annotation, "__args__", ())):
             if isinstance(document.get(name), dict) and hasattr(section, "model_fields"):
                 document[name] = _defaults(section) | document[name]

@@ -1,5 +1,6 @@
 """`cosim.compare`: finished runs side by side."""
 
+import math
 import os
 import re
 import warnings
@@ -10,13 +11,14 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from cosim.errors import CosimWarning, InputError
+from cosim.report.money_caveats import older_benefit
 from cosim.report.view import copies_of, makes_offers, offered_nothing
 from cosim.report.writing import write_report
 from cosim.results.compare import CompareResults
 from cosim.results.loading import load_results
 from cosim.scenario.schema.settings import Settings
 from cosim.store.base import Stored, figures_of
-from cosim.store.compare import HEADLINES
+from cosim.store.compare import HEADLINES, OPTIMUM, deciding_figure, is_sound
 from cosim.store.folder import ResultFolder
 from cosim.store.run import StoredRun
 from cosim.store.scenario_keys import differing_keys
@@ -38,6 +40,7 @@ _CONDITIONS = {
     "scenario formats, whose defaults differ": r"format$",
 }
 """What a run is given, as against what it does with it: a pattern of the keys of each."""
+_NOT_OF_THE_OPTIMUM = r"(^|\.)(seed|format|market\.(baseline|reg_\w+|reactive_price))$"
 _OF_COMMANDS = ("delivered_share", "max_tracking_error_kw", "missed_commands")
 _BY_STEP = {
     "actual_kw": "sum", "passive_kw": "sum", "lower_kw": "sum", "upper_kw": "sum",
@@ -66,6 +69,14 @@ def compare(
     differences = differing_keys([run.folder for run in named.values()], planned)
     table, steps = _table(named, differences), _steps(named)
     unlike = list(_unlike(named, differences))
+    figure = deciding_figure(table)
+    values, place = table[figure].astype(float), list(table).index("faults") + 1
+    ranks = (
+        values.round(2).where(is_sound(table) & (not unlike)).rank(method="min", ascending=False)
+    )
+    table.insert(place, "rank", ranks.astype("Int64"))
+    if (table["method"] == OPTIMUM).any():
+        table.insert(place + 1, "share_of_optimum", _shares(named, values))
     summary = {
         "complete": True,
         "scenario": listed(list(dict.fromkeys(run.summary["scenario"] for run in named.values()))),
@@ -105,7 +116,7 @@ def _opened(run: object) -> StoredRun:
     results = load_results(Path(run)) if isinstance(run, str | os.PathLike) else run
     if isinstance(results, StoredRun):
         # A run that is still going must not grow between one table and the next.
-        return StoredRun(results._folder)
+        return StoredRun(results._folder)._upgraded
     if not isinstance(results, Stored):
         raise InputError(
             f"compare takes what cosim.run returns, or its folder, not a {type(run).__name__}."
@@ -141,7 +152,7 @@ def _table(named: Mapping[str, StoredRun], differences: Mapping[str, list[str]])
         row |= {key: texts[place] for key, texts in differences.items()}
         row |= {"complete": run.complete, "faults": "; ".join(faults(summary))}
         figures = _figures(run) if run.complete else {}  # a part's sums would pass for the whole's
-        row |= {key: figures.get(key) for key in HEADLINES}
+        row |= {key: figures.get(key) for key in HEADLINES if key != "share_of_optimum"}
         row |= {key: summary[key] for key in ("scenario", "method", "steps", "step_minutes")}
         rows.append(row | {key: value for key, value in figures.items() if key not in row})
     columns = dict.fromkeys(key for row in rows for key in row)
@@ -149,9 +160,27 @@ def _table(named: Mapping[str, StoredRun], differences: Mapping[str, list[str]])
     return pd.DataFrame(cells, dtype=object)  # counts stay whole
 
 
+def _shares(named: Mapping[str, StoredRun], values: "pd.Series[float]") -> list[float]:
+    """Of the first optimum that had the run's task. There is no share of an optimum of nothing."""
+    runs, shares = list(named.values()), []
+    optima = [k for k, run in enumerate(runs) if run.summary["method"] == OPTIMUM]
+    for run, value in zip(runs, values, strict=True):
+        best = next((values[k] for k in optima if _has_the_task(runs[k], run)), math.nan)
+        shares.append(value / best if round(best, 2) > 0 else math.nan)
+    return shares
+
+
+def _has_the_task(optimum: StoredRun, run: StoredRun) -> bool:
+    pair = {"optimum": optimum, "run": run}
+    steps = [one.summary["planned_steps"] for one in pair.values()]
+    keys = differing_keys([optimum.folder, run.folder], steps)
+    heeded = {key: texts for key, texts in keys.items() if not re.search(_NOT_OF_THE_OPTIMUM, key)}
+    return not any(_unlike(pair, heeded))
+
+
 def _figures(run: StoredRun) -> dict[str, Any]:
     steps = with_copies(run.steps, copies_of(run))
-    figures = figures_of(run.summary)
+    figures = {key: value for key, value in figures_of(run.summary).items() if not pd.isna(value)}
     figures |= {
         "missed_commands": int((~steps["delivered"]).sum()),
         "v_min_pu": float(steps["v_min_pu"].min()),
@@ -168,7 +197,9 @@ def _steps(named: Mapping[str, StoredRun]) -> pd.DataFrame:
     parts = []
     for name, run in named.items():
         if steps := run.summary["steps"]:
-            how = {column: way for column, way in _BY_STEP.items() if column in run.steps}
+            how = {
+                column: way for column, way in _BY_STEP.items() if run.steps[column].notna().any()
+            }
             rows = with_copies(run.steps, copies_of(run))
             part = rows.groupby("step").agg({"time": "first"} | how).head(steps).reset_index()
             part.insert(0, "run", name)
@@ -207,7 +238,7 @@ def _unlike(named: Mapping[str, StoredRun], differences: Mapping[str, Any]) -> I
         more = [f"{len(keys) - _KEYS_NAMED} more"] * (len(keys) > _KEYS_NAMED)
         yield f"The runs have different {condition}: see {listed([*keys[:_KEYS_NAMED], *more])}."
     for name, run in named.items():
-        if run.summary["steps"] and "benefit" not in run.summary:
+        if run.summary["steps"] and pd.isna(run.summary["benefit"]):
             yield (
                 f'"{name}" was written in an older format, without benefit, transformer loading or '
                 "unbalance. Run its scenario.toml again."
@@ -231,5 +262,7 @@ def _troubles(named: Mapping[str, StoredRun]) -> Iterator[str]:
             yield f'"{name}" is unfinished, with {done}, so its figures are left out.'
         if found := faults(summary):
             yield f'"{name}" {listed(found)}.'
+        for text in older_benefit(run) if summary["steps"] else ():
+            yield f'"{name}": {text}'
         if remark := exceeded_anyway(summary):
             yield f'In "{name}", {remark}.'

@@ -5,6 +5,7 @@ format2.zip holds what 99f67de wrote for `write_folders.py`.
 """
 
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -25,6 +26,7 @@ UNFINISHED = [
     "format2/unfinished_td_ac",
 ]
 QUICK_TO_RESUME = [f"format2/unfinished_{kind}" for kind in ("run", "schedules", "distributed")]
+QUIET = {"progress": False, "report": False}
 CORRECTED_SINCE = ["firm_reserve_income"]
 pytestmark = pytest.mark.filterwarnings("ignore:operator.events.* lies outside the run")
 
@@ -99,3 +101,25 @@ def test_an_unfinished_run_does_not_resume_with_another_scenario(released, versi
     other = cosim.load_scenario(folder / "scenario.toml", {"storage.0.kwh": 500})
     with pytest.raises(cosim.InputError, match="cannot resume"):
         cosim.run(other, folder, resume=True, progress=False)
+
+
+def test_format_1_is_filled_in_with_what_todays_run_records(released):
+    old = cosim.load_results(released / "format1/run")
+    filled, new = old._upgraded, cosim.run(old.folder / "scenario.toml", **QUIET)
+    assert "extremes" not in old.table_names and "benefit" not in old.summary
+    assert set(new.summary) - set(filled.summary) == {"revision"}
+    assert pd.isna(filled.summary["benefit"]) and pd.isna(filled.summary["losses_mwh"])
+    found = filled.table("extremes").merge(new.table("extremes"), on=["step", "quantity"])
+    assert len(found) == 3 * 4 and found["limit_x"].equals(found["limit_y"])
+    assert found["value_x"].tolist() == pytest.approx(found["value_y"].tolist(), abs=1e-4)
+    assert not re.search(
+        r"\bnan\b|n/a", old.describe() + old._repr_html_().partition("</style>")[2]
+    )
+
+
+def test_a_released_benefit_that_paid_reserve_twice_is_pointed_out(released):
+    old = cosim.load_results(released / "format2/run")
+    new = cosim.run(old.folder / "scenario.toml", **QUIET)
+    assert f"without that is {new.summary['benefit']:.2f}." in old.describe()
+    with pytest.warns(cosim.CosimWarning, match="also traded as energy"):
+        cosim.compare([old, new], report=False)

@@ -121,6 +121,39 @@ def test_a_run_that_missed_commands_is_not_the_best(run):
     assert overview(results).verdict.text.startswith('"passive" has the highest')
 
 
+def relabelled(results, folder, **summary):
+    path = results.save(folder) / "summary.json"
+    path.write_text(json.dumps(results.summary | summary))
+    return path.parent
+
+
+def test_each_run_with_the_optimums_task_has_its_share(run, passive, mpc, tmp_path):
+    best = relabelled(mpc, tmp_path / "best", method="optimum", benefit=4 * mpc.summary["benefit"])
+    results = quietly({"passive": passive, "mpc": mpc, "best": best}, report=True)
+    assert results.runs["share_of_optimum"].tolist() == pytest.approx([0, 0.25, 1], abs=1e-4)
+    assert results.runs["rank"].tolist() == [3, 2, 1]
+    assert '"mpc" has the highest benefit among the controllers' in results.describe()
+    assert "25.0% of the optimum's" in overview(results).verdict.text
+    runs = quietly([mpc, best, run(feeder={"load": 0.5})]).runs
+    assert runs["share_of_optimum"].notna().tolist() == [True, True, False]
+    assert runs["rank"].isna().all() and "share_of_optimum" not in quietly([passive, mpc]).runs
+    idle = relabelled(passive, tmp_path / "idle", method="optimum")
+    assert quietly([idle, mpc]).runs["share_of_optimum"].isna().all()
+
+
+def test_a_systems_runs_are_ranked_by_their_value_to_it(mpc, tmp_path):
+    figures = {"rich": ("ac", 9, 1), "useful": ("ac", 1, 3), "best": ("optimum", 2, 4)}
+    results = quietly(
+        [
+            relabelled(mpc, tmp_path / name, method=method, benefit=own, flexibility_value=value)
+            for name, (method, own, value) in figures.items()
+        ]
+    )
+    assert results.runs["rank"].tolist() == [3, 2, 1]
+    assert results.runs["share_of_optimum"].tolist() == [0.25, 0.75, 1]
+    assert '"useful" has the highest value to the system' in results.describe()
+
+
 def test_released_folders_and_systems_are_compared(tmp_path):
     with zipfile.ZipFile(Path(__file__).parents[1] / "store/format1.zip") as archive:
         archive.extractall(tmp_path)
