@@ -20,6 +20,7 @@ from cosim.readers.series.stamp_text import (
     parse_clocks,
     parse_dates,
     split_stamps,
+    told_order,
 )
 from cosim.readers.series.time_columns import stamp_cells
 from cosim.readers.series.zones import label_offset
@@ -143,7 +144,10 @@ def _moments(
     written = pd.concat([stamp_cells(table.text[name]) for name in names])
     stacked = table.rows(np.tile(np.arange(len(table)), len(names)))
     dates, rest = split_stamps(written)
-    midnights = parse_dates(dates, stacked, source.day_first)
+    day_first = source.day_first
+    if day_first is None and table.before_where is not None:
+        day_first = told_order(written, pd.concat([table.whole.text[name] for name in names]))
+    midnights = parse_dates(dates, stacked, day_first)
     clocks = parse_clocks(rest, alone=True)
     # A bare number may be an hour, or a share of a day.
     readable = (clocks.time >= 0) & (clocks.time <= DAY) & ~matches(written, r"\d{1,4}([.,]\d*)?")

@@ -2,7 +2,6 @@
 
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,11 +11,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from cosim.errors import InputError
+from cosim.readers.separators import find_separator, is_aligned_by_tabs, with_single_tabs
 
 MAX_CELLS = 50_000_000
 TEXT = pd.StringDtype("pyarrow")
 
-_SAMPLE_LINES = 200
 _PIECE_CHARACTERS = 1_000_000
 
 
@@ -35,8 +34,10 @@ def split_cells(path: Path, text: str, separator: str | None) -> tuple[pd.DataFr
         separator, text = separator or declared[1], text[declared.end() :]
     if not text or text.isspace():
         raise InputError(f"{path}: the file is empty.")
-    separator = separator or _find_separator(text)
-    if separator == " ":
+    separator = separator or find_separator(text)
+    if separator == "\t" and is_aligned_by_tabs(text):
+        text = with_single_tabs(path, text)
+    elif separator == " ":
         gap = " {2,}" if re.search(r"\S  +\S", text) and re.search(r"\d \d\d?:", text) else " +"
         text = re.sub(r"(?m)^ +| +$", "", text)
         text = re.sub(f'("[^"\n]*")|{gap}', lambda match: match[1] or "\t", text)
@@ -109,26 +110,3 @@ def _ragged_cells(path: Path, text: str, separator: str, first_line: int) -> pd.
         breaks = np.sum([cells[c].str.count("\n").fillna(0).to_numpy(int) for c in cells], axis=0)
         cells.index += np.cumsum(breaks) - breaks
     return cells
-
-
-def _find_separator(text: str) -> str:
-    unquoted = re.sub(r'"[^"]*"', "x", text[:200_000])
-    lines = [line for line in unquoted.split("\n") if line.strip() and line[0] != "#"]
-    lines = lines[:_SAMPLE_LINES] or [""]
-
-    def agreeing_lines(separator: str) -> int:
-        counts = Counter(line.count(separator) for line in lines if separator in line)
-        return max(counts.values(), default=0)
-
-    # Commas also serve as decimal marks, so any other separator that fits goes first.
-    other = max("\t;|", key=agreeing_lines)
-    if agreeing_lines(other) >= max(1, min(agreeing_lines(","), len(lines) // 2 + 1)):
-        return other
-    if len(lines[0].split()) > 1 and len({len(line.split()) for line in lines}) == 1:
-        if "," not in lines[0] and len(lines) > 1:
-            return " "
-    elif not agreeing_lines(",") and all(re.search(r"\S  +\S", line) for line in lines):
-        return " "
-    if "," not in lines[0] and all(re.fullmatch(r" *-?\d+(,\d+)? *", line) for line in lines[1:]):
-        return ";"  # One column of numbers with decimal commas.
-    return ","

@@ -38,7 +38,7 @@ def fold(name: str) -> str:
 
 def without_unit(name: str) -> str:
     """A header without the brackets at its end, as in GHI (W/m^2)."""
-    return re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", name) or name
+    return re.sub(r"(\s*[(\[][^()\[\]]*[)\]])\1?$", "", name) or name
 
 
 def listing(names: Collection[str], limit: int = 12) -> str:
@@ -57,6 +57,8 @@ class Table:
     separator: str | None
     title: str
     """The cells above the header, one a line."""
+    before_where: "Table | None" = None
+    """All of its rows, which tell how dates and numbers are written."""
 
     def __len__(self) -> int:
         return len(self.text)
@@ -64,6 +66,10 @@ class Table:
     @property
     def names(self) -> list[str]:
         return list(self.text.columns)
+
+    @property
+    def whole(self) -> "Table":
+        return self if self.before_where is None else self.before_where
 
     def row_name(self, position: int) -> str:
         sheet, row = self.text.index[position]
@@ -95,7 +101,8 @@ class Table:
                 f"{did_you_mean(wanted, distinct.head(5000))} "
                 f"Set `where` from {listing(distinct.tolist())}."
             )
-        return self.rows(cells.isin(found).to_numpy(dtype=bool))
+        picked = self.rows(cells.isin(found).to_numpy(dtype=bool))
+        return replace(picked, before_where=self.whole)
 
     def candidates(self, name: str) -> list[str]:
         """The headers that `name` may mean: exactly, else loosely, else without their unit."""
@@ -131,8 +138,9 @@ class Table:
         unclear = depends_on_mark(text) & ~stored
         if mark is None and unclear.any():
             has_comma = text[unclear].str.contains(",").any()
+            whole = self.whole
             mark = shown_mark(
-                self.text[other][~self.stored_as_number[other]].head(10_000)
+                whole.text[other][~whole.stored_as_number[other]].head(10_000)
                 for other in self.names
                 if other not in not_numbers
             )

@@ -63,6 +63,7 @@ def column_samples(
     picked = "".join(f', {key} = "{cell}"' for key, cell in spec.where.items())
     return Samples(
         path=table.path,
+        header=column.header,
         source=f'column "{column.header}"{picked}',
         times=times,
         values=np.where(np.isin(column.values, spec.missing), np.nan, column.values),

@@ -4,12 +4,14 @@ from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
+import pandas as pd
 
 from cosim.readers.series import zones
 from cosim.readers.series.column import Column, column_samples, timed_rows
 from cosim.readers.series.file_clock import file_clock, report_clock_changes, report_skipped
 from cosim.readers.series.intervals import positioned, uneven_lengths
-from cosim.readers.series.providers import Layout
+from cosim.readers.series.providers import STANDARD_TIME, UNKNOWN, Layout
+from cosim.readers.series.rival_times import check_rivals
 from cosim.readers.series.samples import Fault, Samples, Times, instant_namer
 from cosim.readers.series.spec import FileSeries
 from cosim.readers.series.stamp_text import (
@@ -19,7 +21,9 @@ from cosim.readers.series.stamp_text import (
 )
 from cosim.readers.series.stamps import Stamps, read_stamps
 from cosim.readers.series.study_days import has_no_year, is_typical_year, laid_over
+from cosim.readers.series.sunshine import site_noons_h
 from cosim.readers.series.time_columns import TimeColumns
+from cosim.readers.sources import zone_named
 from cosim.readers.table_numbers import matches
 from cosim.timeline import Timeline
 
@@ -40,6 +44,7 @@ def dated_samples(
     column, stamps = timed_rows(column, stamps.readable, headers), stamps.rows(stamps.readable)
     if spec.stamps is None:
         stamps = positioned(column, stamps, time, layout, start)
+    check_rivals(column.table, stamps, time, spec)
 
     if stamps.position == "start" and not stamps.clocks.length.any():
         lengths = uneven_lengths(column.table, stamps, time, spec)
@@ -85,7 +90,22 @@ def dated_samples(
         span="a typical year" if typical else "days of any year" if no_year else None,
         reading=f"{layout.provider.name}, {clock.words}",
         lengths=lengths,
+        site_noons_h=()
+        if skipped.any()
+        else _site_noons_h(layout, spec, origin, bool(local.all())),
+        unit=layout.provider.unit_of(column.header),
     )
+
+
+def _site_noons_h(
+    layout: Layout, spec: FileSeries, origin: pd.Timestamp, unlabelled: bool
+) -> tuple[float, ...]:
+    if layout.longitude is None:
+        return ()
+    own_h = None
+    if layout.zone not in (None, STANDARD_TIME, UNKNOWN) and unlabelled:
+        own_h = zones.standard_offset(zone_named(str(layout.zone)), origin.year) / HOUR
+    return site_noons_h(layout.longitude, own_h, spec, origin)
 
 
 def _hour_25(stamps: Stamps) -> Fault:

@@ -116,7 +116,7 @@ def stacked(table: Table, hours: HourColumns) -> Table:
     labels = np.array([hours.labels[written[name]] for name in headers], dtype=object)
     added = {hours.time_header: labels[columns], VALUES: cells[rows, columns]}
     if not any(_dates(table.text[name].head(10)) for name in others):
-        in_title = _dates(pd.Series(table.title.split("\n"), dtype=TEXT))
+        in_title = dates_in_title(table)
         if len(in_title) == 1:
             added["Date in the title"] = np.full(len(rows), in_title.pop(), dtype=object)
     text = table.text[others].iloc[rows]
@@ -124,6 +124,10 @@ def stacked(table: Table, hours: HourColumns) -> Table:
     stored = table.stored_as_number[others].iloc[rows].assign(**dict.fromkeys(added, False))
     stored[VALUES] = table.stored_as_number[headers].to_numpy(dtype=bool)[rows, columns]
     return replace(table, text=text, stored_as_number=stored)
+
+
+def dates_in_title(table: Table) -> set[str]:
+    return _dates(pd.Series(table.title.split("\n"), dtype=TEXT))
 
 
 def _dates(cells: "pd.Series[str]") -> set[str]:

@@ -23,7 +23,7 @@ from cosim.readers.series.stamp_text import (
     tells_order,
 )
 from cosim.readers.series.stamps import Stamps
-from cosim.readers.series.time_columns import TimeColumns, stamp_cells, stated_position
+from cosim.readers.series.time_columns import TimeColumns, in_utc, stamp_cells, stated_position
 from cosim.readers.tables import Table
 
 
@@ -60,7 +60,7 @@ def uneven_lengths(table: Table, stamps: Stamps, time: TimeColumns, spec: FileSe
     """How long each row holds, if the file gives ends and they are not one step away; else 0."""
     unknown = np.zeros(len(table), dtype=np.int64)
     own = time.by_role.get("clock") or time.by_role.get("date", "")
-    ending = [name for name in time.ending if _in_utc(name) == _in_utc(own)]
+    ending = [name for name in time.ending if in_utc(name) == in_utc(own)]
     if stamps.clocks.are_ranges:
         cells = table.text[own].str.replace(
             r"^.*?(?: - | to |\x{2013}|/(\d{4}-|P))", r"\1", regex=True
@@ -89,10 +89,6 @@ def uneven_lengths(table: Table, stamps: Stamps, time: TimeColumns, spec: FileSe
     return unknown if usual else np.maximum(lengths, 0)
 
 
-def _in_utc(header: str) -> bool:
-    return bool(re.search("(?i)utc|gmt", header))
-
-
 def _gives_the_same_ends(
     table: Table, stamps: Stamps, time: TimeColumns, other: str, step: int, start: pd.Timestamp
 ) -> bool:
@@ -101,7 +97,7 @@ def _gives_the_same_ends(
     ends = parse_clocks(rest, alone=False).time
     known = ends != UNREADABLE
     leads = ((ends - stamps.clocks.time[:200]) % DAY)[known]
-    own_utc, other_utc = _in_utc(time.by_role["date"]), _in_utc(other)
+    own_utc, other_utc = in_utc(time.by_role["date"]), in_utc(other)
     if own_utc == other_utc or not known.any():
         return bool(known.any() and (leads == 0).mean() > 0.9)
     lead = int(leads[0])

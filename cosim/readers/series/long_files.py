@@ -161,5 +161,5 @@ def _shortener(sample: "pd.Series[str]") -> Callable[..., pa.Array]:
 
 def _completed(starts: "pd.Series[str]") -> "pd.Series[str]":
     """Shortened stamps as whole ones again."""
-    starts = stamp_cells(starts.str.replace(r"^(1\d{5})$", r"\g<1>0000", regex=True))
+    starts = stamp_cells(starts.mask(matches(starts, r"1\d{5}"), starts + "0000"))
     return starts.str.replace(r"([ T]\d\d?)$", r"\1:00", regex=True)

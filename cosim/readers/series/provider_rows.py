@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.readers.table_files import Sheet, make_sheet
+from cosim.readers.table_numbers import matches
 
 
 def with_omie_header(sheet: Sheet) -> Sheet:
@@ -51,3 +52,9 @@ def nem12_readings(sheet: Sheet) -> Sheet:
                 rows.append([*channel, cells[1], f"{start // 60}:{start % 60:02}", reading])
                 lines.append(line)
     return make_sheet(sheet.name, pd.DataFrame(rows, index=lines), separator=sheet.separator)
+
+
+def without_suspect_readings(sheet: Sheet) -> Sheet:
+    """NOAA marks a suspect value with an s, and a missing one with M or a star. Each is a gap."""
+    text = sheet.text.apply(lambda cells: cells.mask(matches(cells, r"-?[\d.]+s|M|\*"), ""))
+    return replace(sheet, text=text)

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any
 
 from cosim.readers.series import provider_rows
+from cosim.readers.series.samples import SumUnit
 from cosim.readers.table_files import Sheet
 
 STANDARD_TIME = "standard time"
@@ -69,6 +70,11 @@ class Provider:
     """Makes a table of a file that is none as it stands."""
     pvlib: str | None = None
     """The module of `pvlib.iotools` whose names for the columns work too."""
+    sums: tuple[str, SumUnit] | None = None
+    """The headers, as a regular expression, of sunshine that is summed over a row; its unit."""
+
+    def unit_of(self, header: str) -> SumUnit | None:
+        return self.sums[1] if self.sums and re.fullmatch(self.sums[0], header, re.I) else None
 
 
 def _offset(hours: float) -> str:
@@ -163,7 +169,14 @@ PROVIDERS = (
         weather=True,
     ),
     Provider("SAM results", r"^time stamp,.*\n[a-z]{3} \d\d?,? \d\d?:\d\d [ap]m", STANDARD_TIME),
-    Provider("CAMS", r"^# ?observation period,", _cams_zone, weather=True, pvlib="sodapro"),
+    Provider(
+        "CAMS",
+        r"^# ?observation period,",
+        _cams_zone,
+        weather=True,
+        pvlib="sodapro",
+        sums=("toa|.*[gbd][hn]i.*", SumUnit("Wh/m²", 1)),
+    ),
     Provider(
         "Open-Meteo",
         _row_with("latitude", "utc_offset_seconds"),
@@ -185,6 +198,7 @@ PROVIDERS = (
         "UTC",
         ends="ssrdc?|ssr|strd?|fdir|tisr|tp",
         time=("valid_time", "time"),
+        sums=("ssrdc?|ssr|fdir|tisr", SumUnit("J/m²", 1 / 3600)),
     ),
     Provider(
         "SolarAnywhere",
@@ -198,10 +212,17 @@ PROVIDERS = (
         "DWD",
         _row_with("stations_id", "mess_datum"),
         "UTC",
+        ends=r"\w+_lberg|[dgl]s_10|sd_(?:10|so)|r1|rws_(?:dau_)?10",
         time=("MESS_DATUM",),
+        sums=("f[dg]_lberg|[dg]s_10", SumUnit("J/cm²", 1e4 / 3600)),
         keys={"missing": [-999]},
     ),
-    Provider("NOAA LCD", _row_with("station", "date", "hourlydrybulbtemperature"), STANDARD_TIME),
+    Provider(
+        "NOAA LCD",
+        _row_with("station", "date", "hourlydrybulbtemperature"),
+        STANDARD_TIME,
+        rewrite=provider_rows.without_suspect_readings,
+    ),
     Provider("Renewables.ninja", r"renewables\.ninja", "UTC", time=("time",)),
     Provider(
         "AEMO",
@@ -291,7 +312,14 @@ PROVIDERS = (
         "America/Chicago",
         keys=_MONTH_FIRST,
     ),
-    Provider("IESO", _row_with("date", "hour", "ontario demand|hoep"), "-05:00"),
+    Provider(
+        "IESO",
+        r"^\\\\created at |"
+        + _row_with("(?:delivery )?date", "(?:delivery )?hour", "ontario (?:demand|price)|hoep")
+        + "|"
+        + _row_with("delivery date", "generator", "fuel type", "measurement"),
+        "-05:00",
+    ),
     Provider(
         "EIA-930",
         _row_with(
@@ -312,6 +340,7 @@ class Layout:
     zone: str | None = None
     typical: bool | None = None
     """Whether it is a typical year. None leaves that to its dates."""
+    longitude: float | None = None
 
 
 @lru_cache(maxsize=16)
@@ -325,5 +354,20 @@ def recognize(sheet: Sheet) -> tuple[Layout, Sheet]:
             zone = provider.zone(top) if callable(provider.zone) else provider.zone
             typical = bool(provider.typical and re.search(provider.typical, text, re.MULTILINE))
             table = provider.rewrite(sheet) if provider.rewrite else sheet
-            return Layout(provider, zone, typical or None), table
-    return Layout(), sheet
+            return Layout(provider, zone, typical or None, _longitude(top)), table
+    return Layout(longitude=_longitude(top)), sheet
+
+
+def _longitude(top: Top) -> float | None:
+    """In degrees east, if the file is of one place and says which."""
+    text, number = top.text, r"[-+]?\d{1,3}(?:\.\d+)?"
+    if site := re.search(rf"\A\d+,[^\n]*[a-z][^\n]*,{number},{number},({number}),[\d.]+\n", text):
+        return float(site[1]) if re.search(r"\ndate \(mm", text) else None
+    if not re.search(r"\blat(?:itude)?\b", text):
+        return None
+    word = r"(?:longitude|long?|lng)\b ?(\([^)\n]*\))?"
+    if said := re.search(rf"\b{word}[\"':=, \t]*({number})(?![\d:/-]) ?°? ?(w\b)?", text):
+        is_west = bool(said[3] or re.search(r"\bw(?:est)?\b", said[1] or ""))
+        return -abs(float(said[2])) if is_west else float(said[2])
+    below = set(top.numbers_under(word))
+    return below.pop() if len(below) == 1 else None

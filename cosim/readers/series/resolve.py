@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cosim.errors import InputError
 from cosim.readers.series.samples import step_means
 from cosim.readers.series.spec import FileSeries, Series
+from cosim.readers.series.sunshine import check_against_sun, check_unit, is_sunshine
 from cosim.readers.series.table_samples import table_samples
 from cosim.readers.series.weather import load_weather, weather_samples
 from cosim.timeline import Timeline
@@ -24,11 +25,14 @@ class ResolvedSeries:
 
 
 def resolve_series(
-    spec: Series, timeline: Timeline, lookahead_steps: int, folder: Path
+    spec: Series, timeline: Timeline, lookahead_steps: int, folder: Path, sunshine: bool = False
 ) -> ResolvedSeries:
-    """The values of `timeline.steps` steps, and of up to `lookahead_steps` more."""
+    """The values of `timeline.steps` steps, and of up to `lookahead_steps` more.
+
+    `sunshine` says that they are that, whatever the column is called.
+    """
     if isinstance(spec, FileSeries):
-        return _resolve_file(spec, timeline, lookahead_steps, folder)
+        return _resolve_file(spec, timeline, lookahead_steps, folder, sunshine)
     wanted_steps = timeline.steps + lookahead_steps
     if not isinstance(spec, list):
         return ResolvedSeries(np.full(wanted_steps, float(spec)), f"constant {spec:g}")
@@ -42,7 +46,7 @@ def resolve_series(
 
 
 def _resolve_file(
-    spec: FileSeries, timeline: Timeline, lookahead_steps: int, folder: Path
+    spec: FileSeries, timeline: Timeline, lookahead_steps: int, folder: Path, sunshine: bool
 ) -> ResolvedSeries:
     path = spec.path(folder)
     if spec.is_file and (year := load_weather(path, spec.encoding)):
@@ -57,6 +61,11 @@ def _resolve_file(
     reading = f"read as {samples.reading}"
     if "stamped" not in reading:
         reading += f", stamped at the {samples.position}"
+    if sunshine or is_sunshine(samples.header):
+        check_against_sun(samples, spec, timeline)
+    if samples.unit:
+        reading += f", in {samples.unit.name} a row"
+        check_unit(samples, samples.unit, spec, sunshine)
     played = f"played from {samples.time_name(samples.origin)}"
     description = (
         f"{path.name}, {samples.source}: {coverage}; {reading}; {played}; {_range(values)}"

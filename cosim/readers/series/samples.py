@@ -30,10 +30,19 @@ class Fault:
 
 
 @dataclass(frozen=True)
+class SumUnit:
+    """Of sunshine that is summed over each row's interval, and so is not in W/m²."""
+
+    name: str
+    wh_per_m2: float
+
+
+@dataclass(frozen=True)
 class Samples:
     """A file's rows in any order. NaN is a missing value; `origin` plays the scenario's start."""
 
     path: Path
+    header: str
     source: str
     times: Times
     values: Values
@@ -48,6 +57,9 @@ class Samples:
     """The layout and the zone that were assumed, in words."""
     lengths: Times | None = None
     """How long each row holds, where the file says so; else 0."""
+    site_noons_h: tuple[float, ...] = ()
+    """Where the mean sun's noon may fall in a day of `times`, if the file tells its place."""
+    unit: "SumUnit | None" = None
 
     def about(self, row: int, problem: str) -> str:
         return f"{self.path}, {self.row_name(row)}: {problem}"
@@ -95,9 +107,10 @@ def step_means(
     """One mean a step as far as the data reach, and the span and step of the data in words."""
     edges = step_edges(samples.origin, timeline, timeline.steps + lookahead_steps)
     intervals, step = _intervals(samples, spec, edges)
-    intervals = intervals[~np.isnan(intervals.values)]
+    blanks, intervals = (intervals[np.isnan(intervals.values) == blank] for blank in (True, False))
     if not len(intervals.values):
         raise InputError(f"{samples.path}: {samples.source} has no numbers. Check `column`.")
+    _refuse_blank_ends(samples, intervals, blanks, int(edges[timeline.steps]))
     first, last = samples.time_name(intervals.starts[0]), samples.time_name(intervals.ends[-1])
     span = f"{first} to {last}"
     reach = _reach(samples, spec, intervals, int(edges[timeline.steps]), span)
@@ -171,6 +184,22 @@ def _bounds(times: Times, step: int, position: str, fixed: bool) -> tuple[Times,
     lengths = np.append(np.where(distances <= 1.5 * steps[:-1], distances, steps[:-1]), steps[-1])
     starts = times - step // 2 if position == "middle" else times
     return starts, starts + lengths
+
+
+def _refuse_blank_ends(samples: Samples, data: _Intervals, blanks: _Intervals, end: int) -> None:
+    """A gap can be filled only between two values. Data of another period are a matter apart."""
+    needed = blanks[(blanks.ends > samples.origin) & (blanks.starts < end)]
+    for side, outside in (
+        ("before", (needed.ends <= data.starts[0]) & (data.starts[0] < samples.origin + DAY)),
+        ("after", (needed.starts >= data.ends[-1]) & (data.ends[-1] > end - DAY)),
+    ):
+        if samples.span is None and outside.any():
+            when = samples.time_name(needed.starts[outside][0])
+            problem = (
+                f"{samples.source} is blank at {when}, which the study needs, and has no value "
+                f"{side} that to fill the gap from. Add the value, or move the study."
+            )
+            raise InputError(samples.about(needed.rows[outside][0], problem))
 
 
 def _reach(samples: Samples, spec: FileSeries, data: _Intervals, end: int, span: str) -> int:

@@ -1,5 +1,6 @@
 """The rows and the column of a file that a series means."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -8,12 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from cosim.errors import InputError
+from cosim.errors import InputError, did_you_mean
 from cosim.readers.series.hour_columns import VALUES, find_hour_columns, has_times_of_day, stacked
-from cosim.readers.series.providers import Layout, recognize
+from cosim.readers.series.providers import PLAIN, Layout, recognize
 from cosim.readers.series.samples import warn
 from cosim.readers.series.spec import FileSeries
-from cosim.readers.series.stamp_text import split_stamps, tells_order
+from cosim.readers.series.stamp_text import split_stamps, tells_order, told_order
 from cosim.readers.series.time_columns import TimeColumns, find_time_columns, looks_like_time
 from cosim.readers.table_files import Sheet
 from cosim.readers.table_numbers import is_number
@@ -26,6 +27,8 @@ from cosim.readers.tables import (
     table_under,
     without_unit,
 )
+
+_TOP_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ def select_rows(
 ) -> Selection:
     """The rows that `where` picks, or `every_row`, from all sheets that have the series."""
     found = [recognize(sheet) for sheet in choose_sheets(path, sheets, spec.sheet)]
-    layout = next((layout for layout, _ in found if layout != Layout()), Layout())
+    layout = next((layout for layout, _ in found if layout.provider is not PLAIN), found[0][0])
     tabular = [sheet for _, sheet in found]
     unset = {k: v for k, v in layout.provider.keys.items() if k not in spec.model_fields_set}
     spec = spec.model_copy(update=unset)
@@ -63,6 +66,9 @@ def select_rows(
         cells = table.text[time.by_role["date"]]
         if tells_order(split_stamps(cells.iloc[:: 1 + len(cells) // 2000])[0], not spec.day_first):
             spec = spec.model_copy(update={"day_first": None})
+    if spec.day_first is None and "date" in time.by_role and table.before_where is not None:
+        dates = (each.text[time.by_role["date"]] for each in (table, table.whole))
+        spec = spec.model_copy(update={"day_first": told_order(*dates)})
     return Selection(table, layout, spec, header or _only_value_column(table, spec, time), time)
 
 
@@ -70,16 +76,31 @@ def _time_rows(
     path: Path, sheets: list[Sheet], spec: FileSeries, layout: Layout
 ) -> tuple[Table, FileSeries]:
     """A table with a row for each time, and the keys to read it."""
+    if spec.column and layout.provider.pvlib:
+        spec = spec.model_copy(update={"column": _own_header(path, sheets, spec.column, layout)})
     table = _table(path, sheets, spec)
-    if spec.column and layout.provider.pvlib and not table.candidates(spec.column):
-        names = import_module(f"pvlib.iotools.{layout.provider.pvlib}").VARIABLE_MAP
-        meant = (h for h in table.names if names.get(h) == spec.column)
-        spec = spec.model_copy(update={"column": next(meant, spec.column)})
     if not len(table):
         raise InputError(f"{path}: there are no rows under the header.")
     if time := [name for name in layout.provider.time if table.candidates(name)]:
         spec = spec.model_copy(update={"time": spec.time or time[:1]})
     return table, spec
+
+
+def _own_header(path: Path, sheets: list[Sheet], column: str, layout: Layout) -> str:
+    """The file's header for what may be one of pvlib's names."""
+    cells = {cell for sheet in sheets for cell in sheet.text.head(_TOP_ROWS).to_numpy().ravel()}
+    if any(fold(column) in (fold(cell), fold(without_unit(cell))) for cell in cells):
+        return column
+    names = import_module(f"pvlib.iotools.{layout.provider.pvlib}").VARIABLE_MAP
+    headers = {fold(name): header for header, name in names.items() if header in cells}
+    if fold(column) == "ghi" and "ghi" not in headers and "poaglobal" in headers:
+        if not any(re.search(r"(?i)^slope:\s*0 deg", cell) for cell in cells):
+            raise InputError(
+                f'{path}: it has no "ghi", only the sunshine on a tilted plane. Set `column = '
+                '"poa_global"`, which suits PV better, or download it for a slope of 0.'
+            )
+        return str(headers["poaglobal"])
+    return str(headers.get(fold(column), column))
 
 
 def _picked(table: Table, spec: FileSeries) -> Table:
@@ -107,6 +128,12 @@ def _table(path: Path, sheets: list[Sheet], spec: FileSeries) -> Table:
     tables = [find_tables(path, sheet, weight) for sheet in sheets]
     fitting = [_of_one_series([t for t in found if fits(t) and len(t)]) for found in tables]
     longest = max((table for found in tables for table in found), key=len)
+    headers = dict.fromkeys(name for found in tables for table in found for name in table.names)
+    if spec.column and not any(fitting) and len(headers) > len(longest.names):
+        raise InputError(
+            f'{path}: none of its tables has a column "{spec.column}".'
+            f"{did_you_mean(spec.column, headers)} Set `column` from {listing(headers, 24)}."
+        )
     return _joined([table for found in fitting for table in found] or [longest])
 
 
@@ -189,6 +216,11 @@ def _only_value_column(table: Table, spec: FileSeries, time: TimeColumns) -> str
     """The one column of numbers that neither tells the time nor picks rows."""
     taken = time.all_headers | {table.header(name, "where") for name in spec.where}
     found = [name for name in table.names if name not in taken and _has_numbers(table.text[name])]
-    if len(found) != 1:
-        raise InputError(f"{table.path}: set `column` to one of {listing(found or table.names)}.")
+    if not found:
+        raise InputError(
+            f"{table.path}: beside the time, none of {listing(table.names)} holds numbers. Add the "
+            "values, or check `separator` and `column`."
+        )
+    if len(found) > 1:
+        raise InputError(f"{table.path}: set `column` to one of {listing(found)}.")
     return found[0]

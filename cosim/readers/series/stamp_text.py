@@ -202,3 +202,12 @@ def _date(text: str, day_first: bool) -> int:
     except (ValueError, OverflowError):
         return UNREADABLE
     return (found - date(1970, 1, 1)).days * DAY if 1800 < found.year < 2200 else UNREADABLE
+
+
+def told_order(picked: "pd.Series[str]", whole: "pd.Series[str]") -> bool | None:
+    """Whether the day comes first, if only stamps other than the picked ones tell."""
+    for cells in (picked, whole):
+        dates = split_stamps(cells.drop_duplicates())[0]
+        if orders := [order for order in (True, False) if tells_order(dates, order)]:
+            return orders[0] if cells is whole and len(orders) == 1 else None
+    return None

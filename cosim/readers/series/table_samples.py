@@ -5,17 +5,21 @@ from datetime import datetime
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from cosim.errors import InputError
 from cosim.readers.series.column import Column, column_samples, timed_rows
 from cosim.readers.series.dated import dated_samples
+from cosim.readers.series.hour_columns import dates_in_title
 from cosim.readers.series.long_files import study_rows
 from cosim.readers.series.samples import Samples, typical_step, warn
 from cosim.readers.series.spec import FileSeries
-from cosim.readers.series.stamp_text import DAY, HOUR, MINUTE, SECOND
+from cosim.readers.series.stamp_text import DAY, HOUR, MINUTE, SECOND, parse_dates
 from cosim.readers.series.study_days import study_days
 from cosim.readers.series.time_columns import looks_like_time, plain_numbers
-from cosim.readers.tables import listing
+from cosim.readers.series.zones import microseconds
+from cosim.readers.table_text import TEXT
+from cosim.readers.tables import Table, listing
 from cosim.timeline import Timeline
 
 _UNITS = {"second": SECOND, "minute": MINUTE, "hour": HOUR}
@@ -35,6 +39,8 @@ def table_samples(
     if time.has_dates or ("clock" in roles and not calendar):
         return dated_samples(column, time, selection.layout, spec, timeline, days), spec
     counters = [role for role in _UNITS if role in roles]
+    if counters == ["hour"] and not calendar and _is_of_first_day(table, roles, spec, timeline):
+        return dated_samples(column, time, selection.layout, spec, timeline, days), spec
     if len(counters) == 1 and not calendar:
         return _counted(column, roles[counters[0]], counters[0], spec, timeline), spec
     if spec.step_minutes is None or spec.time:
@@ -49,6 +55,18 @@ def table_samples(
             'whatever they say. Write stamps as "2023-07-17 09:00", or remove those columns.'
         )
     return _evenly_spaced(column, spec, round(spec.step_minutes * MINUTE), timeline), spec
+
+
+def _is_of_first_day(
+    table: Table, roles: dict[str, str], spec: FileSeries, timeline: Timeline
+) -> bool:
+    """Whether the rows are the hours of one day, which the title gives and the study starts on."""
+    hours = plain_numbers(table.text[roles["hour"]])
+    if isinstance(spec.start, float | int) or not 23 <= np.nanmax(hours, initial=0) <= 25:
+        return False
+    day = microseconds((spec.start or timeline.start).replace(tzinfo=None)) // DAY * DAY
+    dates = pd.Series(sorted(dates_in_title(table)), dtype=TEXT)
+    return any(day in parse_dates(dates, table, day_first) for day_first in (True, False))
 
 
 def _counted(

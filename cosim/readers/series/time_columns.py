@@ -1,6 +1,7 @@
 """Which columns of a table tell the time, by their headers and their cells."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -31,10 +32,15 @@ _ROLES = {
 }
 _TIME_WORD = re.compile(r"time|date|stamp|epoch|unix|zeit|datum|fecha|^(?:t|ts|dt|day|column1)$")
 _INTERVAL_WORD = re.compile(r"(?:interval|period)?(?:start|end|begin)(?:n?ing)?|utc|gmt|mtu")
-_ASIDE = re.compile(r"publi|creat|updat|modif|issue|export|download|version|^run|asof")
+_ASIDE = re.compile(
+    r"publi|creat|updat|modif|issue|export|(?:down|up)load|version|^run|asof|revis|changed|insert"
+    r"|ingest|retriev|fetch|(?:import|load|process|generat|post|submitt|sav)ed|receiv(?:ed|e)(?:at|on)"
+    r"|^stand$|änder|aktualis|erstell|veröffentl"
+)
 _START = re.compile(r"start|begin|from|anfang|von$|début|^hb$")
 _END = re.compile(r"(?<!cal)(?<!week)(?<!tr)end|^(?:he|to)$|(?:time|date|valid)to$|bis$")
 _SAMPLE_ROWS = 60
+_DISTINCT_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -45,11 +51,12 @@ class TimeColumns:
     all_headers: frozenset[str]
     ending: tuple[str, ...] = ()
     """Other columns of stamps or hours, whose headers say that they end an interval."""
+    rivals: tuple[dict[str, str], ...] = ()
+    """Other sets of headers, by role, that might tell the time in place of a column of stamps."""
 
     @property
     def has_dates(self) -> bool:
-        roles = self.by_role.keys()
-        return "date" in roles or {"month", "day"} <= roles or "day of year" in roles
+        return _has_dates(self.by_role)
 
 
 @lru_cache(maxsize=8192)
@@ -92,7 +99,7 @@ def plain_numbers(text: "pd.Series[str]") -> NDArray[np.float64]:
 def stamp_cells(text: "pd.Series[str]") -> "pd.Series[str]":
     """The cells, with Excel's day numbers and Unix times written as stamps."""
     counts = matches(text, r"\d{5}(?:[.,]\d+)?|1\d{9}(?:\d{3})?(?:\.\d+)?")
-    if 2 * counts.sum() <= len(text):
+    if 2 * counts.sum() <= (text != "").sum():
         return text
     values = plain_numbers(text)
     low, high = np.nanmin(values), np.nanmax(values)
@@ -124,17 +131,21 @@ def find_time_columns(
             found.setdefault("minute" if "hour" in found else "hour", []).append(header)
     all_headers = frozenset(header for headers in found.values() for header in headers)
 
+    if not chosen:
+        found = _without_asides(table, found)
     stamps = [name for name in found.pop("stamp", []) if not _is_aside(name, sample[name])]
-    if stamps:
-        found = {role: found[role] for role in ("zone", "repeat") if role in found}
-        found["date"] = stamps
-    elif not chosen:
+    if not chosen:
         _drop_lookalikes(table, found)
     if "block" in found:
         found["clock"] = found.pop("block")
     if "clock" in found:
         found = {role: found[role] for role in found if role not in ("hour", "minute", "period")}
+    parts = found
+    if stamps:
+        found = {role: found[role] for role in ("zone", "repeat") if role in found}
+        found["date"] = stamps
     by_role = {role: _best(table, headers, prefer_utc) for role, headers in found.items()}
+    rivals = _rivals(by_role["date"], stamps, parts) if stamps and not chosen else ()
     ending = tuple(
         header
         for header in table.names
@@ -142,7 +153,50 @@ def find_time_columns(
         if stated_position(header) == "end"
         if _known_role(header, tuple(sample[header]), False) in ("stamp", "hour", "clock")
     )
-    return TimeColumns(by_role, all_headers | frozenset(chosen), ending)
+    return TimeColumns(by_role, all_headers | frozenset(chosen), ending, rivals)
+
+
+def _without_asides(table: Table, found: dict[str, list[str]]) -> dict[str, list[str]]:
+    """Without the times of publication or revision, if other columns tell the rows apart too."""
+    kept = {role: [h for h in found[role] if not _ASIDE.search(fold(h))] for role in found}
+    kept = {role: headers for role, headers in kept.items() if headers}
+    if kept == found or not ("stamp" in kept or _has_dates(kept)):
+        return found
+    top = table.text.head(_DISTINCT_ROWS)
+    with_them, without = (
+        len(top[[header for headers in each.values() for header in headers]].drop_duplicates())
+        for each in (found, kept)
+    )
+    has_time_of_day = {"stamp", "clock", "block", "period", "minute"} & kept.keys()
+    return kept if has_time_of_day or 2 * without > with_them else found
+
+
+def _rivals(
+    best: str, stamps: list[str], parts: dict[str, list[str]]
+) -> tuple[dict[str, str], ...]:
+    is_start = stated_position(best) == "start"
+    rivals = [
+        {"date": other}
+        for other in stamps
+        if other != best and not (is_start and stated_position(other) == "end")
+    ]
+    if _has_dates(parts):
+        rivals.append(
+            {
+                role: min(headers, key=lambda header: stated_position(header) == "end")
+                for role, headers in parts.items()
+                if role not in ("zone", "repeat")
+            }
+        )
+    return tuple(rivals)
+
+
+def _has_dates(roles: Collection[str]) -> bool:
+    return "date" in roles or {"month", "day"} <= set(roles) or "day of year" in roles
+
+
+def in_utc(header: str) -> bool:
+    return bool(re.search("(?i)utc|gmt", header))
 
 
 @lru_cache(maxsize=8192)  # a wide table is searched again for each of its columns
@@ -204,9 +258,8 @@ def _is_aside(header: str, sample: "pd.Series[str]") -> bool:
 def _best(table: Table, headers: list[str], prefer_utc: bool) -> str:
     def rank(header: str) -> tuple[bool, ...]:
         name, position = fold(header), stated_position(header)
-        in_utc = "utc" in name or "gmt" in name
-        usable = not _ASIDE.search(name), prefer_utc or not in_utc
-        return *usable, position != "end", position == "start", in_utc == prefer_utc
+        usable = not _ASIDE.search(name), prefer_utc or not in_utc(name)
+        return *usable, position != "end", position == "start", in_utc(name) == prefer_utc
 
     first, *others = (name for name in headers if rank(name) == max(map(rank, headers)))
     if not all(table.text[other].equals(table.text[first]) for other in others):

@@ -2,7 +2,7 @@
 
 import io
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from cosim.readers.series import zones
 from cosim.readers.series.samples import Samples, Times, instant_namer, step_edges, warn
 from cosim.readers.series.spec import FileSeries
 from cosim.readers.series.stamp_text import HOUR
+from cosim.readers.series.sunshine import hours_after, mean_noon_h, noon_of, site_noons_h
 from cosim.readers.sources import zone_named
 from cosim.readers.table_files import file_version
 from cosim.readers.tables import fold, without_unit
@@ -49,6 +50,7 @@ class WeatherYear:
     first_line: int
     names: dict[str, str]
     layout: str
+    longitude: float
     in_utc: bool = False
     """The rows are in UTC, and `utc_offset_h` only describes the site."""
 
@@ -90,9 +92,25 @@ def _read_epw(text: str) -> WeatherYear:
     for name, code in _EPW_MISSING.items():
         data[name] = data[name].mask(data[name] >= code)
     names = {fold(name): name for name in data}
-    if "Irradiance Time Offset" in text[:4000]:
-        return WeatherYear(data, hours.to_numpy(), site["TZ"], 9, names, "PVGIS EPW", in_utc=True)
-    return WeatherYear(data, hours.to_numpy(), site["TZ"], 9, names, "EPW")
+    year = WeatherYear(data, hours.to_numpy(), site["TZ"], 9, names, "EPW", site["longitude"])
+    taken = re.search(r"Irradiance Time Offset(?: \(h\): ?(-?\d(?:\.\d+)?))?", text[:4000])
+    if not taken and "ECMWF" not in text.partition("\n")[0]:
+        return year
+    after_end_h = float(taken[1]) if taken and taken[1] else -0.5
+    in_utc = _sun_says_utc(year, after_end_h)
+    return replace(year, layout="PVGIS EPW", in_utc=bool(taken) if in_utc is None else in_utc)
+
+
+def _sun_says_utc(year: WeatherYear, after_end_h: float) -> bool | None:
+    """Some of PVGIS's files keep UTC, and others the site's time, under the same header."""
+    taken = np.round((year.hours % 100 + 1 + after_end_h) * HOUR).astype(np.int64)
+    if not (noon := noon_of(taken, year.data["ghi"].to_numpy(dtype=float))):
+        return None
+    if_utc, if_local = (
+        abs(hours_after(noon.of_bulk, mean_noon_h(year.longitude, offset_h)))
+        for offset_h in (0, year.utc_offset_h)
+    )
+    return if_utc < if_local
 
 
 def _read_tmy2(path: Path) -> WeatherYear:
@@ -105,7 +123,8 @@ def _read_tmy2(path: Path) -> WeatherYear:
     hours = (data["month"] * 10_000 + data["day"] * 100 + data["hour"] - 1).astype(np.int64)
     columns = {name: data[old] / divisor for name, (old, divisor) in _TMY2_COLUMNS.items()}
     names = {fold(key): name for name, (old, _) in _TMY2_COLUMNS.items() for key in (name, old)}
-    return WeatherYear(pd.DataFrame(columns), hours.to_numpy(), site["TZ"], 2, names, "TMY2")
+    data = pd.DataFrame(columns)
+    return WeatherYear(data, hours.to_numpy(), site["TZ"], 2, names, "TMY2", site["longitude"])
 
 
 def _read_tmy3(text: str) -> WeatherYear:
@@ -122,7 +141,8 @@ def _read_tmy3(text: str) -> WeatherYear:
     hours = _hour_numbers(pd.DatetimeIndex(ends) - pd.Timedelta(hours=1))
     hours = np.where(hours // 100 == 229, hours - 100, hours)
     data = data.apply(pd.to_numeric, errors="coerce")
-    return WeatherYear(data.mask(data == _TMY3_MISSING), hours, site["TZ"], 3, names, "TMY3")
+    data = data.mask(data == _TMY3_MISSING)
+    return WeatherYear(data, hours, site["TZ"], 3, names, "TMY3", site["longitude"])
 
 
 def _hour_numbers(starts: pd.DatetimeIndex) -> Times:
@@ -147,7 +167,7 @@ def weather_samples(
     )
     offset = _utc_offset(path, year, spec, origin)
     edges = step_edges(zones.microseconds(origin), timeline, timeline.steps + lookahead_steps)
-    margin = 2 + int(spec.max_gap_minutes // 60)
+    margin = 72 + int(spec.max_gap_minutes // 60)  # some days, to hold against the sun
     first, last = (edges[[0, -1]] + offset) // HOUR
     wall = np.arange(first - margin, last + margin) * HOUR
     hours = _hour_numbers(pd.DatetimeIndex(wall.astype("datetime64[us]")))
@@ -161,6 +181,7 @@ def weather_samples(
     clock = f"in UTC{offset / HOUR:+g}" if origin.tz else "in the site's standard time"
     return Samples(
         path=path,
+        header=name,
         source=f'column "{name}"',
         times=wall - offset,
         values=values,
@@ -169,6 +190,9 @@ def weather_samples(
         row_name=lambda row: f"line {rows[row] + year.first_line}",
         span="a typical year",
         reading=f"{year.layout}, {clock}, stamped at the end",
+        site_noons_h=site_noons_h(
+            year.longitude, year.utc_offset_h * (not year.in_utc), spec, origin
+        ),
     )
 
 
@@ -180,7 +204,7 @@ def _utc_offset(path: Path, year: WeatherYear, spec: FileSeries, origin: pd.Time
         return offset
     if year.in_utc:
         warn(
-            f"{path}: PVGIS writes its rows in UTC, although the header says "
+            f"{path}: PVGIS writes its rows in UTC here, although the header says "
             f'UTC{year.utc_offset_h:+g}. They were read in UTC; set `zone = "UTC"` to confirm.'
         )
         return 0
