@@ -36,6 +36,10 @@ class Trial:
     step: int
     round: int
     energy: Floats
+    end_price: float | None = None
+    """Per MWh in devices, if the trial ends with the run: what `flexibility_value` will count."""
+    reserve: Floats | None = None
+    """Per MW and hour, with a row a step, and a column for up and for down."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,18 @@ class Schedules:
 
     import_kw: Floats
     cost: Floats
+    device_kw: Floats | None = None
+    """Like `import_kw`: the injection of all its devices together."""
+    reserve_kw: Floats | None = None
+    """By schedule, step and direction: how far it could cut its import (up), and raise it."""
+
+
+@dataclass(frozen=True, eq=False)
+class PassiveForecast:
+    """What a passive twin expects to import, and all its devices to inject, from this step on."""
+
+    import_kw: Floats
+    device_kw: Floats
 
 
 @dataclass(frozen=True, eq=False)

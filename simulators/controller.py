@@ -28,7 +28,7 @@ class ControllerSimulator(Participant):
         self._controller = controller_for(scenario, memory, coordinator)
         self._slices, self._feeder_name = scenario.fleet.port_slices, scenario.name
         self._devices = DeviceMeasurement({})
-        self._observed_step = -1
+        self._observed_step, self._commanded_until = -1, 0
         self._waiting: dict[str, Any] = {}
         """The operator's messages, which may come before the feeder has measured."""
 
@@ -57,6 +57,9 @@ class ControllerSimulator(Participant):
             return {"controller": {"offer": controller.offer(self._prices, agreement)}}
         if "command" in asked:
             self._command = decode(Command, asked["command"])
+            self._commanded_until = self._command.step + len(self._command.import_kw)
+        if step >= self._commanded_until:  # the operator has yet to open this step's plan
+            return {}
         setpoints, report = controller.dispatch(step, self._command)
         by_kind = {kind: setpoints.at(ports) for kind, ports in self._slices.items()}
         return {"controller": {"setpoints": by_kind, "report": report}}

@@ -17,9 +17,10 @@ from .participant import Inbox, Outbox, Participant, only
 class OperatorSimulator(Participant):
     """The conductor's link. Feeders may answer in different sub-steps, so it waits for all."""
 
-    receives = ("schedules", "offer", "flows", "meter", "passive_meter")
+    receives = ("schedules", "offer", "flows", "meter", "passive_meter", "passive_forecast")
     sends = (
         "prices", "trial", "agreement", "command", "query", "source_pu", "passive_pu", "report",
+        "forecast_steps",
     )  # fmt: skip
     opens_step = True
 

@@ -1,9 +1,13 @@
 """Writes MATPOWER cases, and checks power flows with equations of its own."""
 
+import json
+
 import numpy as np
+import pytest
 from cases import battery, make_scenario
 
 import cosim
+from cosim.codec import decode, encode
 from cosim.messages import Offer
 
 
@@ -35,6 +39,27 @@ def dc_tables(scenario, step=0, import_kw=0.0):
     operator.command(Offer(step, *np.full((3, 1), import_kw)))
     meter = {"actual_kw": import_kw, "passive_kw": import_kw}
     return operator.close_step(step, {"case": meter}).tables
+
+
+def sent(message):
+    return decode(type(message), json.loads(json.dumps(encode(message))))
+
+
+def settled(operator, grid, step, kva=300 + 100j):
+    """A step's tables, with a feeder whose load follows the square of its voltage."""
+    balancing, flows = operator.balancing, []
+    for twin in (False, True):
+        flow = grid.solve(sent(balancing.flow_request(step, {"case": kva}, twin)))
+        request = balancing.flow_request(step, {"case": kva}, twin, sent(flow))
+        for _ in range(12):
+            source_pu = balancing.source_pu(flow)["case"]
+            flow = grid.solve(balancing.with_imports(request, {"case": kva * source_pu**2}))
+            if abs(balancing.source_pu(flow)["case"] - source_pu) < 1e-8:
+                break
+        else:
+            pytest.fail("the iteration does not rest")
+        flows.append(flow)
+    return operator.close_step(step, {}, flows).tables
 
 
 def mismatch_mva(case, grid, open_rows=(), prefix=""):

@@ -47,6 +47,10 @@ def _m_fields(source: str) -> dict[str, Field]:
             raise _code_error(text, position)
         name, _, inner = statement[1].removeprefix(prefix).partition(".")
         fields[name] = None if inner else _value(text, *statement.span(2))
+        if name == "gen_name" and statement[2].startswith("{"):
+            rows = _cell_rows(statement[2])
+            if len(rows) > 1 and {*map(len, rows)} == {3}:  # RTS-GMLC's name, type and fuel
+                fields.setdefault("genfuel", [row[2] for row in rows])
         position = _next_statement(text, statement.end())
     return fields
 
@@ -65,14 +69,16 @@ def _next_statement(text: str, position: int) -> int:
     return between.end() if between else position
 
 
+def _cell_rows(cells: str) -> list[list[str]]:
+    rows = (re.findall(_TEXT, row) for row in re.findall(rf"(?:{_TEXT}|[^;\n'\"])+", cells))
+    return [[one[1:-1].replace(2 * one[0], one[0]).strip() for one in row] for row in rows if row]
+
+
 def _value(text: str, start: int, stop: int) -> Field:
     if text[start] in "{'\"":
-        rows = re.findall(rf"(?:{_TEXT}|[^;\n'\"])+", text[start:stop])
-        quoted = [re.findall(_TEXT, row) for row in rows]
-        quoted = [row for row in quoted if row]
+        rows = _cell_rows(text[start:stop])
         # In a table of cells, the first text of each row is the name.
-        firsts = quoted[0] if len(quoted) == 1 else [row[0] for row in quoted]
-        return [one[1:-1].replace(2 * one[0], one[0]).strip() for one in firsts]
+        return rows[0] if len(rows) == 1 else [row[0] for row in rows]
     matrix: list[list[float]] = []
     for row in re.compile(r"[^][;\n]+").finditer(text, start, stop):
         if not _ROW_OF_NUMBERS.fullmatch(row[0]):

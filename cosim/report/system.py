@@ -8,7 +8,7 @@ import plotly.graph_objects as go
 
 from cosim.errors import InputError
 from cosim.report import style, transmission
-from cosim.report.content import Chart, Section, Table
+from cosim.report.content import Chart, PageSection, PageTable
 from cosim.report.style import Clock, add_band, add_steps, colour_of, literal, new_figure
 from cosim.store.findings import Finding
 from cosim.store.system_summary import describe_exchange, describe_signal, total_cost, with_copies
@@ -29,6 +29,8 @@ def plot_dispatch(results: "StoredRun") -> go.Figure:
     system, clock = _system(results)
     figure = new_figure(clock.title, "Generation (MW)", "Feeders' import (kW)", height=560)
     output = _wide(results, "generators", "generator", "output_mw")
+    if "fuels" in results.table_names:
+        output = _wide(results, "fuels", "fuel", "output_mw")
     largest = output.sum().sort_values(ascending=False).index
     if len(largest) > MAX_NAMED:
         others = output[largest[MAX_NAMED - 1 :]].sum(axis=1).rename("All others")
@@ -96,6 +98,23 @@ def plot_value(results: "StoredRun") -> go.Figure:
     return figure
 
 
+def plot_reserve(results: "StoredRun") -> go.Figure:
+    """The reserve that was required, what the feeders held of it, and its price."""
+    system, clock = _system(results)
+    figure = new_figure(clock.title, "Reserve (MW)", "Price (per MW and hour)")
+    for way, colour in (("up", style.BLUE), ("down", style.ORANGE)):
+        if system[f"reserve_{way}_mw"].any():
+            for column, name, row, dash in (
+                (f"reserve_{way}_mw", "Required", 1, "dot"),
+                (f"feeders_reserve_{way}_mw", "Feeders", 1, "solid"),
+                (f"reserve_{way}_price", "Price", 2, "solid"),
+                (f"passive_reserve_{way}_price", "Passive price", 2, "dash"),
+            ):
+                label = f"{name}, {way}"
+                add_steps(figure, clock.edges, system[column], label, colour, row=row, dash=dash)
+    return figure
+
+
 def plot_signal(results: "StoredRun") -> go.Figure:
     """The regulation signal, and how far the feeders were asked to move, and moved."""
     if "signal" not in results.steps:
@@ -134,11 +153,17 @@ def findings(results: "StoredRun") -> list[Finding]:
                 f"{number(passive)} MWh."
             )
             found.append(Finding("warning" if real else "note", text))
-    if "cost_bound" in summary:
+    if summary.get("reserve_shortfall_mwh") or summary.get("passive_reserve_shortfall_mwh"):
+        real, passive = (summary[f"{case}reserve_shortfall_mwh"] for case in ("", "passive_"))
+        text = (
+            f"The system lacked {number(real)} MWh of reserve; with passive feeders, "
+            f"{number(passive)} MWh."
+        )
+        found.append(Finding("warning" if real else "note", text))
+    if "exchange_gap" in summary:
         text = (
             f"The total cost was {total_cost(summary):,.2f}, against "
-            f"{total_cost(summary, 'passive_'):,.2f} with passive feeders and a bound of "
-            f"{summary['cost_bound']:,.2f} for plans that see no further than these did. "
+            f"{total_cost(summary, 'passive_'):,.2f} with passive feeders. "
             f"The exchange took {describe_exchange(summary)}."
         )
         found.append(Finding("warning" if summary["exhausted_steps"] else "note", text))
@@ -151,15 +176,15 @@ def findings(results: "StoredRun") -> list[Finding]:
     return found
 
 
-def sections(results: "StoredRun") -> list[Section]:
+def sections(results: "StoredRun") -> list[PageSection]:
     found = []
     if "signal" in results.steps:
         caption = "A positive signal asks for less import. All feeders are added up."
         chart = Chart("signal", "Following the signal", caption, plot_signal(results))
-        found.append(Section("Regulation", [chart]))
+        found.append(PageSection("Regulation", [chart]))
     if "system" not in results.table_names:
         return found
-    items: list[Chart | Table] = [
+    items: list[Chart | PageTable] = [
         Chart(
             "dispatch",
             "Dispatch",
@@ -181,9 +206,14 @@ def sections(results: "StoredRun") -> list[Section]:
             half=True,
         ),
     ]
+    if "reserve_up_mw" in results.table("system"):
+        caption = "The feeders' reserve is the room between their command and their bounds."
+        items.append(Chart("reserve", "Reserve", caption, plot_reserve(results)))
     if results.complete:
-        items.insert(0, Table("What the flexibility was worth", _account(results)))
-    return [*found, Section("The power system", items), *transmission.sections(results)]
+        items.insert(0, PageTable("What the flexibility was worth", _account(results)))
+    if "fuels" in results.table_names:
+        items.append(PageTable("Generation by fuel", _by_fuel(results)))
+    return [*found, PageSection("The power system", items), *transmission.sections(results)]
 
 
 def _account(results: "StoredRun") -> pd.DataFrame:
@@ -194,14 +224,30 @@ def _account(results: "StoredRun") -> pd.DataFrame:
         refill = 0.0 if case else results.summary["refill_cost"]
         return [generation, system - generation, devices, refill, system + devices + refill]
 
-    labels = ["Generation", "Lost load and surplus", "Devices", "Refilling devices", "Total"]
+    labels = [
+        "Generation",
+        "Lost load, surplus and missing reserve",
+        "Devices",
+        "Refilling devices",
+        "Total",
+    ]
     table = pd.DataFrame({"Cost": labels, "Passive": costs("passive_"), "Flexible": costs("")})
     table["Saved"] = table["Passive"] - table["Flexible"]
-    if bound := results.summary.get("cost_bound"):
-        saved = table["Passive"].iloc[-1] - bound
-        row = {"Cost": "Bound, with this foresight", "Flexible": bound, "Saved": saved}
-        table = pd.concat([table, pd.DataFrame([row])], ignore_index=True)
     return table.round(2)
+
+
+def _by_fuel(results: "StoredRun") -> pd.DataFrame:
+    totals = results.table("fuels").groupby("fuel").sum(numeric_only=True)
+    step_h, columns = results.summary["step_minutes"] / 60, {}
+    for key, title, factor in (
+        ("output_mw", "Generated (MWh)", step_h),
+        ("curtailed_mw", "Curtailed (MWh)", step_h),
+        ("co2_t", "CO2 (t)", 1),
+    ):
+        if totals[[key, f"passive_{key}"]].any(axis=None):
+            columns[title] = totals[key] * factor
+            columns[f"{title}, passive"] = totals[f"passive_{key}"] * factor
+    return pd.DataFrame(columns).round(2).rename_axis("Fuel").reset_index()
 
 
 def _all_feeders(results: "StoredRun") -> pd.DataFrame:

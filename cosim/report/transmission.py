@@ -7,7 +7,7 @@ import plotly.graph_objects as go
 
 from cosim.errors import InputError
 from cosim.report import style
-from cosim.report.content import Chart, Section, Table
+from cosim.report.content import Chart, PageSection, PageTable
 from cosim.report.style import Clock, add_steps, colour_of, literal, new_figure
 from cosim.store.findings import Finding
 from cosim.store.system_summary import describe_grid, summarize_grid
@@ -67,11 +67,11 @@ def findings(results: "StoredRun") -> list[Finding]:
     ]
 
 
-def sections(results: "StoredRun") -> list[Section]:
+def sections(results: "StoredRun") -> list[PageSection]:
     if "grid" not in results.table_names:
         return []
     caption = "The buses that come nearest to a limit. Dashed lines are with passive feeders."
-    items: list[Chart | Table] = [
+    items: list[Chart | PageTable] = [
         Chart("grid_voltages", "Transmission voltages", caption, plot_grid_voltages(results))
     ]
     grid, flows = results.table("grid"), results.table("flows")
@@ -82,8 +82,8 @@ def sections(results: "StoredRun") -> list[Section]:
         ("Branches over their rating", _worst(flows["line"], loadings, "%")),
     ):
         if not table.empty:
-            items.append(Table(title, table))
-    return [Section("The transmission network", items)]
+            items.append(PageTable(title, table))
+    return [PageSection("The transmission network", items)]
 
 
 def _worst(labels: pd.Series, excesses: dict[str, pd.Series], unit: str) -> pd.DataFrame:

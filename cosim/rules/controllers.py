@@ -108,12 +108,12 @@ class _Rule:
 
     def answer(self, prices: Prices, trial: Trial) -> Schedules:
         import_kw = self.offer(prices, None).base_kw[0]
-        return Schedules(np.full((1, len(trial.energy)), import_kw), np.zeros(1))
+        return Schedules(np.full((1, 1), import_kw), np.zeros(1))
 
     def offer(self, prices: Prices, agreement: Agreement | None) -> Offer:
         self._prices = prices
         predicted_kw = self._decide()[1].figures["predicted_kw"]
-        import_kw = np.full(self._scenario.commitment_at(prices.step), predicted_kw)
+        import_kw = np.full(self._scenario.promised_from(prices.step), predicted_kw)
         return Offer(prices.step, import_kw, import_kw, import_kw)
 
     def dispatch(self, step: int, command: Command) -> tuple[Injections, Report]:
@@ -155,7 +155,7 @@ class _OwnClass:
     def offer(self, prices: Prices, agreement: Agreement | None) -> Offer:
         offer, steps = (
             self._call(self._own.aggregate, prices),
-            self._scenario.commitment_at(prices.step),
+            self._scenario.promised_from(prices.step),
         )
         if isinstance(offer, Offer):
             bounds = {

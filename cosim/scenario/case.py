@@ -3,17 +3,20 @@
 import hashlib
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from pypower.idx_brch import F_BUS, T_BUS
 from pypower.idx_bus import BUS_I
-from pypower.idx_gen import GEN_BUS
+from pypower.idx_gen import GEN_BUS, RAMP_10, RAMP_30, RAMP_AGC
 
 from cosim.arrays import Floats, Indices
 from cosim.errors import InputError, did_you_mean
+from cosim.scenario.case_dc_lines import DcLines
 
 _LISTED = 8
 
@@ -30,12 +33,14 @@ class Costs:
     piece_slope: Floats
     piece_intercept: Floats
 
-    def per_hour(self, output_mw: Floats) -> Floats:
+    def per_hour(self, output_mw: Floats, on: Floats) -> Floats:
+        """`on` is the share by which each is on, which scales its constant terms."""
         pieces = np.zeros(len(output_mw))
         pieces[self.piece_unit] = -np.inf
-        heights = self.piece_intercept + self.piece_slope * output_mw[self.piece_unit]
+        heights = self.piece_intercept * on[self.piece_unit]
+        heights += self.piece_slope * output_mw[self.piece_unit]
         np.maximum.at(pieces, self.piece_unit, heights)
-        return self.constant + self.linear * output_mw + self.square * output_mw**2 + pieces
+        return self.constant * on + self.linear * output_mw + self.square * output_mw**2 + pieces
 
     @property
     def first_mwh(self) -> Floats:
@@ -70,6 +75,20 @@ class Names:
             raise InputError(f'the {self.kind} "{spelling}" is out of service in the case.')
         return self.own.index(meant[0])
 
+    def matching(self, patterns: Iterable[str], strict: bool = True) -> list[str]:
+        """The own names, of elements out of service too. `strict` refuses what matches nothing."""
+        every = list(dict.fromkeys(name for meant in self.meanings.values() for name in meant))
+        found = []
+        for pattern in patterns:
+            meant = self.meanings.get(pattern) or [
+                name for name in every if fnmatchcase(name.casefold(), pattern.casefold())
+            ]
+            if strict and not meant:
+                hint = did_you_mean(pattern, every) or f" There are {listed(every) or 'none'}."
+                raise InputError(f'no {self.kind} is named "{pattern}".{hint}')
+            found += meant
+        return list(dict.fromkeys(found))
+
     @classmethod
     def of(cls, kind: str, own: list[str], kept: Indices, *aliases: list[str]) -> "Names":
         meanings: dict[str, list[str]] = {}
@@ -93,12 +112,35 @@ class MatpowerCase:
     buses: Names
     generators: Names
     lines: Names
+    dc_lines: DcLines
+    fuels: list[str]
+    """Of each generator; empty where the case names none."""
+    idle_generators: list[str]
+    """Those out of service."""
 
     def __repr__(self) -> str:
         return (
             f"<MatpowerCase {self.file_name}: {len(self.bus)} buses, {len(self.gen)} generators, "
             f"{len(self.branch)} branches>"
         )
+
+    @property
+    def ramps_are_per_minute(self) -> bool:
+        """No unit can move the same MW in 1, in 10 and in 30 minutes, unless that is no limit."""
+        ramps = self.gen[self.gen[:, RAMP_30] > 0][:, [RAMP_AGC, RAMP_10, RAMP_30]]
+        return bool(np.isfinite(ramps).any() and (ramps == ramps[:, :1]).all())
+
+    @property
+    def ramp_mw_per_hour(self) -> Floats:
+        """Infinite where there is no limit."""
+        stated = self.gen[:, RAMP_30]
+        return np.where(stated > 0, stated * (60 if self.ramps_are_per_minute else 2), np.inf)
+
+    def line_index(self, spelling: str | None) -> int:
+        """DC lines count after the branches."""
+        if spelling in self.dc_lines.names:
+            return len(self.branch) + self.dc_lines.names.index(spelling)
+        return self.lines.index(spelling)
 
     @cached_property
     def digest(self) -> str:

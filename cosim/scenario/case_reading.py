@@ -15,12 +15,13 @@ from cosim.errors import CosimWarning, InputError
 from cosim.readers.matpower import Field, read_fields
 from cosim.readers.text import read_bytes
 from cosim.scenario.case import Costs, MatpowerCase, bus_names, generator_names, line_names, listed
+from cosim.scenario.case_dc_lines import DcLines
 from cosim.scenario.schema.operator import MAX_BUSES, MAX_MW
 from cosim.scenario.validation import blaming
 
 _COLUMNS = {"bus": (13, 13), "gen": (10, 21), "branch": (11, 13)}  # the least, and those used
 _UNSUPPORTED = {
-    "DC lines": ("dcline", "dclinecost"),
+    "costs of DC lines": ("dclinecost",),
     "a DC grid": ("busdc", "convdc", "branchdc", "dcbus", "dcconv", "dcbranch"),
     "constraints of its own": ("A", "l", "u"),
     "costs of its own": ("N", "fparm", "H", "Cw"),
@@ -34,18 +35,19 @@ _UNSUPPORTED = {
 }
 _KNOWN = {
     *_COLUMNS, "version", "baseMVA", "gencost", "bus_name", "gen_name", "branch_name",
+    "dcline", "genfuel",
     # These describe the case or an earlier solution, and change no result.
-    "areas", "gentype", "genfuel", "order", "et", "success", "iterations", "f", "x", "om", "mu",
+    "areas", "gentype", "order", "et", "success", "iterations", "f", "x", "om", "mu",
     "var", "lin", "nle", "nli", "qdc", "raw", "cost",
 }  # fmt: skip
-_DCLINE_STATUS = 2
 _SLOPE_ROUNDING = 1e-3  # published points are rounded, which can bend a straight curve
 
 
-def read_case(path: Path) -> MatpowerCase:
+def read_case(path: Path, started: tuple[str, ...] = ()) -> MatpowerCase:
+    """The generators that `started` names or matches are in service, whatever their status."""
     content = read_bytes(path)
     with blaming(path.name):
-        return _parsed(path.name, content)
+        return _parsed(path.name, content, started)
 
 
 def check_for_ac(case: MatpowerCase) -> None:
@@ -57,12 +59,18 @@ def check_for_ac(case: MatpowerCase) -> None:
     loads = (gen[:, PMIN] < 0) & (gen[:, PMAX] == 0) & gen[:, [QMIN, QMAX]].any(axis=1)
     problem = "a dispatchable load with reactive power is not supported"
     _refuse(loads, names, problem, "Move it to the bus's Pd and Qd.")
+    links, problem = case.dc_lines, "a terminal's voltage or reactive limits are wrong"
+    holds = links.min_mvar < links.max_mvar
+    wrong = (links.min_mvar > links.max_mvar) | (holds & (abs(links.set_pu - 1) > 0.5))
+    _refuse(
+        wrong.any(axis=1), links.names, problem, "Give Vf and Vt in per unit, and Qmin <= Qmax."
+    )
     swapped = case.bus[:, VMIN] > case.bus[:, VMAX]
     _refuse(swapped, [f"bus {name}" for name in case.buses.own], "Vmin is above Vmax", "Swap them.")
 
 
 @lru_cache(maxsize=2)  # the feeders of a system all name the same file
-def _parsed(file_name: str, content: bytes) -> MatpowerCase:
+def _parsed(file_name: str, content: bytes, started: tuple[str, ...]) -> MatpowerCase:
     fields = read_fields(content, Path(file_name).suffix)
     bus, gen, branch = (_matrix(fields, name) for name in _COLUMNS)
     if len(bus) > MAX_BUSES:
@@ -74,7 +82,9 @@ def _parsed(file_name: str, content: bytes) -> MatpowerCase:
     gen_bus, ends = _bus_rows(bus, gen, branch)
     live = bus[:, BUS_TYPE] != NONE
     buses = np.flatnonzero(live)
-    units = np.flatnonzero((gen[:, GEN_STATUS] > 0) & live[gen_bus])
+    every_unit = generator_names(_given_names(fields, "gen", len(gen)), np.arange(len(gen)))
+    is_started = np.isin(every_unit.own, every_unit.matching(started, strict=False))
+    units = np.flatnonzero(((gen[:, GEN_STATUS] > 0) | is_started) & live[gen_bus])
     lines = np.flatnonzero((branch[:, BR_STATUS] > 0) & live[ends].all(axis=1))
     if not len(units):
         raise InputError("no generator is in service. Set a status in gen to 1.")
@@ -90,8 +100,20 @@ def _parsed(file_name: str, content: bytes) -> MatpowerCase:
     for column in (PMAX, PMIN, QMAX, QMIN):
         gen[:, column] = gen[:, column].clip(-MAX_MW, MAX_MW)
     branch[np.isinf(branch[:, RATE_A]), RATE_A] = 0
+    fuels = fields.get("genfuel")
+    fuels = fuels if isinstance(fuels, list) and len(fuels) == len(gen) else [""] * len(gen)
     case = MatpowerCase(
-        file_name, content, base.item(), bus[buses], gen[units], branch[lines], costs, *names
+        file_name,
+        content,
+        base.item(),
+        bus[buses],
+        gen[units],
+        branch[lines],
+        costs,
+        *names,
+        DcLines.of(fields.get("dcline"), names[0].own),
+        [fuels[row] for row in units],
+        np.delete(every_unit.own, units).tolist(),
     )
     _check_values(case)
     return case
@@ -119,9 +141,6 @@ def _is_version_1(fields: dict[str, Field]) -> bool:
 
 def _check_other_fields(fields: dict[str, Field]) -> None:
     stated = {name for name, value in fields.items() if value is None or np.size(value)}
-    dcline = fields.get("dcline")
-    if isinstance(dcline, np.ndarray) and not dcline[:, _DCLINE_STATUS : _DCLINE_STATUS + 1].any():
-        stated -= set(_UNSUPPORTED["DC lines"])
     for what, names in _UNSUPPORTED.items():
         if found := [f"mpc.{name}" for name in names if name in stated]:
             raise InputError(
@@ -198,7 +217,8 @@ def _costs(gencost: Field, count: int, units: Indices, names: list[str]) -> Cost
             if not np.isfinite(values := row[COST : COST + int(size)]).all():
                 raise InputError("a value is NaN or Inf. Give a number.")
             if row[MODEL] == PW_LINEAR:
-                pieces += [(index, *piece) for piece in _pieces(values[::2], values[1::2])]
+                straight = _pieces(values[::2], values[1::2])
+                pieces += [(index, *piece) for piece in straight] if np.any(straight) else []
             else:
                 terms[index] = _polynomial(values[::-1])
     unit, slope, intercept = np.reshape(pieces, (-1, 3)).T

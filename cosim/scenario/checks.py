@@ -6,6 +6,7 @@ from pypower.idx_brch import RATE_A
 from cosim.errors import InputError
 from cosim.scenario.case import MatpowerCase
 from cosim.scenario.events import check_events
+from cosim.scenario.grid_warnings import warn_of_grid
 from cosim.scenario.idle_keys import warn_of_idle_keys
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.operator import name_problem
@@ -22,7 +23,19 @@ def check_scenario(scenario: Scenario | System) -> None:
     for feeder in system.feeders.values():
         _check_import_range(feeder)
         _check_connection(feeder)
+    _check_one_planner(system)
     warn_of_idle_keys(system)
+
+
+def _check_one_planner(system: System) -> None:
+    others = [name for name, feeder in system.feeders.items() if not feeder.plans_whole_run]
+    if system.farthest.settings.operator.policy == "dispatch" and 0 < len(others) < len(
+        system.feeders
+    ):
+        raise InputError(
+            f'controller.method of "{others[0]}": under "dispatch", "optimum" is one planner for '
+            "all feeders. Give it to all, as with --set controller.method=optimum."
+        )
 
 
 def _check_import_range(scenario: Scenario) -> None:
@@ -49,6 +62,11 @@ def _check_operator(scenario: Scenario) -> None:
         if stated.lines and (problem := name_problem(stated.bus, stated.buses)):
             raise InputError(f"operator.bus: {problem}")
         check_events(stated.events, scenario.timeline)
+        for key in ("operator.reserve_up_mw", "operator.reserve_down_mw"):
+            required_mw = scenario.values(key, 0, scenario.reach)
+            for step in np.flatnonzero(required_mw < 0)[:1]:
+                raise InputError(f"{key}: {required_mw[step]:g} at step {step} is below 0.")
+        warn_of_grid(scenario)
 
 
 def _check_case(scenario: Scenario, case: MatpowerCase) -> None:
@@ -67,6 +85,8 @@ def _check_case(scenario: Scenario, case: MatpowerCase) -> None:
             with blaming(f"{key}.generator"):
                 case.generator_index(event.generator)
             continue
+        if event.line in case.dc_lines.names:
+            continue
         with blaming(f"{key}.line"):
             rating = case.branch[case.lines.index(event.line), RATE_A]
         if event.available and not rating:
@@ -81,7 +101,7 @@ def _check_connection(scenario: Scenario) -> None:
             f'feeder.source_pu of "{scenario.name}": with power_flow = "ac", its transmission bus '
             "sets that voltage. Remove it, and use `tap` to raise or lower the voltage."
         )
-    if stated.exchanges_schedules:
+    if scenario.exchanges_schedules:
         code, coordination = scenario.parts.controller, scenario.settings.controller.coordination
         remedy = 'Set operator.offers = "interval".'
         if coordination != "central":

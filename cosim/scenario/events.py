@@ -29,14 +29,15 @@ def event_spans(events: list[Event], timeline: Timeline) -> list[tuple[float, fl
 
 
 def check_events(events: list[Event], timeline: Timeline) -> None:
-    for index, (first, stop) in enumerate(event_spans(events, timeline)):
-        if stop <= 0 or first >= timeline.steps:
-            warnings.warn(
-                f"operator.events[{index}] lies outside the run, from {timeline.start} to "
-                f"{timeline.time_of(timeline.steps)}.",
-                CosimWarning,
-                stacklevel=2,
-            )
+    spans = enumerate(event_spans(events, timeline))
+    if outside := [k for k, (first, stop) in spans if stop <= 0 or first >= timeline.steps]:
+        verb = f"and {len(outside) - 1:,} more lie" if len(outside) > 1 else "lies"
+        warnings.warn(
+            f"operator.events[{outside[0]}] {verb} outside the run, from {timeline.start} to "
+            f"{timeline.time_of(timeline.steps)}.",
+            CosimWarning,
+            stacklevel=2,
+        )
 
 
 def _in_steps(when: datetime, timeline: Timeline, key: str) -> float:

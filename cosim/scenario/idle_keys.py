@@ -19,7 +19,8 @@ Rule = tuple[str, bool, str]
 _OF_THE_METHOD = """end_energy end_energy_price extend reactive confidence solver structured
     max_rounds tracking_penalty reactive_tie_break evenness_tie_break"""
 _OF_THE_GRID = """demand_mw demand_shares bus copies replaces_demand generators lines events
-    lost_load_cost_per_mwh surplus_cost_per_mwh"""
+    lost_load_cost_per_mwh surplus_cost_per_mwh units loads commitment reserve_up_mw
+    reserve_down_mw"""
 
 
 def warn_of_idle_keys(system: System) -> None:
@@ -72,7 +73,16 @@ def _operator_rules(system: System) -> Iterator[Rule]:
         not system.farthest.parts.policy,
         f"{policy}, not a function of yours",
     )
-    yield _in("operator", _OF_THE_GRID), not stated.has_grid, f'{policy}, not "dispatch"'
+    yield (
+        _in("operator", _OF_THE_GRID),
+        not stated.has_grid,
+        f'{policy}, not "dispatch", and no case or whole power system is given',
+    )
+    yield (
+        "operator.reserve_shortfall_cost_per_mwh",
+        not stated.requires_reserve,
+        "no reserve is required",
+    )
     exchanging = _in("operator", "max_rounds gap_tolerance")
     activation = "operator.activation_cost_per_mwh"
     alone = "operator.offers" * (len(system.feeders) == 1)  # a feeder's format is not the system's
@@ -81,7 +91,7 @@ def _operator_rules(system: System) -> Iterator[Rule]:
         stated.policy != "dispatch",
         f'{policy}, not "dispatch"',
     )
-    yield exchanging, stated.offers != "schedules", 'operator.offers is not "schedules"'
+    yield exchanging, not system.farthest.exchanges_schedules, 'operator.offers is not "schedules"'
     yield activation, stated.offers == "schedules", 'operator.offers is "schedules"'
     one_bus = not stated.lines and stated.case is None
     yield _in("operator", "bus demand_shares"), one_bus, "the operator has no lines and no case"

@@ -191,12 +191,15 @@ def _wanted_series(
                 _check_scalable([loads[index] for index in members])
         if isinstance(series, FileSeries) and _EACH_NAME in series.model_dump_json():
             for index in members:
-                yield key, quantity, _for_load(series, loads[index].name), (index,)
+                yield key, quantity, for_name(series, loads[index].name), (index,)
         else:
             yield key, quantity, series, tuple(members)
 
 
-def _for_load(series: FileSeries, name: str) -> FileSeries:
+def for_name(series: Series, name: str) -> Series:
+    """With `name` in place of each `{name}`."""
+    if not isinstance(series, FileSeries):
+        return series
     texts = {key: getattr(series, key) for key in ("file", "column", "sheet")}
     update: dict[str, Any] = {
         k: text.replace(_EACH_NAME, name) for k, text in texts.items() if text

@@ -7,6 +7,7 @@ from typing import Any
 
 from cosim.errors import CosimWarning
 from cosim.readers.sources import locate
+from cosim.scenario.published_cases import RTS_PREFIX
 
 _FILE_KEYS = ("file", "master", "scenario", "case")
 _CODE_KEYS = ("policy", "python", "method", "extend")
@@ -37,7 +38,7 @@ def anchored_overrides(overrides: Mapping[str, Any], folder: Path) -> dict[str, 
 
 
 def _anchored(file: str, folder: Path, key: str) -> str:
-    if not file or file.startswith("pvlib:"):
+    if not file or file.startswith(("pvlib:", RTS_PREFIX)):
         return file
     here, beside = (_found(file, base) for base in (Path.cwd(), folder))
     if here and beside and here.resolve() != beside.resolve():

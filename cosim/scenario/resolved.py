@@ -80,6 +80,22 @@ class Scenario:
         commit_steps = self.settings.controller.commit_steps
         return 0 if step % commit_steps else min(commit_steps, self.timeline.steps - step)
 
+    def promised_from(self, step: int) -> int:
+        """How many steps an offer promises: up to the next plan, even if made between two."""
+        commit_steps = self.settings.controller.commit_steps
+        return min(commit_steps - step % commit_steps, self.timeline.steps - step)
+
+    @property
+    def plans_whole_run(self) -> bool:
+        return self.settings.controller.method == "optimum"
+
+    @property
+    def exchanges_schedules(self) -> bool:
+        stated = self.settings.operator
+        return stated.policy == "dispatch" and (
+            stated.offers == "schedules" or self.plans_whole_run
+        )
+
     def values(self, key: str, first_step: int, steps: int) -> Floats:
         """A stretch of one series; zeros where the scenario has none."""
         if key not in self.series:

@@ -25,6 +25,7 @@ from cosim.scenario.adoption import adopt
 from cosim.scenario.entries import Kinds, fleet_entries, listed_entries, load_kinds
 from cosim.scenario.load_profiles import resolve_load_profiles
 from cosim.scenario.placement import Entry, place_devices
+from cosim.scenario.published_cases import with_published_file
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.formats import EVERY_DEVICE, FORMAT, defaults_of, with_defaults
 from cosim.scenario.schema.settings import Settings, TimeSection
@@ -49,7 +50,10 @@ _PLAUSIBLE = {
 }
 
 
-def resolve_document(document: dict[str, Any], path: Path) -> Scenario:
+def resolve_document(
+    document: dict[str, Any], path: Path, shared: dict[str, ResolvedSeries] | None = None
+) -> Scenario:
+    """In `shared`, the feeders of a system keep the operator's series, to read each only once."""
     folder = path.parent
     codes = load_kinds(document.get("kinds", {}), folder)
     kinds = KINDS | {name: code.get() for name, code in codes.items()}
@@ -66,7 +70,15 @@ def resolve_document(document: dict[str, Any], path: Path) -> Scenario:
     _check_entries(settings, entries, kinds, timeline)
 
     def resolve(key: str, spec: Series) -> ResolvedSeries:
+        if shared is None or not key.startswith("operator."):
+            return read(key, spec)
+        if (label := repr((key, spec, settings.controller.horizon_steps))) not in shared:
+            shared[label] = read(key, spec)
+        return shared[label]
+
+    def read(key: str, spec: Series) -> ResolvedSeries:
         with blaming(key):
+            spec = with_published_file(spec)
             series = resolve_series(spec, timeline, settings.controller.horizon_steps - 1, folder)
             _check_plausible(key, series)
         return series
@@ -98,7 +110,7 @@ def resolve_document(document: dict[str, Any], path: Path) -> Scenario:
     order = list(kinds)
     entries.sort(key=lambda entry: order.index(entry.kind))
     fleet = Fleet(place_devices(entries, network, model.name, settings.seed), kinds, timeline)
-    name, parts = settings.name or path.stem, OwnParts.load(settings, folder)
+    name, parts = settings.name or path.stem, OwnParts.load(settings, folder, resolve)
     return Scenario(
         name, path, settings, timeline, model, network, fleet, series, profiles, codes, parts
     )

@@ -10,8 +10,9 @@ import tomli_w
 
 from cosim.errors import InputError
 from cosim.randomness import stream
+from cosim.readers.series import ResolvedSeries
 from cosim.scenario.document import apply_overrides, bundled_scenarios, find_scenario, read_document
-from cosim.scenario.published_cases import SUFFIXES
+from cosim.scenario.published_cases import RTS_PREFIX, SUFFIXES
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.resolving import resolve_document
 from cosim.scenario.saving import save_scenario
@@ -34,12 +35,12 @@ def resolve_system(document: dict[str, Any], path: Path, overrides: Mapping[str,
     operator = {key: getattr(stated.operator, key) for key in defaults_of(FORMAT, "operator")}
     operator |= defaults_of(stated.format, "operator")
     shared["operator"] = operator | shared.get("operator", {})
-    feeders = {}
+    feeders, series = {}, dict[str, ResolvedSeries]()
     for index, member in enumerate(stated.feeders):
         key = f"{MEMBERS}[{index}]"
         if stated.operator.lines and (problem := name_problem(member.bus, stated.operator.buses)):
             raise InputError(f"{key}.bus: {problem}")
-        feeder = _resolve_member(member, key, _copied(shared), path, stated.format)
+        feeder = _resolve_member(member, key, _copied(shared), path, stated.format, series)
         if case := feeder.parts.case:
             with blaming(f"{key}.bus"):
                 case.buses.index(member.bus)
@@ -132,7 +133,7 @@ def _anchored(value: Any, folder: Path, key: str = "") -> Any:
     origin = value.rpartition(":")[0] if parts[-1] in _CODE_KEYS else value
     # A bare word may name a published feeder, a policy or an installed module.
     is_word = parts[-1] != "file" and not origin.lower().endswith((".py", ".dss", *SUFFIXES))
-    if value.startswith("pvlib:") or (is_word and not (folder / origin).is_file()):
+    if value.startswith(("pvlib:", RTS_PREFIX)) or (is_word and not (folder / origin).is_file()):
         return value
     return str(folder / value.replace("\\", "/"))
 
@@ -145,7 +146,12 @@ def _copied(value: Any) -> Any:
 
 
 def _resolve_member(
-    member: Member, key: str, shared: dict[str, Any], path: Path, version: int
+    member: Member,
+    key: str,
+    shared: dict[str, Any],
+    path: Path,
+    version: int,
+    series: dict[str, ResolvedSeries],
 ) -> Scenario:
     """`path` and `version` are the system's, and count for a scenario that is written in it."""
     folder = path.parent
@@ -169,7 +175,7 @@ def _resolve_member(
         connection = member.model_dump(include=set(CONNECTION_KEYS), exclude_unset=True)
         operator = shared.get("operator", {}) | connection | {"bus": member.bus}
         document |= shared | {"operator": operator, "name": member.name}
-        return resolve_document(document, path)
+        return resolve_document(document, path, series)
     except InputError as error:
         if str(error).partition(".")[0].partition(":")[0] in SHARED_TABLES:
             raise

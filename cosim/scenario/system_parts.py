@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from cosim.errors import InputError
 from cosim.grid.opendss.files import find_path, suggestion
 from cosim.scenario.case import MatpowerCase
 from cosim.scenario.case_reading import check_for_ac, read_case
+from cosim.scenario.grid_series import GridSeries, Resolve, resolve_grid_series
 from cosim.scenario.published_cases import find_case
 from cosim.scenario.schema.operator import POLICIES
 from cosim.scenario.schema.settings import Settings
@@ -59,9 +60,10 @@ class OwnParts:
     case: MatpowerCase | None = None
     controller: UserCode | None = None
     extension: UserCode | None = None
+    series: GridSeries = field(default_factory=GridSeries)
 
     @classmethod
-    def load(cls, settings: Settings, folder: Path) -> "OwnParts":
+    def load(cls, settings: Settings, folder: Path, resolve: Resolve) -> "OwnParts":
         stated, policy = settings.controller, settings.operator.policy
         codes = {
             "policy": _callable("operator.policy", policy, folder)
@@ -83,10 +85,13 @@ class OwnParts:
         case = None
         if settings.operator.case is not None:
             with blaming("operator.case"):
-                case = read_case(find_case(settings.operator.case, folder))
+                case = read_case(
+                    find_case(settings.operator.case, folder), settings.operator.started
+                )
                 if settings.operator.power_flow == "ac":
                     check_for_ac(case)
-        return cls(simulators=tuple(simulators), case=case, **codes)
+        series = resolve_grid_series(settings.operator, case, resolve)
+        return cls(simulators=tuple(simulators), case=case, series=series, **codes)
 
     @property
     def codes(self) -> dict[tuple[str, str], UserCode]:
@@ -110,6 +115,7 @@ class OwnParts:
             document[table_name][key] = code.digest
         if self.case:
             document["operator"]["case"] = self.case.digest
+        document["operator"] |= {"units": self.series.digest, "loads": None}
         for table, own in zip(document["simulators"], self.simulators, strict=True):
             digests = {k: hashlib.sha256(data).hexdigest() for k, (_, data) in own.files.items()}
             table |= {"python": own.code.digest, "files": digests}
@@ -120,6 +126,7 @@ class OwnParts:
             document[table_name][key] = code.save(folder, SUBFOLDER)
         if self.case:
             document["operator"]["case"] = self.case.save(folder, SUBFOLDER)
+        document["operator"] |= self.series.tables()
         for table, own in zip(document.get("simulators", ()), self.simulators, strict=True):
             paths = own.write_files(folder / SUBFOLDER)
             table["python"] = own.code.save(folder, SUBFOLDER)

@@ -1,12 +1,12 @@
 """The figures of the policies `dispatch` and `signal`, and their lines in the verdict."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosim.wording import counted
+from cosim.wording import counted, money, rounded
 
 _NOTHING_ASKED_KW = 1e-3
 _ADDING_UP = ("_kw", "_kvar", "_kwh", "_cost", "_income")
@@ -35,7 +35,7 @@ def summarize_dispatch(
             f"{case}device_cost": steps[f"{case}device_cost"].sum(),
         }
     if refill_cost_per_mwh is None:
-        refill_cost_per_mwh = max(float(system["passive_price"].median()), 0)
+        refill_cost_per_mwh = float(system["passive_price"].median())
     missing_mwh = steps.loc[steps["step"] == steps["step"].max(), "missing_kwh"].sum() / 1e3
     figures |= {
         "missing_mwh": missing_mwh,
@@ -45,10 +45,16 @@ def summarize_dispatch(
     }
     saved = sum(figures[f"passive_{key}"] - figures[key] for key in ("system_cost", "device_cost"))
     figures["flexibility_value"] = saved - figures["refill_cost"]
+    if "co2_t" in system:  # a run that an earlier release began has none of these
+        figures |= _summarize_supply(system, step_h)
+        reserve_value = system["reserve_value"].sum() if "reserve_value" in system else 0.0
+        figures["reserve_value"] = reserve_value
+        figures["energy_value"] = figures["flexibility_value"] - reserve_value
     broken = steps.loc[steps["passive_breaks_limits"] > 0, "step"].nunique()
     figures = {key: float(value) for key, value in figures.items()}
     if "exchange_gap" in system:
-        figures |= _summarize_exchange(system, figures)
+        figures |= _summarize_exchange(system)
+        figures["cost_bound"] = total_cost(figures) - figures["exchange_gap"]
     return figures | {"passive_limit_steps": broken} | summarize_grid(system, step_h)
 
 
@@ -58,11 +64,24 @@ def total_cost(summary: Mapping[str, Any], case: str = "") -> float:
     return float(summary[f"{case}system_cost"] + summary[f"{case}device_cost"] + refill_cost)
 
 
-def _summarize_exchange(system: pd.DataFrame, figures: Mapping[str, Any]) -> dict[str, Any]:
+def _summarize_supply(system: pd.DataFrame, step_h: float) -> dict[str, float]:
+    figures: dict[str, float] = {}
+    for case in ("", "passive_"):
+        figures |= {
+            f"{case}grid_curtailed_mwh": system[f"{case}grid_curtailed_mw"].sum() * step_h,
+            f"{case}co2_t": system[f"{case}co2_t"].sum(),
+            f"{case}reserve_shortfall_mwh": system[f"{case}reserve_shortfall_mw"].sum() * step_h,
+        }
+        for way in ("up", "down") if "reserve_value" in system else ():
+            price = system[f"{case}reserve_{way}_price"]
+            figures[f"{case}mean_reserve_{way}_price"] = price.mean()
+    return figures
+
+
+def _summarize_exchange(system: pd.DataFrame) -> dict[str, Any]:
     rounds, gap = system["exchange_rounds"], float(system["exchange_gap"].sum())
     return {
         "exchange_gap": gap,
-        "cost_bound": total_cost(figures) - gap,
         "mean_exchange_rounds": float(rounds[rounds > 0].mean()),
         "exhausted_steps": int(system["rounds_exhausted"].sum()),
     }
@@ -123,7 +142,9 @@ def describe_operator(summary: Mapping[str, Any]) -> dict[str, str]:
     }
     if broken := summary["passive_limit_steps"]:
         lines["if passive"] += f"; feeders break their limits in {broken} steps"
-    if "cost_bound" in summary:
+    for label, case in (("system", ""), ("if passive", "passive_")):
+        lines[label] += "".join(f"; {part}" for part in _describe_supply(summary, case))
+    if "exchange_gap" in summary:
         lines["exchange"] = describe_exchange(summary)
     if "grid_v_min_pu" in summary:
         lines |= {
@@ -133,11 +154,21 @@ def describe_operator(summary: Mapping[str, Any]) -> dict[str, str]:
     return signal | lines | {"value": describe_value(summary)}
 
 
+def _describe_supply(summary: Mapping[str, Any], case: str) -> Iterator[str]:
+    """Only what the system has."""
+    for key, text in (("grid_curtailed_mwh", "{} MWh curtailed"), ("co2_t", "{} t of CO2")):
+        if summary.get(key) or summary.get(f"passive_{key}"):
+            yield text.format(rounded(summary[case + key]))
+    if "mean_reserve_up_price" in summary:
+        up, down = (summary[f"{case}mean_reserve_{way}_price"] for way in ("up", "down"))
+        yield (
+            f"reserve at {up:,.2f} up and {down:,.2f} down on average, with "
+            f"{rounded(summary[f'{case}reserve_shortfall_mwh'])} MWh missing"
+        )
+
+
 def describe_exchange(summary: Mapping[str, Any]) -> str:
-    text = (
-        f"{summary['mean_exchange_rounds']:.1f} rounds a plan; further rounds could have saved at "
-        f"most {summary['exchange_gap']:,.2f} within the plans' horizons"
-    )
+    text = f"{summary['mean_exchange_rounds']:.1f} rounds a plan"
     if exhausted := summary["exhausted_steps"]:
         text += (
             f"; the rounds ran out in {counted(exhausted, 'step')}, which took the best mix so far"
@@ -160,8 +191,14 @@ def describe_grid(summary: Mapping[str, Any], case: str) -> str:
 
 
 def describe_value(summary: Mapping[str, Any]) -> str:
+    split = ""
+    if "mean_reserve_up_price" in summary:
+        split = (
+            f" ({money(summary['energy_value'])} as energy and {money(summary['reserve_value'])} "
+            "as reserve)"
+        )
     return (
-        f"flexibility was worth {summary['flexibility_value']:,.2f}, net of "
+        f"flexibility was worth {money(summary['flexibility_value'])}{split}, net of "
         f"{summary['device_cost'] - summary['passive_device_cost']:,.2f} in device costs and "
         f"{summary['refill_cost']:,.2f} for {summary['missing_mwh']:.3g} MWh missing at the end"
     )

@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from pypower.idx_bus import PD
 
 from cosim.devices.base import Device
 from cosim.grid.feeder import Feeder
@@ -12,6 +11,7 @@ from cosim.grid.limits import describe_limit
 from cosim.grid.network import Network
 from cosim.grid.opendss.curves import Series
 from cosim.readers.tables import listing
+from cosim.scenario.grid_description import describe_power_system
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
 from cosim.wording import counted
@@ -32,7 +32,7 @@ def check(loaded: Scenario | System) -> Iterator[str]:
     if stated.operator.generators:
         operator += f"; {counted(len(stated.operator.generators), 'generator')}"
         operator += f", {counted(len(stated.operator.lines), 'line')}"
-    yield from _block("operator", [operator, *_case(system)])
+    yield from _block("operator", [operator, *describe_power_system(system)])
     if stated.market is None:
         yield from _block("market", ["none: flex and validate work, but run needs [market]"])
     for name, scenario in system.feeders.items():
@@ -81,22 +81,6 @@ def describe_network(network: Network) -> Iterator[str]:
         yield f"in the background: {counts}"
     if high := [bus.name for bus in buses if bus.high_leg]:
         yield f"{counted(len(high), 'bus')} with a high leg: {listing(high, _SHOWN)}"
-
-
-def _case(system: System) -> Iterator[str]:
-    if not (case := system.farthest.parts.case):
-        return
-    yield (
-        f"{case.file_name}, in service: {counted(len(case.bus), 'bus')}, "
-        f"{counted(len(case.gen), 'generator')}, {counted(len(case.branch), 'branch')}; "
-        f"{case.bus[:, PD].sum():,.1f} MW of load as written; "
-        f"{system.farthest.settings.operator.power_flow.upper()} power flow"
-    )
-    for name, scenario in system.feeders.items():
-        stated = scenario.settings.operator
-        copies = f", {stated.copies:g} times" * (stated.copies != 1)
-        replacing = ", in place of its load" * stated.replaces_demand
-        yield f"{name} at bus {stated.bus}{copies}{replacing}"
 
 
 def _block(title: str, lines: Iterable[str]) -> Iterator[str]:

@@ -35,7 +35,8 @@ _CONDITIONS = {
     "weather": r"weather\.",
     "prices": r"market\.\w+_price$|operator\.refill_cost_per_mwh$",
     "rules for paying reserve": r"market\.baseline$",
-    "power systems": r"operator\.(case$|demand|generators\.|lines\.|events\.)",
+    "power systems": r"operator\.(case$|demand|generators\.|lines\.|events\.|units\.|loads\.)"
+    r"|operator\.(commitment$|reserve_)",
     "seeds, so chance differs too": r"seed$",
     "scenario formats, whose defaults differ": r"format$",
 }

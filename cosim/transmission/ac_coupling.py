@@ -73,7 +73,9 @@ class AcCoupling:
                     vars(offer)[f"{k}_kvar"][offset] for k in ("lower", "base", "upper")
                 ]
             kva[name] = complex(commands[name].import_kw[offset], ranges[name][1])
-        request = self._balancing.flow_request(self._step, kva, False, self.flows[0])
+        request = self._balancing.flow_request(
+            self._step, kva, False, self.flows[0], self._import_kva[1]
+        )
         answer = self._solve(FlowQuery((request,), self._balancing.reactive_ranges(ranges)))
         assert answer.supporting_mvar is not None
         supporting = dict(commands)
@@ -120,7 +122,11 @@ class AcCoupling:
     def _dispatched(self) -> tuple[FlowRequest, ...]:
         return tuple(
             self._balancing.flow_request(
-                self._step, kva, bool(twin), self.flows[twin] if self.flows else None
+                self._step,
+                kva,
+                bool(twin),
+                self.flows[twin] if self.flows else None,
+                self._import_kva[1],
             )
             for twin, kva in enumerate(self._import_kva)
         )

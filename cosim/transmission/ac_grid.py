@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from pypower.idx_bus import BUS_TYPE, GS, PD, QD, REF, VA, VMAX, VMIN
+from pypower.idx_bus import BUS_TYPE, GS, REF, VA, VMAX, VMIN
 
 from cosim.arrays import Complexes, Floats, Indices
 from cosim.errors import RunError
@@ -50,7 +50,8 @@ class AcGrid:
         system, network, voltage = self._system, self._network, point.state.voltage
         supply, v_pu = slack.supply(point.extra_mw), abs(voltage)
         given_mva = self._given_mva(request, slack, point.extra_mw)
-        generator_mvar = network.generator_mvar(point.state, given_mva.imag)
+        source_mvar = network.source_mvar(point.state, given_mva.imag)
+        generator_mvar, converter_mvar = np.split(source_mvar, [len(supply.generator_mw)])
         ends_mva = network.branch_mva(voltage)
         share = self._seen.line_share[0]
         excess_pu = v_pu - v_pu.clip(self.v_min_pu, self.v_max_pu)
@@ -61,7 +62,7 @@ class AcGrid:
             v_pu=v_pu,
             angle_deg=angle_deg + self._bus[self._reference, VA],
             net_mw=given_mva.real,
-            net_mvar=given_mva.imag + system.generation_by_bus(generator_mvar),
+            net_mvar=given_mva.imag + network.by_bus(source_mvar),
             feeders_mw=request.feeders_mw,
             feeders_mvar=request.feeders_mvar,
             shortfall_mw=supply.shortfall_mw,
@@ -72,6 +73,7 @@ class AcGrid:
             generator_mvar=generator_mvar,
             line_mw=ends_mva[0].real,
             line_mvar=ends_mva[0].imag,
+            dc_line_mvar=-converter_mvar[::2],
             line_loading=abs(ends_mva).max(axis=0)
             / system.lines.rating_mw
             / np.where(share, share, 1),
@@ -89,7 +91,9 @@ class AcGrid:
     def _solved(self, request: FlowRequest, may_shift: bool) -> tuple[Slack, _Point]:
         if request.step != self._step:
             self._open(request.step)
-        slack = Slack(self._system, request, self._demand_mva.real + request.feeders_mw)
+        load_mw, share = self._demand_mva.real + request.feeders_mw, self._seen.dc_line_share[0]
+        dc_lines_mw = self._system.dc_line_injections_mw(request.dc_line_mw, share)
+        slack = Slack(self._system, request, load_mw, dc_lines_mw)
         try:
             point = self._found(request, slack, may_shift)
         except NoSolutionError as error:
@@ -115,14 +119,15 @@ class AcGrid:
                 'Keep one in service, or use power_flow = "dc", which serves each island apart.'
             )
         self._seen, self._step, self._last = seen, step, {}
-        self._network = AcNetwork(system, seen.line_share[0] > 0, seen.running[0])
-        self._demand_mva = system.demand_factors(step) * (self._bus[:, PD] + 1j * self._bus[:, QD])
+        self._network = AcNetwork(system, seen)
+        self._demand_mva = system.demand_mva(step)
 
     def _cold(self, slack: Slack, shift_pu: float) -> _Point:
         """From the DC power flow and its estimate of the losses."""
         system = self._system
         network, net_mw = system.network(self._seen.line_share[0]), slack.net_mw(slack.supply(0))
-        flow_mw = network.flows_mw(net_mw - net_mw.sum() * system.price_weights)
+        assert self._step is not None
+        flow_mw = network.flows_mw(net_mw - net_mw.sum() * system.price_weights(self._step))
         losses_mw = system.losses_by_bus(system.lines.loss_per_mw2 * flow_mw**2) + self._bus[:, GS]
         extra_mw = float(losses_mw.sum() - net_mw.sum())
         angles = network.angles(slack.net_mw(slack.supply(extra_mw)) - losses_mw)

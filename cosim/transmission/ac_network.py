@@ -14,8 +14,8 @@ from pypower.ppoption import ppoption
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cosim.arrays import Complexes, Flags, Floats, Indices
-from cosim.transmission.power_system import PowerSystem
+from cosim.arrays import Complexes, Flags, Floats, Indices, sums_by
+from cosim.transmission.power_system import PowerSystem, SystemConditions
 
 _NEWTON = ppoption(VERBOSE=0, PF_TOL=1e-9, PF_MAX_IT=10)
 _PAST_MVAR, _PAST_PU, _OFF_PU = 1e-5, 1e-8, 1e-6
@@ -42,24 +42,40 @@ class AcState:
 
 
 class AcNetwork:
-    """Generators at a bus of type 1 give their Qg. All others hold Vg while their limits allow."""
+    """Its sources of Mvar are the generators, and then both converters of each DC line.
 
-    def __init__(self, system: PowerSystem, closed: Flags, running: Flags) -> None:
+    Generators at a bus of type 1 give their Qg. All other sources hold their voltage while their
+    limits allow. Where a generator and a converter share a bus, the generator's Vg counts.
+    """
+
+    def __init__(self, system: PowerSystem, seen: SystemConditions) -> None:
         assert system.case
-        self._system, case, at = system, system.case, system.generators.bus
+        self._system, case, links = system, system.case, system.dc_lines
         self._base_mva, branch = case.base_mva, case.branch.copy()
-        branch[:, BR_STATUS] = closed
+        branch[:, BR_STATUS] = seen.line_share[0] > 0
         self._ybus, self._y_from, self._y_to = makeYbus(case.base_mva, case.bus, branch)
-        low, high = case.gen[:, QMIN], case.gen[:, QMAX]
-        holds = running & (case.bus[at, BUS_TYPE] != PQ) & (low < high)
+        self._at = at = np.r_[system.generators.bus, links.ends.ravel()]
+        running = np.r_[seen.running[0], seen.dc_line_share[0].repeat(2) > 0]
+        low, high, set_pu, given_mvar = (
+            np.r_[case.gen[:, column], of_converters.ravel()]
+            for column, of_converters in (
+                (QMIN, links.min_mvar),
+                (QMAX, links.max_mvar),
+                (VG, links.set_pu),
+                (QG, 0 * links.set_pu),
+            )
+        )
+        is_converter = np.arange(len(at)) >= len(case.gen)
+        holds = running & (is_converter | (case.bus[at, BUS_TYPE] != PQ)) & (low < high)
         # Each unit rests at one output, and the units of a bus leave it by equal shares of room.
-        self._rest_mvar = running * np.where(holds, 0, case.gen[:, QG]).clip(low, high)
+        self._rest_mvar = running * np.where(holds, 0, given_mvar).clip(low, high)
         self._room_mvar = holds * (np.array([low, high]) - self._rest_mvar)
-        self._bus_rest_mvar = system.generation_by_bus(self._rest_mvar)
-        self._down_mvar, self._up_mvar = map(system.generation_by_bus, self._room_mvar)
+        self._bus_rest_mvar = self.by_bus(self._rest_mvar)
+        self._down_mvar, self._up_mvar = map(self.by_bus, self._room_mvar)
         self._controlled = self._down_mvar < self._up_mvar
         self._vg_pu = vg_pu = np.ones(system.bus_count)
-        vg_pu[at[holds]] = case.gen[holds, VG]
+        for setting in (holds & is_converter, holds & ~is_converter):
+            vg_pu[at[setting]] = set_pu[setting]
         self._set_range_pu = (
             np.minimum(case.bus[:, VMIN], vg_pu),
             np.maximum(case.bus[:, VMAX], vg_pu),
@@ -81,8 +97,11 @@ class AcNetwork:
         currents = np.array([self._y_from @ voltage, self._y_to @ voltage])
         return np.asarray(voltage[self._system.lines.ends.T] * currents.conj() * self._base_mva)
 
-    def generator_mvar(self, state: AcState, other_mvar: Floats) -> Floats:
-        extra_mvar, at = self._extra_mvar(state, other_mvar), self._system.generators.bus
+    def by_bus(self, of_sources: Floats) -> Floats:
+        return sums_by(self._at, of_sources, self._system.bus_count)
+
+    def source_mvar(self, state: AcState, other_mvar: Floats) -> Floats:
+        extra_mvar, at = self._extra_mvar(state, other_mvar), self._at
         room_mvar = np.where(extra_mvar > 0, self._up_mvar, self._down_mvar)
         share = (extra_mvar / np.where(room_mvar == 0, np.inf, room_mvar)).clip(0, 1)
         own_mvar = np.where(extra_mvar[at] > 0, self._room_mvar[1], self._room_mvar[0])

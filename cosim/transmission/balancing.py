@@ -11,51 +11,58 @@ from cosim.errors import InputError
 from cosim.messages import Report
 from cosim.transmission import tables
 from cosim.transmission.economic_dispatch import EconomicDispatch
+from cosim.transmission.expectations import Expectations
 from cosim.transmission.flow_messages import FlowRequest, GridFlow, ReactiveRanges
 from cosim.transmission.power_system import PowerSystem
-from cosim.transmission.schedules import DispatchResult
+from cosim.transmission.schedules import PRICE_DECIMALS, DispatchResult
 
 _PREFIXES = {False: "", True: "passive_"}
-_METERS = {False: "actual_kw", True: "passive_kw"}
+_SAME_KW, _SAME_MW = 0.01, 1e-4
+_UNBALANCED_MW = 1e-6
+_KEPT_PRICES = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class OperatorPlan:
-    """The dispatch that set the commands."""
+class _Balance:
+    """One step's dispatch, with what it took the feeders to draw and to hold."""
 
-    step: int
-    schedule: DispatchResult
-    base_mw: Floats
-    """What the feeders are expected to draw later, for each commanded step and each bus."""
-    agreed_mw: Floats | None = None
-    """What they have agreed to draw in each step of the horizon, if they exchanged schedules."""
+    dispatch: EconomicDispatch
+    import_kw: Floats
+    held_mw: Floats
+    result: DispatchResult
 
 
 class Balancing:
-    """Feeders are given and answered by name, in kW and kvar of one copy."""
+    """Feeders are given and answered by name, in kW and kvar of one copy.
+
+    Pairs are of the system and of its passive twin, and are indexed by `twin`.
+    """
 
     def __init__(self, grid: PowerSystem, memory: Mapping[str, Any] | None = None) -> None:
-        self.grid, self._is_ac = grid, grid.stated.power_flow == "ac"
-        self.plan: OperatorPlan | None = None
-        self._output_mw = {
-            twin: np.array(memory[f"{prefix}output_mw"]) if memory else grid.generators.initial_mw
-            for twin, prefix in _PREFIXES.items()
-        }
-        self._requested: dict[bool, DispatchResult] = {}
+        self.grid, self._is_ac, memory = grid, grid.stated.power_flow == "ac", memory or {}
+        self.expected = Expectations(grid, memory.get("expected"))
+        self._output_mw, self._tight_lines = {}, {}
+        for twin, prefix in _PREFIXES.items():
+            output_mw = memory.get(f"{prefix}output_mw", grid.generators.initial_mw)
+            self._output_mw[twin] = np.array(output_mw, float)  # None is NaN
+            self._tight_lines[twin] = memory.get(f"{prefix}tight_lines", [])
+        self.passive_prices: list[float] = list(memory.get("passive_prices", ()))
+        """The twin's price in the steps so far; in a long run, in every `price_stride`-th."""
+        self.price_stride: int = memory.get("price_stride", 1)
+        self._balances: dict[bool, _Balance] = {}
+        self._settled_step = -1
 
-    def dispatch_from(
-        self, step: int, expected_mw: Floats, count: int | None = None
-    ) -> tuple[EconomicDispatch, Floats]:
-        """The dispatch for planning, with its losses, and `expected_mw` held to its last step."""
-        previous_mw = self._output_mw[False]
-        if self.plan and self.plan.step != step:
+    def dispatch_from(self, step: int, expected_mw: Floats, twin: bool = False) -> EconomicDispatch:
+        """The dispatch for planning as many steps as `expected_mw` has, with their losses."""
+        previous_mw, plan = self._output_mw[twin], self.expected.plan
+        if plan and not twin and plan.step < step and self._settled_step < step - 1:
             # A loop that is stepped by hand settles nothing: there, the last plan stands.
-            previous_mw = self.plan.schedule.generator_mw[len(self.plan.base_mw) - 1]
-        dispatch = EconomicDispatch(self.grid, self.grid.seen_from(step, count), previous_mw)
-        expected_mw = expected_mw.take(np.arange(dispatch.steps), axis=0, mode="clip")
+            previous_mw = plan.last_output_mw
+        seen = self.grid.seen_from(step, len(expected_mw))
+        dispatch = EconomicDispatch(self.grid, seen, previous_mw, self._tight_lines[twin])
         if self._is_ac:
             dispatch.estimate_losses(expected_mw)
-        return dispatch, expected_mw
+        return dispatch
 
     def flow_request(
         self,
@@ -63,20 +70,20 @@ class Balancing:
         import_kva: Mapping[str, complex],
         twin: bool = False,
         last: GridFlow | None = None,
+        passive_kva: Mapping[str, complex] | None = None,
     ) -> FlowRequest:
         """Dispatch the step for these imports, and for the losses of `last` or an estimate."""
-        kva = self._in_order(import_kva)
-        feeders_mw = self.grid.by_bus(kva.real)
-        dispatch, schedule = self._balance(step, feeders_mw, twin, last)
-        self._requested[twin] = schedule
+        kva, twin_kw = self._in_order(import_kva), self._in_order(passive_kva or import_kva).real
+        self._balances[twin] = balance = self._balance(step, kva.real, twin_kw, twin, last)
         return FlowRequest(
             step,
             twin,
-            schedule.generator_mw[0],
-            *self.grid.reach_mw(dispatch.seen, self._output_mw[twin]),
-            schedule.shortfall_mw[0],
-            schedule.surplus_mw[0],
-            feeders_mw,
+            balance.result.generator_mw[0],
+            *self.grid.reach_mw(balance.dispatch.seen, self._output_mw[twin]),
+            balance.result.dc_line_mw[0],
+            balance.result.shortfall_mw[0],
+            balance.result.surplus_mw[0],
+            self.grid.by_bus(kva.real),
             self.grid.by_bus(kva.imag),
         )
 
@@ -101,53 +108,110 @@ class Balancing:
         self, step: int, meters: Mapping[str, Mapping[str, float]], flows: Sequence[GridFlow] = ()
     ) -> Report:
         """In AC, `flows` are the last of the real system and of its twin, and replace `meters`."""
-        grid, plan, seen = self.grid, self.plan, self.grid.seen_from(step, 1)
+        grid, seen = self.grid, self.grid.seen_from(step, 1)
         if self._is_ac and [flow.step for flow in flows] != [step, step]:
             raise InputError(
                 f'with power_flow = "ac", closing step {step} needs its two power flows: of the '
                 "system and of its passive twin."
             )
-        rows = tables.labels(grid, step, seen)
+        if not self._is_ac:
+            drawn_kw = [
+                np.array([meters[name][key] for name in grid.feeders])
+                for key in ("actual_kw", "passive_kw")
+            ]
+            for twin in _PREFIXES:
+                self._balances[twin] = self._balance(step, drawn_kw[twin], drawn_kw[True], twin)
+        rows, (price, reserve_price) = tables.labels(grid, step, seen), self._real_prices(step)
         for twin, prefix in _PREFIXES.items():
-            if self._is_ac:
-                schedule, self._output_mw[twin] = self._requested[twin], flows[twin].generator_mw
-            else:
-                drawn_mw = grid.by_bus(np.array([meters[n][_METERS[twin]] for n in grid.feeders]))
-                schedule = self._balance(step, drawn_mw, twin)[1]
-                self._output_mw[twin] = schedule.generator_mw[0]
-            price = schedule.price[0]
-            # Where a feeder was marginal, only the dispatch that moved it knows the price.
-            if plan and not twin and grid.events_known_at(step) == grid.events_known_at(plan.step):
-                price = plan.schedule.price[step - plan.step]
-            if self._is_ac:
-                results = tables.ac_results(grid, seen, flows[twin], price)
-            else:
-                results = tables.dc_results(grid, seen, schedule, price, drawn_mw)
-            for name, columns in results.items():
+            balance, flow = self._balances[twin], flows[twin] if self._is_ac else None
+            result = balance.result
+            settled = tables.SettledStep(
+                step,
+                seen,
+                result,
+                result.price[0] if twin else price,
+                result.reserve_price[0] if twin else reserve_price,
+                grid.by_bus(balance.import_kw[0]),
+                balance.held_mw[0],
+                flow,
+            )
+            for name, columns in tables.results(grid, settled).items():
                 rows[name] |= {prefix + key: values for key, values in columns.items()}
+            # A unit that was not committed starts free of its ramp.
+            self._output_mw[twin] = np.where(seen.committed[0], settled.output_mw, np.nan)
+            self._tight_lines[twin] = balance.dispatch.tight_lines(result)
+        if grid.has_reserve:
+            rows["system"]["reserve_value"] = [self._reserve_value()]
         if self._is_ac:
             rows["grid"] |= tables.voltage_limits(grid)
-        if plan and step + 1 == plan.step + len(plan.base_mw):
-            self.plan = None
-        memory = {f"{_PREFIXES[k]}output_mw": mw.tolist() for k, mw in self._output_mw.items()}
-        return Report(tables=rows, memory=memory)
+        self._note_passive_price(step, rows["system"]["passive_price"][0])
+        self._settled_step = step
+        self.expected.close(step)
+        return Report(tables=rows, memory=self._memory())
 
     def _balance(
-        self, step: int, drawn_mw: Floats, twin: bool, last: GridFlow | None = None
-    ) -> tuple[EconomicDispatch, DispatchResult]:
+        self, step: int, drawn_kw: Floats, twin_kw: Floats, twin: bool, last: GridFlow | None = None
+    ) -> _Balance:
         """Only ramps make the later steps matter to this one."""
-        seen = self.grid.seen_from(step, None if self.grid.has_ramps else 1)
-        dispatch, plan = EconomicDispatch(self.grid, seen, self._output_mw[twin]), self.plan
-        later_mw = plan.base_mw[step - plan.step] if plan and not twin else drawn_mw
-        feeders_mw = np.vstack([drawn_mw, *[later_mw] * (dispatch.steps - 1)])
-        if plan and plan.agreed_mw is not None and not twin:
-            later = step - plan.step + np.arange(1, dispatch.steps)
-            feeders_mw[1:] = plan.agreed_mw.take(later, axis=0, mode="clip")
-        if self._is_ac and (last is None or dispatch.steps > 1):
+        grid, count = self.grid, self.grid.horizon_at(step) if self.grid.has_ramps else 1
+        import_kw = self.expected.passive_kw(step, drawn_kw, count)
+        held_mw: Floats = np.zeros((count, 2))
+        if not twin:
+            import_kw = self.expected.actual_kw(step, drawn_kw, twin_kw, count)
+            held_mw = self.expected.reserve_mw(step, drawn_kw, count)
+        seen, feeders_mw = grid.seen_from(step, count), grid.by_bus(import_kw)
+        dispatch = EconomicDispatch(grid, seen, self._output_mw[twin], self._tight_lines[twin])
+        if self._is_ac and (last is None or count > 1):
             dispatch.estimate_losses(feeders_mw)
         if last:
             dispatch.losses_mw[0] = last.losses_mw
-        return dispatch, dispatch.solve(feeders_mw)
+        return _Balance(dispatch, import_kw, held_mw, dispatch.solve(feeders_mw, held_mw))
+
+    def _real_prices(self, step: int) -> tuple[Floats, Floats]:
+        """Of energy and of reserve. At a kink of the costs, a whole range of prices is right."""
+        real, twin, plan = self._balances[False], self._balances[True], self.expected.plan
+        result = real.result
+        if (
+            np.allclose(real.import_kw, twin.import_kw, 0, _SAME_KW)
+            and np.allclose(real.held_mw * self.grid.has_reserve, 0, 0, _SAME_MW)
+            and np.allclose(
+                self._output_mw[False], self._output_mw[True], 1e-7, _SAME_MW, equal_nan=True
+            )
+        ):
+            return twin.result.price[0], twin.result.reserve_price[0]
+        is_balanced = max(result.shortfall_mw[0].max(), result.surplus_mw[0].max()) < _UNBALANCED_MW
+        # Where a feeder was marginal, only the dispatch that moved it knows the price.
+        as_planned = self.expected.went_as_planned(step, real.import_kw[0], twin.import_kw[0])
+        if plan and is_balanced and as_planned:
+            return plan.price[step - plan.step], plan.reserve_price[step - plan.step]
+        return result.price[0], result.reserve_price[0]
+
+    def _reserve_value(self) -> float:
+        """What the step's dispatch would have cost more without the feeders' reserve in it."""
+        real = self._balances[False]
+        if real.held_mw[0].max() < _UNBALANCED_MW:
+            return 0.0
+        held_mw = np.vstack([np.zeros(2), real.held_mw[1:]])
+        without = real.dispatch.solve(self.grid.by_bus(real.import_kw), held_mw)
+        return round(max(without.cost - real.result.cost, 0.0), PRICE_DECIMALS)
+
+    def _note_passive_price(self, step: int, price: float) -> None:
+        if step % self.price_stride == 0:
+            self.passive_prices.append(price)
+        if len(self.passive_prices) > _KEPT_PRICES:  # odd strides miss no hour of the day
+            self.passive_prices, self.price_stride = self.passive_prices[::7], 7 * self.price_stride
+
+    def _memory(self) -> dict[str, Any]:
+        memory: dict[str, Any] = {
+            "expected": self.expected.memory,
+            "passive_prices": list(self.passive_prices),
+            "price_stride": self.price_stride,
+        }
+        for twin, prefix in _PREFIXES.items():
+            output_mw = self._output_mw[twin].tolist()
+            memory[f"{prefix}output_mw"] = [None if np.isnan(mw) else mw for mw in output_mw]
+            memory[f"{prefix}tight_lines"] = self._tight_lines[twin]
+        return memory
 
     def _in_order(self, by_name: Mapping[str, Any]) -> np.ndarray:
         return np.array([by_name[name] for name in self.grid.feeders])

@@ -9,18 +9,22 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from cosim import status
-from cosim.messages import Command, Meter, Offer, Report, Schedules, Trial
+from cosim.messages import Command, Meter, Offer, PassiveForecast, Report, Schedules, Trial
 from cosim.scenario.system import System
 from cosim.transmission.ac_coupling import AcCoupling, Meters
 from cosim.transmission.broadcast import true_prices
 from cosim.transmission.exchange import Exchange, ExchangeResult
+from cosim.transmission.expectations import ahead
 from cosim.transmission.flow_messages import FlowAnswer, FlowQuery
 from cosim.transmission.operator import Operator
 from cosim.transmission.policies import signal_centre_kw
 
 Message = TypeVar("Message")
 MAX_OFFERS = 3  # in one step, when the command has moved the voltage that the offer assumed
+MAX_PASSES = 4  # of the exchange for a whole run, each on the tangents of the last agreement
 
 
 class Link(Protocol):
@@ -39,8 +43,8 @@ class Conductor:
     def __init__(self, system: System, link: Link, memory: dict[str, Any] | None = None) -> None:
         self._system, self._link, self._operator = system, link, Operator(system, memory)
         self._stated, balancing = system.farthest.settings.operator, self._operator.balancing
-        self._exchange = self._coupling = None
-        if balancing and self._stated.exchanges_schedules:
+        self._balancing, self._exchange, self._coupling = balancing, None, None
+        if balancing and system.farthest.exchanges_schedules:
             self._exchange = Exchange(system, balancing, (memory or {}).get("exchange"))
         if balancing and self._stated.power_flow == "ac":
             self._coupling = AcCoupling(system, balancing, link.solve, (memory or {}).get("ac"))
@@ -62,14 +66,47 @@ class Conductor:
 
     def _choose_commands(self, step: int) -> dict[str, Command]:
         """Broadcast the prices, hear the offers, and choose the commands."""
+        balancing, exchange = self._balancing, self._exchange
+        is_agreed = bool(balancing and balancing.grid.knows_whole_run and balancing.expected.plan)
+        twins = None if is_agreed else self._hear_twins(step)
         self._link.send("prices", {k: self._operator.prices(step, k) for k in self._system.feeders})
-        if self._exchange:
-            self._exchanged = self._exchange.run(step, self._ask_schedules)
-            self._link.send("agreement", self._exchanged.agreements)
-        self._offers = self._link.hear("offer", Offer)
-        if self._exchange:  # each base is now the agreed schedule, as it turns out in AC
-            return {k: Command(step, one.base_kw, one.base_kvar) for k, one in self._offers.items()}
-        return self._operator.commands(self._offers)
+        if exchange and not is_agreed:
+            self._agree(step, exchange, twins)
+        else:
+            self._offers = self._link.hear("offer", Offer)
+        if not (balancing and exchange):
+            return self._operator.commands(self._offers)
+        # Each base is now the agreed schedule, as it turns out in AC.
+        commands = {k: Command(step, one.base_kw, one.base_kvar) for k, one in self._offers.items()}
+        balancing.expected.note_promises(self._offers, commands)
+        return commands
+
+    def _hear_twins(self, step: int) -> list[PassiveForecast] | None:
+        """Their forecasts, where later steps bear on this one or on the price of what is left."""
+        if not self._balancing:
+            return None
+        grid, exchange = self._balancing.grid, self._exchange
+        if not (grid.has_ramps or (exchange and exchange.ends_with_run(step))):
+            return None
+        steps = grid.horizon_at(step) + self._system.farthest.promised_from(step) - 1
+        steps = grid.timeline.steps if grid.knows_whole_run else steps
+        self._link.send("forecast_steps", dict.fromkeys(grid.feeders, steps))
+        twins = list(self._link.hear("passive_forecast", PassiveForecast).values())
+        import_kw = np.column_stack([ahead(twin.import_kw, 0, steps) for twin in twins])
+        self._balancing.expected.note_passive(step, import_kw)
+        return twins
+
+    def _agree(self, step: int, exchange: Exchange, twins: list[PassiveForecast] | None) -> None:
+        """Exchange schedules, and hear the offers around those that were chosen."""
+        rounds = 0
+        for _ in range(MAX_PASSES if self._system.farthest.plans_whole_run else 1):
+            result = exchange.run(step, self._ask_schedules, twins)
+            self._link.send("agreement", result.agreements)
+            self._offers = self._link.hear("offer", Offer)
+            if result.is_confirmed:
+                break
+            rounds += result.rounds
+            self._exchanged = replace(result, rounds=rounds)
 
     def _carry_out(self, plans: bool) -> Meters:
         """Send the commands, and read the meters once the voltages have come to rest."""
@@ -95,8 +132,8 @@ class Conductor:
             command, offset = self._commands[name], step - offer.step
             width_kw = offer.upper_kw[offset] - offer.lower_kw[offset]
             asked = {"actual_kw": command.import_kw, "actual_kvar": command.import_kvar}
-            misses = (abs(meters[name][k] - v[offset]) for k, v in asked.items() if v is not None)
-            if max(misses) > status.delivery_tolerance_kw(width_kw):
+            misses = (meters[name][k] - v[offset] for k, v in asked.items() if v is not None)
+            if not status.is_delivered(width_kw, *misses):
                 return False
         return True
 

@@ -16,6 +16,8 @@ class FlowRequest:
     generator_min_mw: Floats
     """How far each generator can go in this step, to cover what the dispatch did not foresee."""
     generator_max_mw: Floats
+    dc_line_mw: Floats
+    """Into each DC line, at its from end."""
     shortfall_mw: Floats
     surplus_mw: Floats
     feeders_mw: Floats
@@ -32,7 +34,7 @@ class GridFlow:
     v_pu: Floats
     angle_deg: Floats
     net_mw: Floats
-    """Generation less served demand and feeders, without the case's shunts."""
+    """Generation and DC lines less served demand and feeders, without the case's shunts."""
     net_mvar: Floats
     feeders_mw: Floats
     feeders_mvar: Floats
@@ -47,6 +49,8 @@ class GridFlow:
     line_mw: Floats
     """Into each branch, at its from end."""
     line_mvar: Floats
+    dc_line_mvar: Floats
+    """Into each DC line's converter, at its from end."""
     line_loading: Floats
     """The MVA at the more loaded end, over what remains of rateA. It is 0 without a rating."""
 

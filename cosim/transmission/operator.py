@@ -74,7 +74,7 @@ class Operator:
         if isinstance(self._joint, OwnPolicy):
             import_kw, import_kvar = self._joint(offers)
         elif self._joint:
-            if self._system.farthest.settings.operator.exchanges_schedules:
+            if self._system.farthest.exchanges_schedules:
                 message = "Schedules are exchanged only in cosim.run. By hand, intervals decide."
                 warnings.warn(message, CosimWarning, stacklevel=2)
             import_kw = self._joint(offers)
@@ -85,6 +85,8 @@ class Operator:
             kw, kvar = np.clip(import_kw[name], offer.lower_kw, offer.upper_kw), import_kvar[name]
             kvar = None if kvar is None else np.clip(kvar, offer.lower_kvar, offer.upper_kvar)
             commands[name] = Command(offer.step, kw, kvar)
+        if self.balancing:
+            self.balancing.expected.note_promises(offers, commands)
         return commands
 
     def close_step(

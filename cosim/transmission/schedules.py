@@ -1,4 +1,7 @@
-"""What the feeders put into a dispatch, and what comes out. Rows are steps, unless stated."""
+"""What the feeders put into a dispatch, and what comes out. Rows are steps, unless stated.
+
+The last axis of a reserve, or of its price, is up and then down.
+"""
 
 from dataclasses import dataclass
 
@@ -31,6 +34,8 @@ class ScheduleSet:
     """A row a schedule, and a column for each step of the dispatch."""
     cost: Floats
     """Of each schedule, in money over the horizon."""
+    reserve_mw: Floats | None = None
+    """By schedule, step and direction."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +43,18 @@ class DispatchResult:
     """Columns are buses, unless the name says generators or lines."""
 
     generator_mw: Floats
+    generator_on: Floats
+    """The share by which each is on."""
     line_mw: Floats
+    dc_line_mw: Floats
     shortfall_mw: Floats
     surplus_mw: Floats
     moved_mw: Floats
-    """The feeders' import above what was given as fixed: called reserves, and the menus' mixes."""
+    """The feeders' import above what was given as fixed: called room, and the schedules' mixes."""
     price: Floats
     """The cost of one more MWh of demand: the dual of the bus's balance, unrounded."""
+    reserve_price: Floats
     cost: float
-    """In money over the horizon: generation, lost load, surplus, reserves and the menus' mixes."""
+    """In money over the horizon, of all that the dispatch minimizes."""
     weights: tuple[Floats, ...] = ()
-    """For each menu, the share of each of its schedules."""
+    """For each set, the share of each of its schedules."""

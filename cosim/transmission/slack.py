@@ -25,7 +25,11 @@ class Slack:
     Within each group, all give the same share of their room.
     """
 
-    def __init__(self, system: PowerSystem, request: FlowRequest, load_mw: Floats) -> None:
+    def __init__(
+        self, system: PowerSystem, request: FlowRequest, load_mw: Floats, dc_lines_mw: Floats
+    ) -> None:
+        """`dc_lines_mw` is what those inject at each bus, which stays as it was dispatched."""
+        self._dc_lines_mw = dc_lines_mw
         self._system, self._request, self._load_mw = system, request, load_mw
         low, high = request.generator_min_mw, request.generator_max_mw
         output_mw = request.generator_mw.clip(low, high)
@@ -62,4 +66,5 @@ class Slack:
 
     def net_mw(self, supply: Supply) -> Floats:
         generation_mw = self._system.generation_by_bus(supply.generator_mw)
+        generation_mw += self._dc_lines_mw
         return generation_mw + supply.shortfall_mw - supply.surplus_mw - self._load_mw

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.arrays import Floats, sums_by
 from cosim.errors import RunError
-from cosim.solver.program import Program
+from cosim.solver.program import QuadraticProgram
 from cosim.transmission.ac_grid import AcGrid
 from cosim.transmission.flow_messages import FlowRequest, GridFlow, ReactiveRanges
 
@@ -78,7 +78,7 @@ def _least_change(
     allowed = np.maximum(1e3 * allowed_pu.ravel()[near], excess)
 
     def solved(least_excess: float | None) -> tuple[Floats, float]:
-        program, is_first = Program(), least_excess is None
+        program, is_first = QuadraticProgram(), least_excess is None
         weights = 0 if is_first else unit_mvar / unit_mvar.sum()
         change, left = (
             program.variables(low, high, 0, weights),

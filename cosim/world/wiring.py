@@ -154,7 +154,7 @@ def _wire_feeder(
     for group in devices.values():
         world.connect(group, passive, ("report", "device_report"))
     stated = scenario.settings.operator
-    if stated.exchanges_schedules:
+    if scenario.exchanges_schedules:
         world.connect(operator, controller, "trial", "agreement")
         world.connect(controller, operator, "schedules", weak=True)
     if stated.power_flow == "ac":
@@ -162,5 +162,6 @@ def _wire_feeder(
         world.connect(operator, passive, "passive_pu")
     if stated.has_grid:
         world.connect(feeder, operator, "meter", weak=True)
-        world.connect(passive, operator, ("meter", "passive_meter"), weak=True)
+        world.connect(passive, operator, ("meter", "passive_meter"), "passive_forecast", weak=True)
+        world.connect(operator, passive, "forecast_steps")
     return reporters

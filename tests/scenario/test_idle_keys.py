@@ -71,6 +71,12 @@ IDLE = {
     "operator.tap": (1.02, 'not "ac"', DISPATCH),
     "operator.lost_load_cost_per_mwh": (9, 'not "dispatch"', {}),
     "operator.surplus_cost_per_mwh": (9, 'not "dispatch"', {}),
+    "operator.commitment": ("relaxed", 'not "dispatch"', {}),
+    "operator.reserve_up_mw": (1, 'not "dispatch"', {}),
+    "operator.reserve_down_mw": (1, 'not "dispatch"', {}),
+    "operator.reserve_shortfall_cost_per_mwh": (9, "no reserve is required", DISPATCH),
+    "operator.loads": ([{"bus": "system", "mw": 1}], 'not "dispatch"', {}),
+    "operator.units": ([{"name": "*", "on": 1}], 'not "dispatch"', {"operator.generators": [UNIT]}),
     "feeder.transformer_limits": (True, "no transformer", {}),
     "feeder.controls": ("live", "no regulator", {}),
 }  # fmt: skip

@@ -1,41 +1,17 @@
 """The AC power flow, stepped by hand."""
 
-import json
-
 import numpy as np
 import pytest
-from matpower_cases import mismatch_mva, scenario_on
+from matpower_cases import mismatch_mva, scenario_on, sent, settled
 from pypower.api import case9, case14, ppoption, runpf
 from pytest import approx
 
 import cosim
-from cosim.codec import decode, encode
 from cosim.readers.matpower import read_fields
 from cosim.transmission.ac_grid import AcGrid
 from cosim.transmission.voltage_support import MARGIN_PU, support_voltages
 
 LATER = {"start": "2023-07-17 10:00"}
-
-
-def sent(message):
-    return decode(type(message), json.loads(json.dumps(encode(message))))
-
-
-def settled(operator, grid, step, kva=300 + 100j):
-    """A step's tables, with a feeder whose load follows the square of its voltage."""
-    balancing, flows = operator.balancing, []
-    for twin in (False, True):
-        flow = grid.solve(sent(balancing.flow_request(step, {"case": kva}, twin)))
-        request = balancing.flow_request(step, {"case": kva}, twin, sent(flow))
-        for _ in range(12):
-            source_pu = balancing.source_pu(flow)["case"]
-            flow = grid.solve(balancing.with_imports(request, {"case": kva * source_pu**2}))
-            if abs(balancing.source_pu(flow)["case"] - source_pu) < 1e-8:
-                break
-        else:
-            pytest.fail("the iteration does not rest")
-        flows.append(flow)
-    return operator.close_step(step, {}, flows).tables
 
 
 def stepped(folder, case, **keys):

@@ -61,15 +61,16 @@ def test_adding_only_what_binds_loses_nothing(tmp_path, monkeypatch, rating_mw, 
     assert partial["system_cost"] == approx(dc_tables(scenario)["system"]["system_cost"], rel=1e-8)
 
 
-def test_menus_are_mixed_at_least_cost_and_priced_exactly(tmp_path):
+def test_schedules_are_mixed_at_least_cost_and_priced_exactly(tmp_path):
     scenario = scenario_on(tmp_path, congested(150), 2, 3, demand=[0.8, 1, 0.9, 1])
-    dispatch, none = cosim.Operator(scenario).balancing.dispatch_from(0, np.zeros((1, 118)))
+    none = np.zeros((3, 118))
+    dispatch = cosim.Operator(scenario).balancing.dispatch_from(0, none)
     random = np.random.default_rng(0)
     imports = random.uniform(-150, 150, (2, 6, 3))
     menus = [
         ScheduleSet(bus, mw, -39 * mw.sum(axis=1)) for bus, mw in zip((8, 58), imports, strict=True)
     ]
-    best, fixed_mw, own_cost = dispatch.solve(none, menus=menus), none.copy(), 0
+    best, fixed_mw, own_cost = dispatch.solve(none, sets=menus), none.copy(), 0
     for menu, weights in zip(menus, best.weights, strict=True):
         fixed_mw[:, menu.bus] += weights @ menu.import_mw
         own_cost += weights @ menu.cost

@@ -69,7 +69,7 @@ def test_a_mat_file_gives_the_same_case(tmp_path, as_struct):
     [
         ("end\n", "s.bus(:, 3) = s.bus(:, 3) / 1e3;", r"line 19 is code.*s.bus\(:, 3\)"),
         ("end\n", "system('echo');", "line 19 is code"),
-        ("end\n", "s.dcline = [70 2 1 10 8];", r"DC lines \(mpc.dcline\)"),
+        ("end\n", "s.dcline = [70 2 1 10 8];", "dcline has 5 columns"),
         ("end\n", "s.if.map = [1 1];", "interface limits"),
         ("1d2", "50 * 2", "line 3 is code"),
         ("2 1 90 30", "2 1 100 - 10 30", "line 8 is code"),

@@ -125,13 +125,19 @@ def test_a_feeder_is_kept_for_the_dearest_step_and_never_raised_for_nothing(oper
     assert commands == approx([300, 300, 100, 100, 300], abs=1e-3)
 
 
-def test_a_marginal_feeder_sets_the_price_and_a_miss_falls_on_the_generators(operator_with):
+@pytest.mark.parametrize(
+    ("miss_kw", "price", "output_mw"),
+    [(0, 20 + 10, [5, 0]), (40, 200, [5, 0.04]), (-40, 20, [4.96, 0])],
+)
+def test_a_marginal_feeder_sets_the_price_unless_it_misses(
+    operator_with, miss_kw, price, output_mw
+):
     operator = operator_with([4.8, 1], unit("a", 5, 20), unit("b", 5, 200))
-    command_kw, tables = step(operator, 0, (100, 300, 500), miss_kw=40)
+    command_kw, tables = step(operator, 0, (100, 300, 500), miss_kw)
     assert command_kw == approx(200, abs=1e-3)
-    assert tables["system"]["price"] == approx([20 + 10])
+    assert tables["system"]["price"] == approx([price])
     assert tables["system"]["passive_price"] == approx([200])
-    assert tables["generators"]["output_mw"] == approx([5, 0.04], abs=1e-6)
+    assert tables["generators"]["output_mw"] == approx(output_mw, abs=1e-6)
 
 
 def test_a_feeder_takes_surplus(operator_with):

@@ -5,10 +5,12 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from cosim.errors import did_you_mean
 from cosim.readers.series import Series
+from cosim.scenario.schema.grid_series import DemandSection, UnitsSection
 from cosim.scenario.user_code import Code
 from cosim.section import Section, key_error
 
@@ -75,7 +77,7 @@ class Event(_Named):
     generator: str | None = None
     """The generator that trips or is derated. In a case: its name, or `gen3` for row 3."""
     line: str | None = None
-    """Or the line. In a case: its name, its ends as `4-5`, or `branch7` for row 7."""
+    """Or the line. In a case: its name, its ends as `4-5` or `dc4-5`, or `branch7` for row 7."""
     start: datetime
     """When it begins. It holds in every step that it overlaps."""
     end: datetime | None = None
@@ -123,14 +125,14 @@ class OperatorSection(_Named):
     """With `schedules`: the exchange stops when further rounds could save at most this share of
     the value of the energy by which the feeders' schedules differ."""
     case: str | None = Field(default=None, min_length=1)
-    """A MATPOWER `.m` or `.mat` file, or a published case such as `case14_ieee`, instead of
-    `generators`, `lines` and `demand_mw`."""
+    """A MATPOWER `.m` or `.mat` file, or a published case such as `case14_ieee` or `rts_gmlc`,
+    instead of `generators`, `lines` and `demand_mw`."""
     demand: Series | None = None
     """With a case: multiplies its loads, both MW and Mvar. Default: 1."""
     power_flow: Literal["dc", "ac"] = "dc"
     """With `ac`, which needs a case, feeders and transmission voltages move each other."""
     demand_mw: Series | None = None
-    """For `dispatch`: the system's demand, without the feeders."""
+    """With `generators`: the system's demand, without the feeders."""
     demand_shares: dict[str, float] = Field(default_factory=dict)
     """With lines: each bus's share of the demand. The shares add up to 1."""
     bus: str | None = None
@@ -147,24 +149,46 @@ class OperatorSection(_Named):
     """The cost of generation that nobody takes."""
     activation_cost_per_mwh: float = Field(default=10.0, gt=0)
     """With `interval`: the least gain for which the operator moves a feeder off its base."""
-    refill_cost_per_mwh: float | None = Field(default=None, ge=0)
+    refill_cost_per_mwh: float | None = None
     """The price of energy missing from devices at the end. Default: the median price
     of the passive system, or for `benefit` the median of `market.energy_price`."""
+    commitment: Literal["fixed", "relaxed"] = "fixed"
+    """With `relaxed`, a unit without an `on` series may be on by any share, which scales its
+    range, its cost and its reserve."""
+    reserve_up_mw: Series | None = None
+    """The reserve that generators and feeders must hold together, to give more or draw less."""
+    reserve_down_mw: Series | None = None
+    """The same, to give less or draw more."""
+    reserve_shortfall_cost_per_mwh: float = Field(default=1000.0, gt=0, le=1e6)
+    """The cost of a MW of reserve that is missing for an hour."""
     generators: list[Generator] = Field(default_factory=list)
-    """For `dispatch`: one `[[operator.generators]]` each."""
+    """A power system without a case: one `[[operator.generators]]` each."""
     lines: list[Line] = Field(default_factory=list)
     """A DC network, whose buses are the ends of these. Default: one bus."""
     events: list[Event] = Field(default_factory=list)
     """Trips and deratings."""
+    units: list[UnitsSection] = Field(default_factory=list)
+    """Series and emissions for generators. Where two tables give a key, the later one counts."""
+    loads: list[DemandSection] = Field(default_factory=list)
+    """Demand in place of an area's or a bus's own. Where two name a bus, the later one counts."""
 
     @property
     def has_grid(self) -> bool:
         """Whether the operator balances a power system in each step, beside a passive twin."""
-        return self.policy == "dispatch" or self.case is not None
+        is_placed = self.bus is not None or not self.lines
+        is_typed = bool(self.generators) and self.demand_mw is not None and is_placed
+        return self.policy == "dispatch" or self.case is not None or is_typed
 
     @property
-    def exchanges_schedules(self) -> bool:
-        return self.policy == "dispatch" and self.offers == "schedules"
+    def requires_reserve(self) -> bool:
+        required: tuple[Any, ...] = (self.reserve_up_mw, self.reserve_down_mw)
+        return self.has_grid and any(np.any(mw) for mw in required)
+
+    @property
+    def started(self) -> tuple[str, ...]:
+        """The names and patterns of the units that a series puts in service."""
+        given = (t for t in self.units if t.available_mw is not None or t.on is not None)
+        return tuple(name for table in given for name in table.name)
 
     @property
     def buses(self) -> list[str]:

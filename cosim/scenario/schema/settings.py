@@ -66,7 +66,8 @@ class MarketSection(Section):
     reg_down_price: Series = 0.0
     """Per MW and hour of `upper - base`. At 0, the plan gives up nothing to offer more import."""
     reserve_minutes: float | None = Field(default=None, gt=0, le=1440)
-    """Each bound can be held this long. Default: through the horizon, as in the paper."""
+    """Each bound can be held this long. Default: through the horizon, as in the paper; if the
+    operator requires reserve, through the committed steps."""
     reactive_price: Series | None = None
     """With `controller.reactive`: per Mvar and hour of `upper_kvar - lower_kvar`."""
     baseline: Literal["declared", "passive"] = "declared"
@@ -129,7 +130,7 @@ class Settings(Section):
     def held_steps(self) -> float | None:
         """For how many steps each bound must hold; a fraction counts. None means the horizon."""
         if self.market is None or self.market.reserve_minutes is None:
-            return None
+            return self.controller.commit_steps if self.operator.requires_reserve else None
         steps = round(self.market.reserve_minutes / self.time.step_minutes, _STEP_DECIMALS)
         return max(steps, self.controller.commit_steps)
 

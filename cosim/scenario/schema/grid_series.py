@@ -1,0 +1,64 @@
+"""The tables `[[operator.units]]` and `[[operator.loads]]` of a scenario file."""
+
+from typing import Any, Self
+
+from pydantic import ConfigDict, Field, field_validator, model_validator
+
+from cosim.readers.series import Series
+from cosim.section import Section, as_list, key_error
+
+UNIT_SERIES = ("available_mw", "forecast_mw", "on")
+UNIT_FACTS = ("co2_t_per_mwh", "fuel")
+
+
+class UnitsSection(Section):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    name: list[str] = Field(min_length=1)
+    """A generator's name or a pattern such as `*_WIND_*`, or a list of them. In a series, `{name}`
+    stands for each generator's name."""
+    available_mw: Series | None = None
+    """The power that it could give, in place of its range. It is then in service, can be
+    curtailed to 0, has no ramp and holds no reserve."""
+    forecast_mw: Series | None = None
+    """What the operator expects of `available_mw` in later steps. Default: the truth."""
+    on: Series | None = None
+    """Its commitment, 0 or 1, in place of its status in the case."""
+    co2_t_per_mwh: float | None = Field(default=None, ge=0, le=10)
+    """Its emissions. Default: none."""
+    fuel: str | None = Field(default=None, min_length=1, max_length=200)
+    """Its group in `fuels.csv`. Default: the case's `genfuel`."""
+
+    @field_validator("name", mode="before")
+    @classmethod
+    def _one_as_list(cls, given: Any) -> Any:
+        return as_list(given)
+
+    @model_validator(mode="after")
+    def _check_says_something(self) -> Self:
+        if all(getattr(self, key) is None for key in (*UNIT_SERIES, *UNIT_FACTS)):
+            keys = ", ".join((*UNIT_SERIES, *UNIT_FACTS))
+            raise key_error("name", f"nothing is said of these units. Add one of {keys}.")
+        return self
+
+
+class DemandSection(Section):
+    model_config = ConfigDict(coerce_numbers_to_str=True)
+
+    area: list[str] | None = Field(default=None, min_length=1)
+    """An area of the case, or a list of them. Its buses share the demand as they do in the case."""
+    bus: list[str] | None = Field(default=None, min_length=1)
+    """Or a bus, a pattern, or a list of them."""
+    mw: Series
+    """The demand of each, at the case's power factor. `{name}` stands for the area or the bus."""
+
+    @field_validator("area", "bus", mode="before")
+    @classmethod
+    def _one_as_list(cls, given: Any) -> Any:
+        return as_list(given)
+
+    @model_validator(mode="after")
+    def _check_place(self) -> Self:
+        if (self.area is None) == (self.bus is None):
+            raise key_error("area", "name either areas or buses.")
+        return self
