@@ -20,7 +20,7 @@ from cosim.report.style import (
     wrapped,
 )
 from cosim.store.findings import Finding, Level, worst
-from cosim.store.standing import exceeded_anyway, faults
+from cosim.store.standing import exceeded_anyway
 from cosim.store.sweep import label_of
 from cosim.store.system_summary import with_copies
 from cosim.wording import counted, listed, money, rounded
@@ -78,7 +78,7 @@ def plot_comparison(
     numeric = against in figures and against != "seed"
     x = cases[against] if numeric else cases[against].map(lambda value: wrapped(value, 18))
     chart = new_figure(literal(against), wrapped(_TITLES.get(figure, figure), 28))
-    cases = cases.assign(faulty=[bool(faults(row)) for row in cases.to_dict("records")])
+    cases = cases.assign(faulty=[bool(results.case_faults[case]) for case in cases["case"]])
     lines = list(cases.groupby(_labels(cases, others), sort=False))
     for position, (label, rows) in enumerate(lines[:_MAX_LINES]):
         by_x = rows.groupby(x[rows.index], sort=numeric)
@@ -153,9 +153,11 @@ def overview(results: "StoredSweep", sections: Sequence[PageSection] = ()) -> Pa
         for reason, count, first in reasons.head(5).itertuples()
     ]
     rows = done.to_dict("records")
-    if troubled := [row for row in rows if faults(row)]:
+    if troubled := [row for row in rows if results.case_faults[row["case"]]]:
         text += f" In {len(troubled):,} of them, a command was missed or a limit gave way."
-        first = f"case {troubled[0]['case']}, which {listed(faults(troubled[0]))}"
+        first = (
+            f"case {troubled[0]['case']}, which {listed(results.case_faults[troubled[0]['case']])}"
+        )
         findings.append(Finding("warning", f"Such cases are not ranked. The first is {first}."))
         label = "Cases that missed a command or broke a limit"
         counts.append(Headline(label, f"{len(troubled):,}", f"of {len(done):,}", level="warning"))
@@ -164,12 +166,16 @@ def overview(results: "StoredSweep", sections: Sequence[PageSection] = ()) -> Pa
         first = f"In case {exceeded[0]['case']}, {exceeded_anyway(exceeded[0])}."
         findings.append(Finding("warning", f"{first} That alone does not cost a case its rank."))
     best = list(_best(results))
-    if best and "benefit" in cases and len(results.ranking) > 1:
+    figure = results.deciding_figure
+    if best and figure in ("benefit", "flexibility_value") and len(results.ranking) > 1:
         top = results.ranking.iloc[0]
         among = " that kept its promises" * bool(troubled)
-        benefit = (
-            f"a {'mean ' * int(top['seeds'] > 1)}benefit of {best[0].value} over passive devices"
-        )
+        words = "benefit of {} over passive devices"
+        words = words if figure == "benefit" else "value of {} to the system"
+        benefit = f"a {'mean ' * int(top['seeds'] > 1)}{words.format(money(top[figure]))}"
+        if f"{figure}_low" in top:
+            low, high = (money(top[f"{figure}_{end}"]) for end in ("low", "high"))
+            benefit += f" (from {low} to {high}, with 95% confidence)"
         text = f"The best case{among} has {top['label']}, and {benefit}. {text}"
     elif troubled and not best:
         text += " So no case is the best."
@@ -203,9 +209,13 @@ def _best(results: "StoredSweep") -> Iterator[Headline]:
 
 def _ranking(results: "StoredSweep") -> PageTable:
     ranking = results.ranking.head(_MAX_ROWS)
-    names = {"rank": "Rank", "label": "Keys", **_TITLES, "faults": "Why it has no rank"}
+    names = {"rank": "Rank", "label": "Keys", **_TITLES}
+    figure = results.deciding_figure
+    names |= {f"{figure}_{end}": f"{figure}, 95%: {end}" for end in ("low", "high")}
+    names["faults"] = "Why it has no rank"
     rows = ranking[[name for name in names if name in ranking and ranking[name].ne("").any()]]
     leading = "benefit" if "benefit" in ranking else "flexibility offered"
+    leading = "value to the system" if figure == "flexibility_value" else leading
     caption = f"By {leading}." + " Figures are means over the seeds." * ("seed" in results.varied)
     return PageTable("The best first", rows.round(6).rename(columns=names), caption)
 

@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any
 
 import pandas as pd
+from scipy.special import stdtrit
 
 from cosim.errors import InputError
 from cosim.store.base import Stored
@@ -17,7 +18,7 @@ CASES = "cases"
 _SHOWN_ROWS = 20
 _SHOWN_REASONS = 5
 _RANKED_FIGURES = ("benefit", "moved_mwh", "offered_mwh", "net_cost", "flexibility_value")
-"""The first that the cases have decides the rank: an older sweep has no `benefit`."""
+_CONFIDENCE = 0.95  # of the interval around a mean over seeds
 
 
 def label_of(values: Mapping[str, Any]) -> str:
@@ -45,18 +46,45 @@ class StoredSweep(Stored):
         return StoredRun(ResultFolder(self.folder / row["folder"], within=self._folder))
 
     @cached_property
+    def case_faults(self) -> list[list[str]]:
+        """The promises that each case broke. A stated confidence is judged over all its seeds."""
+        records = self.cases.to_dict("records")
+        shares = pd.Series([row.get("delivered_share") for row in records], dtype=float)
+        pooled = shares.groupby(self._labels).transform("mean")
+        return [
+            faults(row, share) if row["complete"] else []
+            for row, share in zip(records, pooled, strict=True)
+        ]
+
+    @property
+    def deciding_figure(self) -> str | None:
+        """As in a comparison. An older sweep has no `benefit`."""
+        done = self.cases[self.cases["complete"]]
+        if "flexibility_value" in done and done["flexibility_value"].notna().all():
+            return "flexibility_value"
+        return next((name for name in _RANKED_FIGURES if name in done), None)
+
+    @cached_property
+    def _labels(self) -> "pd.Series[str]":
+        keys = [key for key in self.varied if key != "seed"]
+        records = self.cases.to_dict("records")
+        return pd.Series([label_of({key: row[key] for key in keys}) for row in records])
+
+    @cached_property
     def ranking(self) -> pd.DataFrame:
         """A row for each combination of the keys other than `seed`, with the means over its seeds.
 
-        The highest `benefit` comes first. One with `faults` in any seed has no `rank`.
+        The highest `benefit` comes first, or in a power system the highest `flexibility_value`.
+        One with `faults` in any seed has no `rank`. With several seeds, the 95% confidence interval
+        of a mean such as `benefit` runs from `benefit_low` to `benefit_high`.
         """
-        cases, keys = self.cases, [key for key in self.varied if key != "seed"]
-        records = cases.to_dict("records")
+        cases, records = self.cases, self.cases.to_dict("records")
         notes = pd.DataFrame(
             {
-                "label": [label_of({key: row[key] for key in keys}) for row in records],
+                "label": self._labels,
                 "faults": [
-                    "; ".join(faults(row)) if row["complete"] else "unfinished" for row in records
+                    "; ".join(found) if row["complete"] else "unfinished"
+                    for row, found in zip(records, self.case_faults, strict=True)
                 ],
                 "remark": [exceeded_anyway(row) if row["complete"] else "" for row in records],
             }
@@ -69,7 +97,12 @@ class StoredSweep(Stored):
         by_label = notes.mask(notes == "").groupby(notes["label"].to_numpy(), sort=False)
         figures = cases[[name for name in _RANKED_FIGURES if name in cases]]
         seeds = cases.groupby(notes["label"], sort=False)
-        means = figures.groupby(notes["label"], sort=False).mean()
+        by_seed = figures.groupby(notes["label"], sort=False)
+        means = by_seed.mean()
+        if (count := len(self.summary["varied"].get("seed", ()))) > 1:
+            half = by_seed.sem() * stdtrit(count - 1, (1 + _CONFIDENCE) / 2)  # Student's t
+            low, high = (means - half).add_suffix("_low"), (means + half).add_suffix("_high")
+            means = pd.concat([means, low, high], axis=1)
         table = pd.concat(
             [
                 seeds["case"].agg(case="first", seeds="size"),
@@ -78,7 +111,9 @@ class StoredSweep(Stored):
             ],
             axis=1,
         ).reset_index(names="label")
-        leading = table[means.columns[0]] if len(means.columns) else table["case"] * float("nan")
+        leading = (
+            table[self.deciding_figure] if self.deciding_figure else table["case"] * float("nan")
+        )
         rank = leading.round(6).where(table["faults"] == "").rank(method="min", ascending=False)
         table.insert(0, "rank", rank.astype("Int64"))
         return table.sort_values("rank", kind="stable", ignore_index=True)
@@ -89,6 +124,8 @@ class StoredSweep(Stored):
         title += f", {summary['failed']} FAILED" if summary["failed"] else ""
         shown = ["rank", "case", *["label"] * (self.varied != ["seed"])]
         shown += [name for name in _RANKED_FIGURES if name in ranking]
+        ends = [f"{self.deciding_figure}_{end}" for end in ("low", "high")]
+        shown += [name for name in ends if name in ranking]
         shown += [name for name in ("faults", "remark") if ranking[name].ne("").any()]
         rows = ranking[shown].assign(rank=ranking["rank"].astype(float)).round(6)
         table = rows.rename(columns={"label": "keys"}).to_string(
@@ -96,6 +133,7 @@ class StoredSweep(Stored):
         )
         if ranking["seeds"].max() > 1:
             table += f"\nFigures are means over {ranking['seeds'].max()} seeds; case is the first."
+            table += " Low to high is the 95% confidence interval of the mean."
         if ranking["rank"].isna().any():
             table += "\nWhat is unfinished, missed a command or broke a limit has no rank."
         unfinished = cases[~cases["complete"]].head(_SHOWN_REASONS)

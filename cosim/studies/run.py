@@ -127,7 +127,18 @@ def _begin(folder: ResultFolder, scenario: Scenario | System, offering: bool) ->
         "missing_energy_price": end_price_per_mwh(system.farthest),
         "inputs_digest": scenario.digest,
     }
-    folder.write_summary("run", facts)
+    folder.write_summary("run", facts | _stated_confidence(system))
+
+
+def _stated_confidence(system: System) -> dict[str, float]:
+    """Only where a controller keeps a margin against forecast errors."""
+    stated = [
+        one.settings.controller.confidence
+        for one in filter(makes_offers, system.feeders.values())
+        if not one.plans_whole_run
+        and (one.settings.forecast.load_error or one.settings.forecast.pv_error)
+    ]
+    return {"confidence": min(stated)} if stated else {}
 
 
 def _run_steps(folder: ResultFolder, system: System, progress: bool) -> None:

@@ -78,3 +78,28 @@ def test_a_sweep_without_a_finished_case_has_a_page(tmp_path):
     folder.write_summary("sweep", facts | {"varied": {"size": [1, 2]}})
     results = cosim.load_results(folder.path)
     assert page(results).verdict.level == "bad" and "2 FAILED" in results.describe()
+
+
+def test_a_mean_over_seeds_has_its_confidence_interval(tmp_path):
+    results = sweep_of(tmp_path, {"seed": [0, 1, 2]}, *({"benefit": v} for v in (9.0, 10.0, 11.0)))
+    half = 4.3027 / 3**0.5  # Student's t for two degrees of freedom, from a table
+    ends = results.ranking.loc[0, ["benefit_low", "benefit_high"]].tolist()
+    assert ends == pytest.approx([10 - half, 10 + half], abs=1e-3)
+    assert "7.51586" in results.describe()
+
+
+def test_under_forecast_errors_the_stated_confidence_is_the_promise(tmp_path):
+    def row(missed, **others):
+        figures = {"missed_commands": missed, "delivered_share": 1 - missed / 20, "steps": 20}
+        return figures | {"benefit": 1.0, "confidence": 0.95} | others
+
+    rows = row(2), row(0), row(2), row(1), row(1, worsened_steps=9), row(0)
+    ranking = sweep_of(tmp_path, {"size": [1, 2, 3], "seed": [0, 1]}, *rows).ranking
+    assert ranking["rank"].notna().tolist() == [True, False, False]
+    assert "92.5%, below its confidence of 95%" in ranking["faults"][1]
+
+
+def test_in_a_power_system_the_value_to_it_decides(tmp_path):
+    rows = {"benefit": 9.0, "flexibility_value": -4.0}, {"benefit": 2.0, "flexibility_value": 3.0}
+    results = sweep_of(tmp_path, {"scheme": ["a", "b"]}, *rows)
+    assert "scheme=b, and a value of 3.00 to the system" in overview(results).verdict.text
