@@ -56,6 +56,7 @@ UNITS = {
     "per_hour": "share/h", "per_mw2h": "per MW²h", "per_mwh": "per MWh",
     "energy_price": "per MWh", "reactive_price": "per Mvar and hour", "hours": "h",
     "price": "per MW and hour", "kwh": "kWh", "kw": "kW", "kva": "kVA",
+    "seconds": "s",
     "mw": "MW", "pu": "pu", "minutes": "min", "steps": "steps", "h": "h", "c": "°C",
     "soc": "share", "efficiency": "share", "error": "share", "pv": "share",
 }  # fmt: skip

@@ -24,8 +24,8 @@ class FeederSimulator(Participant):
 
     def open(self, step: int, inbox: Inbox) -> Outbox:
         loading = self._scenario.loading(step)
-        if "feeder" in inbox:  # from other people's simulators
-            fed = only(inbox["feeder"]["fed"])
+        if "feeder" in inbox:  # from other people's simulators, or a federation
+            fed = {k: v for sent in inbox["feeder"]["fed"].values() for k, v in sent.items()}
             scale, source_pu = (
                 fed.get("load", loading.scale),
                 fed.get("source_pu", loading.source_pu),

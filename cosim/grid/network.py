@@ -92,6 +92,8 @@ class Source(NamedTuple):
     element: str
     pu: float
     norton_amps: Complexes
+    base_v: float
+    """From phase to ground, at 1 pu. It can differ from the base of its bus."""
 
 
 class Convergence(NamedTuple):
@@ -208,13 +210,13 @@ class Network:
         shaped = loading.shaped or [stated for _, _, stated in self.shaped]
         values |= {(one.element, one.key): v for one, v in zip(self.shaped, shaped, strict=True)}
         if loading.source_pu is not None:
-            for element, pu, _ in self.sources:
+            for element, pu, *_ in self.sources:
                 values[element, "pu"] = loading.source_pu * (pu / self.source_pu)
         return values
 
     def norton_amps(self, loading: Loading) -> Complexes:
         values = self.settings_of(loading)
-        parts = [amps * (values[element, "pu"] / pu) for element, pu, amps in self.sources if pu]
+        parts = [amps * (values[element, "pu"] / pu) for element, pu, amps, _ in self.sources if pu]
         return np.asarray(sum(parts))
 
 

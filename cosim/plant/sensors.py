@@ -22,7 +22,7 @@ class Sensors:
     ) -> None:
         self._seed, self._kind = scenario.settings.seed, kind
         stated = scenario.settings.measurement
-        exact = scenario.settings.controller.method == "optimum"
+        exact = scenario.plans_whole_run
         self._delay_steps = 0 if exact else stated.delay_steps
         # For each quantity: its standard deviation, and the range in which a reading lies.
         self._errors: dict[str, tuple[Floats | float, float, Floats | float]] = {}

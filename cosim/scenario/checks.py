@@ -6,6 +6,7 @@ from pypower.idx_brch import RATE_A
 from cosim.errors import InputError
 from cosim.scenario.case import MatpowerCase
 from cosim.scenario.events import check_events
+from cosim.scenario.federate_checks import check_federate
 from cosim.scenario.grid_warnings import warn_of_grid
 from cosim.scenario.idle_keys import warn_of_idle_keys
 from cosim.scenario.resolved import Scenario
@@ -23,6 +24,7 @@ def check_scenario(scenario: Scenario | System) -> None:
     for feeder in system.feeders.values():
         _check_import_range(feeder)
         _check_connection(feeder)
+        check_federate(feeder, in_system=isinstance(scenario, System))
     _check_one_planner(system)
     warn_of_idle_keys(system)
 

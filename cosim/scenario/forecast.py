@@ -43,12 +43,13 @@ class Forecasts:
         self._quantile = NormalDist().inv_cdf(scenario.settings.controller.confidence)
 
     def loadings(self, step: int, steps: int, measured: Loading | None = None) -> list[Loading]:
-        """Under an AC transmission system, the source is expected to stay as `measured`."""
+        """A source that a transmission system sets is expected to stay as `measured`."""
         loadings = [
             replace(self._scenario.loading(step + lead), scale=float(scale))
             for lead, scale in enumerate(self.load_scales(step, steps))
         ]
-        if measured and self._scenario.settings.operator.power_flow == "ac":
+        federate, stated = self._scenario.parts.federate, self._scenario.settings.operator
+        if measured and (stated.power_flow == "ac" or (federate and federate.sets_voltage)):
             return [replace(loading, source_pu=measured.source_pu) for loading in loadings]
         return loadings
 
@@ -61,7 +62,7 @@ class Forecasts:
         is_exact = (
             "energy_price" not in self._noise and "forecast.energy_price" not in scenario.series
         )
-        if is_exact or scenario.settings.controller.method == "optimum":
+        if is_exact or scenario.plans_whole_run:
             return None
         key = "market.energy_price"
         later = self._forecast("energy_price", key, step + 1, max(scenario.horizon_at(step) - 1, 0))

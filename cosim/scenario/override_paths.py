@@ -9,7 +9,7 @@ from cosim.errors import CosimWarning
 from cosim.readers.sources import locate
 from cosim.scenario.published_cases import RTS_PREFIX
 
-_FILE_KEYS = ("file", "master", "scenario", "case")
+_FILE_KEYS = ("file", "master", "scenario", "case", "config")
 _CODE_KEYS = ("policy", "python", "method", "extend")
 _FREE_TABLES = ("parameters", "model_parameters", "where", "defaults")
 

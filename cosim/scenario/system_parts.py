@@ -11,6 +11,7 @@ from cosim.errors import InputError
 from cosim.grid.opendss.files import find_path, suggestion
 from cosim.scenario.case import MatpowerCase
 from cosim.scenario.case_reading import check_for_ac, read_case
+from cosim.scenario.federate_file import FederateFile
 from cosim.scenario.grid_series import GridSeries, Resolve, resolve_grid_series
 from cosim.scenario.published_cases import find_case
 from cosim.scenario.schema.operator import POLICIES
@@ -61,6 +62,7 @@ class OwnParts:
     controller: UserCode | None = None
     extension: UserCode | None = None
     series: GridSeries = field(default_factory=GridSeries)
+    federate: FederateFile | None = None
 
     @classmethod
     def load(cls, settings: Settings, folder: Path, resolve: Resolve) -> "OwnParts":
@@ -91,7 +93,12 @@ class OwnParts:
                 if settings.operator.power_flow == "ac":
                     check_for_ac(case)
         series = resolve_grid_series(settings.operator, case, resolve)
-        return cls(simulators=tuple(simulators), case=case, series=series, **codes)
+        with blaming("helics.config"):
+            helics = settings.helics
+            federate = FederateFile.load(helics.config, folder) if helics else None
+        return cls(
+            simulators=tuple(simulators), case=case, series=series, federate=federate, **codes
+        )
 
     @property
     def codes(self) -> dict[tuple[str, str], UserCode]:
@@ -116,6 +123,8 @@ class OwnParts:
         if self.case:
             document["operator"]["case"] = self.case.digest
         document["operator"] |= {"units": self.series.digest, "loads": None}
+        if self.federate:  # how long it waits changes no result
+            document["helics"] |= {"config": self.federate.digest, "wait_seconds": None}
         for table, own in zip(document["simulators"], self.simulators, strict=True):
             digests = {k: hashlib.sha256(data).hexdigest() for k, (_, data) in own.files.items()}
             table |= {"python": own.code.digest, "files": digests}
@@ -127,6 +136,8 @@ class OwnParts:
         if self.case:
             document["operator"]["case"] = self.case.save(folder, SUBFOLDER)
         document["operator"] |= self.series.tables()
+        if self.federate:
+            document["helics"]["config"] = self.federate.save(folder, SUBFOLDER)
         for table, own in zip(document.get("simulators", ()), self.simulators, strict=True):
             paths = own.write_files(folder / SUBFOLDER)
             table["python"] = own.code.save(folder, SUBFOLDER)

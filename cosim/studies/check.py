@@ -47,6 +47,8 @@ def check(loaded: Scenario | System) -> Iterator[str]:
         yield from _block("controller", [_controller(scenario)])
         yield from _block("series", _series(scenario))
         yield from _block("simulators", (one.python for one in scenario.settings.simulators))
+        if federate := scenario.parts.federate:
+            yield from _block("helics", [federate.describe()])
         yield from _block("limits", _limits(scenario, feeder))
 
 

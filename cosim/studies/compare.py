@@ -29,7 +29,7 @@ from cosim.wording import listed
 Run: TypeAlias = StoredRun | str | Path
 
 _CONDITIONS = {
-    "loads": r"loads\.|feeder\.(load|load_shapes|source_pu)$|simulators\.",
+    "loads": r"loads\.|feeder\.(load|load_shapes|source_pu)$|simulators\.|helics\.",
     "feeders": r"feeder\.master$|feeders\.\*\.name$|(operator\.)?copies$",
     "network limits": r"feeder\.(v_m.._pu|voltage_across|\w*limits|max_\w+)$",
     "weather": r"weather\.",

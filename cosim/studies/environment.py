@@ -57,6 +57,7 @@ def _check_scenario(scenario: Scenario) -> None:
     outside = {
         "operator.power_flow": stated.operator.power_flow == "ac",
         "simulators": any(simulator.feeds for simulator in stated.simulators),
+        "helics": scenario.parts.federate and scenario.parts.federate.sets_voltage,
     }
     for key, drives_feeder in outside.items():
         if drives_feeder:

@@ -107,7 +107,7 @@ def _begin(folder: ResultFolder, scenario: Scenario | System, offering: bool) ->
         folder.claim(SUBFOLDER)
         save_scenario(scenario, folder.path)
     write_layout(folder, system.feeders.values())
-    stated = system.farthest.settings
+    stated, federate = system.farthest.settings, system.farthest.parts.federate
     methods = {feeder.settings.controller.method for feeder in system.feeders.values()}
     facts = {
         "revision": REVISION,
@@ -121,7 +121,7 @@ def _begin(folder: ResultFolder, scenario: Scenario | System, offering: bool) ->
         "makes_offers": offering,
         "feeders": len(system.feeders),
         "copies": {name: one.settings.operator.copies for name, one in system.feeders.items()},
-        "policy": stated.operator.policy,
+        "policy": "helics" if federate and federate.commands else stated.operator.policy,
         "reserve_minutes": stated.market and stated.market.reserve_minutes,
         "baseline": stated.market and stated.market.baseline,
         "missing_energy_price": end_price_per_mwh(system.farthest),

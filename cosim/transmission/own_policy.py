@@ -84,6 +84,8 @@ class OwnPolicy:
         )
         try:
             answer = self._function(offers.copy(), moment, **self._parameters)
+        except RunError:
+            raise
         except Exception as error:
             raise RunError(f"{label} {self._code.failure(error)}") from error
         self.memory = plain_memory(self.memory, label)

@@ -26,6 +26,7 @@ from cosim.store.journal import Checkpoint
 from cosim.store.recorder import WHOLE_SYSTEM, Recorder
 from cosim.world.control_wiring import CONTROL_SIMULATORS, start_control
 from cosim.world.event_loop import cancel_tasks, own_event_loop
+from cosim.world.federate import FEDERATE_SIMULATORS, connect_federate, joined, under_command
 from cosim.world.mosaik_leak import forget_cancelled_waits
 from cosim.world.processes import Processes
 from cosim.world.third_party import GATEWAYS, connect_simulators
@@ -39,6 +40,7 @@ SIMULATORS: Any = {
     "Grid": {"python": "cosim.simulators.grid:GridSimulator"},
     "Recorder": {"python": "cosim.simulators.recorder:RecorderSimulator"},
     **GATEWAYS,
+    **FEDERATE_SIMULATORS,
 }
 MAX_EXCHANGES_PER_STEP = 1_000_000
 
@@ -55,6 +57,7 @@ def simulate(
     """
     with (
         tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as scratch,
+        joined(system) as federate,
         own_event_loop() as loop,
         Processes() as processes,
         mosaik.World(
@@ -68,7 +71,7 @@ def simulate(
         ) as world,
     ):
         with world.group():
-            reporters = _wire_loop(world, system, start, processes)
+            reporters = _wire_loop(world, under_command(system, federate), start, processes)
         roles = {one.full_id: role for group in reporters.values() for role, one in group.items()}
         recording = world.start("Recorder", recorder=recorder, roles=roles)
         for name, by_role in reporters.items():
@@ -78,6 +81,8 @@ def simulate(
             if scenario := system.feeders.get(name):
                 rows = earlier_rows[name]
                 connect_simulators(world, scenario, by_role["feeder"], desk, rows, Path(scratch))
+                if federate:
+                    connect_federate(world, federate, by_role["feeder"], desk, rows)
         forget_cancelled_waits(world)
         try:
             world.run(until=system.timeline.steps, print_progress=False)

@@ -115,7 +115,9 @@ def _read_sources(dss: Any, volts: Complexes) -> tuple[list[Primitive], tuple[So
         drawn_amps = as_complex(dss.CktElement.Currents())
         np.add.at(norton_amps, nodes, siemens @ with_ground[nodes] - drawn_amps)
         primitives.append(primitive)
-        sources.append(Source(element, source.PU(), norton_amps[:-1]))
+        between_phases = 2 * np.sin(np.pi / source.Phases()) if source.Phases() > 1 else 1
+        base_v = float(1e3 * source.BasekV() / between_phases)
+        sources.append(Source(element, source.PU(), norton_amps[:-1], base_v))
     return primitives, tuple(sources)
 
 

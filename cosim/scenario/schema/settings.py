@@ -13,6 +13,7 @@ from cosim.readers.series import Series
 from cosim.scenario.schema.controller import MAX_HORIZON_STEPS, ControllerSection
 from cosim.scenario.schema.feeder import FeederSection, LoadsSection
 from cosim.scenario.schema.fleet import FleetSection
+from cosim.scenario.schema.helics import HelicsSection
 from cosim.scenario.schema.operator import OperatorSection
 from cosim.scenario.schema.simulators import SimulatorSection
 from cosim.scenario.user_code import Code
@@ -125,6 +126,8 @@ class Settings(Section):
     """Device kinds of your own, as `heater = "heater.py:Heaters"`; `[[heater]]` then works."""
     simulators: list[SimulatorSection] = Field(default_factory=list)
     """Other people's mosaik simulators."""
+    helics: HelicsSection | None = None
+    """Makes the run a federate of a [HELICS federation](helics.md)."""
 
     @property
     def held_steps(self) -> float | None:

@@ -1,0 +1,46 @@
+"""What a scenario with `[helics]` cannot have beside it."""
+
+from cosim.errors import InputError
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.schema.controller import OPTIMIZING
+
+
+def check_federate(scenario: Scenario, in_system: bool) -> None:
+    settings, file, code = scenario.settings, scenario.parts.federate, scenario.parts.controller
+    if not (file and settings.helics):
+        return
+    controller, operator = settings.controller, settings.operator
+    may_offer = controller.method in OPTIMIZING or bool(code and (code.is_lost or code.is_class))
+    offers = may_offer and scenario.fleet.devices and getattr(controller, "offers", True)
+    is_fed = any("source_pu" in simulator.feeds for simulator in settings.simulators)
+    reply_s = settings.helics.reply_seconds
+    conflicts = {
+        "helics: a federate is one feeder, and this is a system. Start a run for each.": in_system,
+        "helics: its inputs take the place of the operator's power system. Keep one.": (
+            file.inputs and operator.has_grid
+        ),
+        'helics: the "optimum" must know the whole run, and inputs come step by step.': (
+            file.inputs and scenario.plans_whole_run
+        ),
+        "helics: one of [[simulators]] feeds source_pu as well. Keep one.": (
+            file.sets_voltage and is_fed
+        ),
+        "helics: command_kw needs devices, and a controller that makes offers.": (
+            file.commands and not offers
+        ),
+        "helics: command_kw is read at every step. Set controller.commit_steps = 1.": (
+            file.commands and controller.commit_steps > 1
+        ),
+        "helics: command_kw takes the place of operator.policy. Remove one of the two.": (
+            file.commands and (operator.policy not in ("gaussian", "base") or operator.parameters)
+        ),
+        "helics.reply_seconds: is the time to wait for command_kw. Subscribe to one.": (
+            reply_s and not file.commands
+        ),
+        "helics.reply_seconds: must be shorter than a step.": (
+            reply_s >= scenario.timeline.step.total_seconds()
+        ),
+    }
+    for message, applies in conflicts.items():
+        if applies:
+            raise InputError(message)
