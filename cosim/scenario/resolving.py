@@ -26,6 +26,7 @@ from cosim.scenario.entries import Kinds, fleet_entries, listed_entries, load_ki
 from cosim.scenario.load_profiles import resolve_load_profiles
 from cosim.scenario.placement import Entry, place_devices
 from cosim.scenario.published_cases import with_published_file
+from cosim.scenario.ratings import with_ratings
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.formats import EVERY_DEVICE, FORMAT, defaults_of, with_defaults
 from cosim.scenario.schema.settings import Settings, TimeSection
@@ -88,6 +89,8 @@ def resolve_document(
         model = _read_master(settings.feeder.master, folder)
         if settings.feeder.load_shapes == "yearly":
             model = with_yearly_load_mult(model)
+    model = with_ratings(model, settings.feeder)
+    with blaming("feeder.master"):
         before_adoption = read_network(model) if settings.feeder.adopt else None
     if before_adoption:
         with blaming("feeder.adopt"):

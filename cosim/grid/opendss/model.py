@@ -60,8 +60,10 @@ def without_elements(model: FeederModel, elements: Iterable[str]) -> FeederModel
     return with_commands(model, (f"disable {quoted(name)}" for name in elements))
 
 
-def with_commands(model: FeederModel, texts: Iterable[str]) -> FeederModel:
-    end = max(row for row, command in enumerate(model.commands) if not command.optional) + 1
+def with_commands(model: FeederModel, texts: Iterable[str], end: int | None = None) -> FeederModel:
+    """After the first `end` commands, by default after all that the circuit needs."""
+    if end is None:
+        end = max(row for row, command in enumerate(model.commands) if not command.optional) + 1
     added = [model.commands[end - 1]._replace(text=text) for text in texts]
     commands = (*model.commands[:end], *added, *model.commands[end:])
     return _model(model.name, commands, model.data_files, model.notes)

@@ -2,7 +2,7 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PositiveFloat, field_validator, model_validator
 
 from cosim.grid.watch import Across
 from cosim.readers.series import Series
@@ -30,6 +30,10 @@ class FeederSection(Section):
     """Keep each conductor within its line's NormAmps."""
     transformer_limits: bool = False
     """Keep the current of each transformer winding within its normal rating."""
+    line_amps: dict[str, PositiveFloat] = Field(default_factory=dict)
+    """Another NormAmps for some lines, by name, as `{ l12 = 600 }`. Their impedances stay."""
+    transformer_kva: dict[str, PositiveFloat] = Field(default_factory=dict)
+    """Another normal rating (NormHkVA) for some transformers, by name. Their impedances stay."""
     max_unbalance: float = Field(0.0, ge=0, le=0.2)
     """The most negative- over positive-sequence voltage at three-phase buses. 0 means none."""
     max_import_kw: Series | None = None
@@ -43,6 +47,12 @@ class FeederSection(Section):
     never. The default is `off` for a script that ends with ControlMode=Off."""
 
     _adopt_as_list = field_validator("adopt", mode="before")(as_list)
+
+    @field_validator("line_amps", "transformer_kva")
+    @classmethod
+    def _fold_names(cls, ratings: dict[str, float]) -> dict[str, float]:
+        """OpenDSS ignores case. So the later of two spellings, which is an override's, counts."""
+        return {name.lower(): rating for name, rating in ratings.items()}
 
     @model_validator(mode="after")
     def _check_band(self) -> Self:
