@@ -22,19 +22,29 @@ from threadpoolctl import threadpool_limits
 
 import cosim
 from cosim.arrays import Floats
-from cosim.control.central import Central
 from cosim.control.disaggregation import AIM
-from cosim.control.fleet_model import FleetModel
-from cosim.control.grid_model import GridModel
-from cosim.control.market import Market, economic, tracking, widest
-from cosim.control.network_rows import Site
-from cosim.control.planning import tie_breaks
-from cosim.control.row_generation import LinearOptimum, SiteModel, solve_on_network
-from cosim.control.task import BASE, LOWER, UPPER, Coordinator, Task
-from cosim.control.weights import Weights
 from cosim.distributed.coordinator import Distributed
 from cosim.distributed.facilities import Facilities, Request, share_out
 from cosim.distributed.local import local_coordinator
+from cosim.optimize.central import Central
+from cosim.optimize.coupling import Coordinator
+from cosim.optimize.fleet_model import FleetModel
+from cosim.optimize.grid_model import GridModel
+from cosim.optimize.network_rows import CheckPoint
+from cosim.optimize.problem import Problem
+from cosim.optimize.row_generation import (
+    TOLERANCE_PU,
+    LinearOptimum,
+    PointModel,
+    on_trajectories,
+    solve_on_network,
+)
+from cosim.optimize.terms import Horizon
+from cosim.optimize.weights import Weights
+from cosim.problems.device_terms import tie_breaks
+from cosim.problems.epa import epa
+from cosim.problems.mpa import mpa
+from cosim.problems.pd import pd
 from cosim.scenario.resolved import Scenario
 from cosim.status import DELIVERY_FLOOR_KW
 
@@ -43,7 +53,7 @@ COLUMNS = (
     "Excess, pu", "Central, s", "In turn, s", "In parallel, s",
 )  # fmt: skip
 COMMAND_SHARE = 0.1  # of the way from the lowest import to the highest
-Problem = tuple[Task, Market, dict[Site, SiteModel]]
+Posed = tuple[Problem, dict[CheckPoint, PointModel]]
 _hosted: list[Facilities] = []
 
 
@@ -75,31 +85,23 @@ def in_parallel(
     return ask
 
 
-def pose(scenario: Scenario, name: str, command_kw: float) -> Problem:
+def pose(scenario: Scenario, name: str, command_kw: float) -> Posed:
     steps, step_h = 1 if name == "PD" else scenario.horizon_at(0), scenario.timeline.step_h
     prices = cosim.Operator(scenario).prices(0).during(0, steps)
     weights = Weights.of(prices, step_h)
-    energy, up, down = np.array([prices.energy, prices.reg_up, prices.reg_down]) * step_h / 1e3
-    posed: dict[str, tuple[tuple[str, ...], Market]] = {
-        "MPA": ((LOWER, UPPER), widest(steps, weights.reserve)),
-        "EPA": ((LOWER, BASE, UPPER), economic(steps, energy, up, down)),
-        "PD": ((BASE,), tracking(np.full(steps, command_kw), energy, weights.penalty)),
-    }
-    labels, market = posed[name]
-    ties = tie_breaks(labels, weights, scenario.settings.controller)
-    unit_price = weights.reserve + weights.energy * (name == "PD")
-    task = Task(labels, 0, steps, unit_price, weights.penalty, squares=(ties,))
-    if name == "PD":
-        task = replace(task, measured=True, import_tolerance_kw=AIM * DELIVERY_FLOOR_KW)
+    problem = epa(prices, scenario.settings)
+    if name == "MPA":
+        problem = replace(mpa(Horizon(0, steps), weights.reserve), penalty=weights.penalty)
+        stated = scenario.settings.controller
+        problem = problem.adding_costs(tie_breaks(problem.trajectories, weights, stated))
+    elif name == "PD":
+        command = np.full((steps, 1), command_kw)
+        problem = pd(command, prices, scenario.settings, AIM * DELIVERY_FLOOR_KW)
     grids = GridModel(scenario).steps(0, [scenario.loading(step) for step in range(steps)])
-    sites = {
-        Site.on(k, len(labels), step): SiteModel(grids[step].model, grids[step].limits)
-        for k, step in np.ndindex(len(labels), steps)
-    }
-    return task, market, sites
+    return problem, on_trajectories(grids, len(problem.trajectories), [TOLERANCE_PU] * steps)
 
 
-def clocked(coordinator: Coordinator, problem: Problem) -> tuple[LinearOptimum, str]:
+def clocked(coordinator: Coordinator, problem: Posed) -> tuple[LinearOptimum, str]:
     started = perf_counter()
     return solve_on_network(coordinator, *problem, {}), f"{perf_counter() - started:.2f}"
 
@@ -111,7 +113,7 @@ def rows(source: str, algorithms: list[str], processes: int) -> Iterator[list[An
         central = Central(FleetModel(scenario.fleet, scenario.outlook), "clarabel")
         best, central_s = clocked(central, problem)
         if name == "EPA":
-            lower, upper = (best.readings[Site.on(k, 3, 0)].import_kw for k in (0, 2))
+            lower, upper = (best.readings[CheckPoint.on(k, 3, 0)].import_kw for k in (0, 2))
             command_kw = lower + COMMAND_SHARE * (upper - lower)
         for algorithm in algorithms:
             stated = load(source, {"controller.coordination": algorithm})
@@ -123,7 +125,7 @@ def rows(source: str, algorithms: list[str], processes: int) -> Iterator[list[An
                     parallel_s = clocked(Distributed(stated, ask), problem)[1]
             errors = np.abs(np.array(local.history()["objective"]) / best.solution.objective - 1)
             excess_pu = max(
-                at.limits.excess_pu(found.readings[site]).max() for site, at in problem[2].items()
+                at.limits.excess_pu(found.readings[site]).max() for site, at in problem[1].items()
             )
             yield [
                 f"`{scenario.name}`", name, f"`{algorithm}`",

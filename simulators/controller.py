@@ -4,9 +4,9 @@ from functools import reduce
 from typing import Any, ClassVar
 
 from cosim.codec import decode
-from cosim.control.task import Coordinator
 from cosim.grid.blame import MODEL, power_flows_of
 from cosim.messages import Agreement, Command, DeviceMeasurement, FeederMeasurement, Prices, Trial
+from cosim.optimize.coupling import Coordinator
 from cosim.rules.controllers import controller_for
 from cosim.scenario.resolved import Scenario
 

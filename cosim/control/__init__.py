@@ -1,1 +1,1 @@
-"""The method: aggregate (EPA), refine in AC, and disaggregate (PD)."""
+"""What the controller does in a step: plan, offer, and dispatch."""

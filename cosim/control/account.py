@@ -7,10 +7,11 @@ import numpy as np
 
 from cosim.control.disaggregation import Dispatch
 from cosim.control.offering import Commitment
-from cosim.control.planning import TRAJECTORIES
 from cosim.grid.limits import describe_limit
 from cosim.grid.watch import Watch
 from cosim.messages import Offer, Report
+from cosim.problems.epa import TRAJECTORIES
+from cosim.problems.lasting_reserves import ConstantReserves
 
 
 def account(
@@ -34,10 +35,10 @@ def account(
         },
     }
     if not offset:
-        planned_kw = made.plan.import_kw
+        planned_kw = made.plan.optimum.import_kw
         planned_kw[:, : len(made.grids)] = offer.lower_kw, offer.base_kw, offer.upper_kw
         # After a reserve's time, the outer trajectories only recover, and bound nothing.
-        if made.plan.task.hold:
+        if made.plan.problem.terms(ConstantReserves):
             planned_kw[[0, 2], len(made.held.grids) :] = planned_kw[1, len(made.held.grids) :]
         for_steps = list(range(step, step + planned_kw.shape[1]))
         tables["plans"] = {"for_step": for_steps, **_by_trajectory(planned_kw)}

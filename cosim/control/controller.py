@@ -1,21 +1,19 @@
 """The MPC controller: aggregate (EPA), take the command, disaggregate (PD)."""
 
-from collections.abc import Sequence
+import math
 from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Complexes
-from cosim.control.central import Central
 from cosim.control.disaggregation import Disaggregator, Dispatch, Order
-from cosim.control.extension import Extension
-from cosim.control.fleet_model import FleetModel
-from cosim.control.grid_model import GridModel, StepGrid
-from cosim.control.offering import Commitment, Offerer
-from cosim.control.planning import TRAJECTORIES, Terms
-from cosim.control.scheduling import Menu
-from cosim.control.task import BASE, Coordinator
+from cosim.control.extension import user_terms
+from cosim.control.margins import Margins
+from cosim.control.offering import Commitment, make_offer
+from cosim.control.planning import Planner, with_agreed_base
+from cosim.control.scheduling import Answers, own_schedule
 from cosim.errors import InputError
+from cosim.grid.blame import MODEL, power_flows_of
 from cosim.messages import (
     Agreement,
     Command,
@@ -27,6 +25,15 @@ from cosim.messages import (
     Schedules,
     Trial,
 )
+from cosim.optimize.central import Central
+from cosim.optimize.correction import Corrector
+from cosim.optimize.coupling import Coordinator
+from cosim.optimize.fleet_model import FleetModel
+from cosim.optimize.grid_model import GridModel, StepGrid
+from cosim.optimize.problem import Problem
+from cosim.problems.device_terms import EndValue
+from cosim.problems.epa import epa
+from cosim.problems.lasting_reserves import with_lasting_reserves
 from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import require_one_feeder
@@ -45,7 +52,7 @@ class Controller:
         require_one_feeder(scenario, "Controller")
         if not scenario.fleet.devices:
             raise InputError(f"{scenario.path.name}: a Controller needs at least one device.")
-        self._scenario, self._step_h = scenario, scenario.timeline.step_h
+        self._scenario = scenario
         stated, self._forecasts = scenario.settings.controller, Forecasts(scenario)
         self._central = None
         if coordinator is None:
@@ -57,13 +64,14 @@ class Controller:
             fleet = FleetModel(scenario.fleet, self._forecasts.outlook)
             coordinator = self._central = Central(fleet, stated.solver, stated.structured)
         self.grid_model = GridModel(scenario)
-        self._offerer = Offerer(scenario, self.grid_model, coordinator, self._forecasts)
-        self.planner = self._offerer.planner
-        self._disaggregator = Disaggregator(self.grid_model, coordinator, stated, self._step_h)
+        corrector = Corrector(coordinator, stated.max_rounds)
+        self.planner = Planner(self.grid_model, corrector, stated)
+        self._margins = Margins(self.grid_model, corrector, self._forecasts)
+        self._disaggregator = Disaggregator(self.grid_model, corrector, scenario.settings)
         self._measured: FeederMeasurement | None = None
         self.commitment: Commitment | None = None
         self.dispatch: Dispatch | None = None
-        self._menu: Menu | None = None
+        self._answers: Answers | None = None
         self._agreed: tuple[int, Complexes] | None = None
         """The first step and the injections of the last schedule that the operator chose."""
 
@@ -109,20 +117,19 @@ class Controller:
             )
         if not np.isfinite(parts).all():
             raise InputError(f"the command must be finite numbers of kW, not {command.import_kw}.")
-        asked, may_err = np.array(parts, float).T[offset:], self._forecasts.may_err
+        may_err, ends = self._forecasts.may_err, made.plan.problem.terms(EndValue)
         order = Order(
-            made.prices.during(offset, promised),
-            asked if len(parts) > 1 else asked[:, 0],
-            float(made.offer.upper_kw[offset] - made.offer.lower_kw[offset]),
-            made.promise,
-            made.box,
+            made,
             offset,
-            surprised=may_err or measured.loading != made.grids[offset].model.point.loading,
+            np.array(parts, float).T[offset:],
+            may_err or measured.loading != made.grids[offset].model.point.loading,
             sun_as_forecast=not may_err,
-            end_price=made.terms.end_price,
-            path=_path(made),
+            end_price_per_kwh=ends[0].price_per_kwh if ends else None,
+            path=self._path(made),
         )
-        self.dispatch = self._disaggregator.dispatch(order, self._remaining(made, offset, measured))
+        with power_flows_of(MODEL, self._scenario.name, measured.step):
+            grids = self._remaining(made, offset, measured)
+        self.dispatch = self._disaggregator.dispatch(order, grids)
         return Injections(self.dispatch.kva.real.copy(), self.dispatch.kva.imag.copy())
 
     @timed("control logic")
@@ -132,31 +139,44 @@ class Controller:
             assert self._central
             prices = self._within_horizon(prices.during(0, len(trial.energy)))
             first_step, kva = self._agreed or (prices.step, np.zeros((0, 0), complex))
-            remainder_kva = kva[prices.step - first_step :]
-            self._menu = Menu(
+            settings, remainder_kva = self._scenario.settings, kva[prices.step - first_step :]
+            problem = self._extended(
+                own_schedule(prices, settings, self._end_price(prices)), prices
+            )
+            self._answers = Answers(
                 self._central,
                 self.grid_model,
-                self._scenario.settings,
-                prices,
+                settings,
+                problem,
                 self._grids(prices),
-                self._terms(prices, (BASE,)),
-                remainder_kva if len(remainder_kva) else None,
+                remainder_kva,
             )
-        assert self._menu
-        return self._menu.answer(trial.energy)
+        assert self._answers
+        return self._answers.answer(trial.energy)
 
     @timed("control logic")
     def _agree(self, prices: Prices, agreement: Agreement) -> Offer:
         """Like `aggregate`, but the base is the mix of schedules that the operator has chosen."""
-        assert self._menu
-        self._agreed = prices.step, self._menu.mixed_kva(agreement.weights)
+        assert self._answers
+        self._agreed = prices.step, self._answers.mixed_kva(agreement.weights)
         return self._offer(prices.during(0, len(self._agreed[1])), self._agreed[1])
 
     def _offer(self, prices: Prices, agreed_kva: Complexes | None) -> Offer:
         left = self._scenario.timeline.steps - prices.step
         promised = min(self._scenario.settings.controller.commit_steps, len(prices.energy), left)
-        terms = self._terms(prices, TRAJECTORIES)._replace(agreed_kva=agreed_kva)
-        self.commitment = self._offerer.commit(prices, self._grids(prices), promised, terms)
+        settings, grids = self._scenario.settings, self._grids(prices)
+        problem = epa(prices, settings, self._end_price(prices))
+        if settings.held_steps:
+            problem = with_lasting_reserves(problem, settings.held_steps)
+        if agreed_kva is not None:
+            problem = with_agreed_base(problem, agreed_kva)
+        problem = problem.adding_costs(*self._margins.terms(grids[:promised]))
+        plan = self.planner.plan(self._extended(problem, prices), grids)
+        held = grids[: math.ceil(settings.held_steps or promised)]
+        plan, is_agreed = self.planner.on_own_tangents(plan, held), agreed_kva is not None
+        self.commitment = make_offer(
+            plan, prices, held, promised, is_agreed, self._margins, settings
+        )
         return self.commitment.offer
 
     def _within_horizon(self, prices: Prices) -> Prices:
@@ -167,17 +187,31 @@ class Controller:
     def _grids(self, prices: Prices) -> list[StepGrid]:
         assert self._measured
         loadings = self._forecasts.loadings(prices.step, len(prices.energy), self._measured.loading)
-        return self.grid_model.steps(prices.step, loadings)
+        with power_flows_of(MODEL, self._scenario.name, prices.step):
+            return self.grid_model.steps(prices.step, loadings)
 
-    def _terms(self, prices: Prices, trajectories: Sequence[str]) -> Terms:
-        scenario, end_price, extension = self._scenario, None, None
-        if scenario.settings.controller.end_energy == "valued":
-            end_price = float(np.median(prices.energy)) / 1e3
-            if stated := scenario.series.get("controller.end_energy_price"):
-                end_price = float(stated.values[prices.step + len(prices.energy) - 1]) / 1e3
-        if (code := scenario.parts.extension) and self._central:
-            extension = Extension(scenario, code, self._central.fleet, prices, trajectories)
-        return Terms(end_price, extension=extension)
+    def _end_price(self, prices: Prices) -> float | None:
+        """Per kWh that the devices hold at the horizon's end."""
+        if self._scenario.settings.controller.end_energy == "free":
+            return None
+        if stated := self._scenario.series.get("controller.end_energy_price"):
+            return float(stated.values[prices.step + len(prices.energy) - 1]) / 1e3
+        return float(np.median(prices.energy)) / 1e3
+
+    def _extended(self, problem: Problem, prices: Prices) -> Problem:
+        if self._central is None:
+            return problem
+        fleet, count = self._central.fleet, len(problem.trajectories)
+        return problem.requiring(*user_terms(self._scenario, fleet, prices, count))
+
+    def _path(self, made: Commitment) -> list[int] | None:
+        """PD knows no agreed schedule and no cost of the user's, so there it keeps to the plan."""
+        is_agreed = self._agreed is not None
+        if not is_agreed and not made.plan.heeds_user:
+            return None
+        # Over several steps, mixing in a base that lies outside the bounds' devices is not safe.
+        is_safe = len(made.grids) == 1 or self._scenario.settings.held_steps or is_agreed
+        return [0, 1, 2] if is_safe else [0, 2]
 
     def _remaining(
         self, made: Commitment, offset: int, measured: FeederMeasurement
@@ -192,12 +226,3 @@ class Controller:
             if promised.given_way_pu is not None:
                 remaining[ahead] = remaining[ahead].giving_way(promised.given_way_pu)
         return remaining
-
-
-def _path(made: Commitment) -> list[int] | None:
-    """PD's costs know of no agreed schedule and no extension, so there it keeps to the plan."""
-    if made.terms.agreed_kva is None and made.terms.extension is None:
-        return None
-    # Over several steps, mixing in a base that lies outside the bounds' devices is not safe.
-    is_safe = len(made.grids) == 1 or made.plan.task.hold or made.terms.agreed_kva is not None
-    return [0, 1, 2] if is_safe else [0, 2]

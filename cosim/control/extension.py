@@ -1,24 +1,18 @@
 """`controller.extend`: the user's own constraints and costs in a plan."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-from cvxpy.constraints import Equality, Inequality
 
-from cosim.arrays import Flags, Floats, Indices
-from cosim.control.fleet_model import FleetColumns, FleetModel
-from cosim.control.task import BASE, LOWER, UPPER
+from cosim.arrays import Floats
 from cosim.errors import InputError, RunError, did_you_mean
 from cosim.messages import Prices
+from cosim.optimize.fleet_model import FleetModel
+from cosim.problems.user_terms import Quantity, UserModel, UserTerms
 from cosim.scenario.resolved import Scenario
-from cosim.scenario.user_code import UserCode
-from cosim.solver.conic import Compiled, Program, Rows, Statement
-
-RELAXED_BEYOND = 1e-3
 
 
 class ByDevice(Mapping[str, cp.Expression]):
@@ -55,15 +49,14 @@ class PlannedTrajectory:
         state: By device name, its state at each step's end: kWh stored, or degrees indoors.
     """
 
-    def __init__(self, fleet: FleetModel, steps: int) -> None:
-        self.import_kw = cp.Variable(steps)
-        self._used: dict[tuple[str, str], cp.Variable] = {}
+    def __init__(self, fleet: FleetModel, variable: Callable[[Quantity], cp.Variable]) -> None:
+        self.import_kw = variable(Quantity("import"))
         names, exact = list(fleet.ports_by_device), fleet.exact_states
 
         def make(part: str, name: str) -> cp.Expression:
-            variable = self._used[part, name] = cp.Variable(steps)
+            one = variable(Quantity(part, name))
             # With losses the energy is concave in the power, so cvxpy refuses an upper limit on it.
-            return variable if part != "state" or exact[name] else cp.minimum(variable, variable)
+            return one if part != "state" or exact[name] else cp.minimum(one, one)
 
         self.p_kw = ByDevice(names, lambda name: make("p", name), "a power")
         self.q_kvar = ByDevice(names, lambda name: make("q", name), "a power")
@@ -84,10 +77,9 @@ class ExtendedPlan:
     """
 
     def __init__(
-        self, scenario: Scenario, prices: Prices, trajectories: Mapping[str, PlannedTrajectory]
+        self, scenario: Scenario, prices: Prices, trajectories: Sequence[PlannedTrajectory]
     ) -> None:
-        self.base = trajectories[BASE]
-        self.lower, self.upper = (trajectories.get(label, self.base) for label in (LOWER, UPPER))
+        self.lower, self.base, self.upper = (list(trajectories) * 3)[:3]
         self.step, self.step_h = prices.step, scenario.timeline.step_h
         table = series_ahead(scenario, prices)
         self.time = table.index
@@ -132,78 +124,32 @@ def series_ahead(scenario: Scenario, prices: Prices) -> pd.DataFrame:
     return pd.DataFrame(columns, times.rename("time"))
 
 
-class Extension:
-    """What the user's function has added to one plan. Its variables are tied to the plan's."""
+def user_terms(
+    scenario: Scenario, fleet: FleetModel, prices: Prices, count: int
+) -> list[UserTerms]:
+    """What the scenario's function adds to a plan of one trajectory, or of three."""
+    if (code := scenario.parts.extension) is None:
+        return []
+    steps = len(prices.energy)
+    label = f"{scenario.path.name}: controller.extend: {code.name}, at step {prices.step},"
+    variables: defaultdict[Quantity, list[cp.Variable]]
+    variables = defaultdict(lambda: [cp.Variable(steps) for _ in range(count)])
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        code: UserCode,
-        fleet: FleetModel,
-        prices: Prices,
-        labels: Sequence[str],
-    ) -> None:
-        self._fleet, self._steps = fleet, len(prices.energy)
-        self._label = (
-            f"{scenario.path.name}: controller.extend: {code.name}, at step {prices.step},"
-        )
-        self._trajectories = {label: PlannedTrajectory(fleet, self._steps) for label in labels}
-        self._plan = ExtendedPlan(scenario, prices, self._trajectories)
-        try:
-            code.get()(self._plan)
-        except Exception as error:
-            fault = RunError if prices.step else InputError
-            raise fault(f"{self._label} {code.failure(error)}") from error
-        self._variables: dict[Any, cp.Variable] = {}
-        for place, one in enumerate(self._trajectories.values()):
-            self._variables |= {(place, *key): v for key, v in one._used.items()}
-            self._variables[place, "import", ""] = one.import_kw
-        self.uses_states = any(part == "state" for _, part, _ in self._variables)
-        self._hard = self._compile(self._plan._constraints, {})
-        self.steepest_price = float(np.abs(self._hard.evaluate({}, {})[1]).max(initial=0))
+    def trajectory(place: int) -> PlannedTrajectory:
+        return PlannedTrajectory(fleet, lambda quantity: variables[quantity][place])
 
-    def add_to(
-        self, program: Program, imports: Indices, fleet: FleetColumns, price: float | None
-    ) -> list[Indices]:
-        """With a price its constraints may give way. Returns the columns of by how much they do."""
-        compiled = self._hard if price is None else self._yielding
-        columns = program.include(compiled, {}, dict.fromkeys(compiled.priced, price or 0.0))
-        for place, part, name in self._variables:
-            if part == "import":
-                parts = imports[place][:, None]
-            elif part == "state":
-                parts = fleet.states[name][place][:, None]
-            else:
-                parts = getattr(fleet, part)[place][:, self._fleet.ports_by_device[name]]
-            tied = np.column_stack([columns[f"{place} {part} {name}"], parts])
-            row, term = np.indices(tied.shape).reshape(2, -1)
-            value, bound = np.where(term, -1.0, 1.0), np.zeros(len(tied))
-            program.equalities.append(Rows(row, tied.ravel(), value, bound))
-        return [columns[name] for name in compiled.priced]
-
-    def relaxed(self, slacks: Sequence[Floats]) -> Flags:
-        """For each step, whether a constraint gave way at it, or one that is of no single step."""
-        relaxed = np.zeros(self._steps, bool)
-        for slack in slacks:
-            beyond = slack > RELAXED_BEYOND
-            relaxed |= beyond if beyond.shape == relaxed.shape else beyond.any()
-        return relaxed
-
-    @cached_property
-    def _yielding(self) -> Compiled:
-        constraints, slacks = [], {}
-        for number, one in enumerate(self._plan._constraints):
-            if isinstance(one, Equality | Inequality):
-                slack = slacks[f"slack {number}"] = cp.Variable(one.expr.shape or (1,))
-                excess = cp.abs(one.expr) if isinstance(one, Equality) else one.expr
-                constraints += [excess <= slack, slack >= 0]
-            else:
-                constraints.append(one)
-        return self._compile(constraints, slacks)
-
-    def _compile(self, constraints: list[Any], slacks: dict[str, cp.Variable]) -> Compiled:
-        outputs = {" ".join(map(str, key)): v for key, v in self._variables.items()} | slacks
-        try:
-            return Compiled(Statement(self._plan._cost, constraints, outputs, priced=slacks))
-        except InputError as error:
-            raise InputError(f"{self._label} cannot be solved: {error}") from None
+    plan = ExtendedPlan(scenario, prices, [trajectory(place) for place in range(count)])
+    try:
+        code.get()(plan)
+    except Exception as error:
+        raise (RunError if prices.step else InputError)(f"{label} {code.failure(error)}") from error
+    stated = cp.Problem(cp.Minimize(plan._cost), plan._constraints)
+    if not (mentioned := {variable.id for variable in stated.variables()}):
+        return []
+    used = {k: each for k, each in variables.items() if any(v.id in mentioned for v in each)}
+    model = UserModel(used, fleet.ports_by_device, plan._constraints, plan._cost)
+    try:
+        model.compiled(may_give_way=False)
+    except InputError as error:
+        raise InputError(f"{label} cannot be solved: {error}") from None
+    return [UserTerms(model, np.eye(count)[:, None].repeat(steps, axis=1))]

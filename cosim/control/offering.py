@@ -1,4 +1,4 @@
-"""From a plan to an offer: check it in AC, and take off what would not last or is not sure."""
+"""From a plan to an offer: correct it in AC, and take off what would not last or is not sure."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,24 +7,22 @@ import numpy as np
 
 from cosim import status
 from cosim.arrays import Floats
-from cosim.control.grid_model import GridModel, StepGrid
 from cosim.control.margins import Margins
-from cosim.control.market import held_shares
-from cosim.control.network_rows import Site
-from cosim.control.planning import Plan, Planner, Terms
-from cosim.control.reactive import Box, Boxer
-from cosim.control.refinement import Promise, Refiner, room_between
-from cosim.control.segment import VERIFIED_PU
-from cosim.control.task import Coordinator
-from cosim.control.weights import Weights
+from cosim.control.planning import Plan
+from cosim.control.reactive import Box, reactive_box
 from cosim.messages import Offer, Prices
-from cosim.scenario.forecast import Forecasts
-from cosim.scenario.resolved import Scenario
+from cosim.optimize.correction import Checked, Corrector
+from cosim.optimize.grid_model import GridModel, StepGrid
+from cosim.optimize.problem import Problem
+from cosim.optimize.promise import Promise, promise_of
+from cosim.optimize.segment import Segment
+from cosim.optimize.weights import Weights
+from cosim.problems.device_terms import FeasibleFuture
+from cosim.problems.lasting_reserves import held_shares
+from cosim.problems.reactive_range import reactive_range
+from cosim.problems.user_terms import UserTerms
+from cosim.scenario.schema.settings import Settings
 
-HEADROOM_ROUNDS = 3
-FIRST_CAUTION, MORE_CAUTION = 0.05, 3.0
-AS_PLANNED_KW = 5e-3
-NEAR_CAP_PU = 0.01  # of the feeder's load: mending another limit changes the losses by less
 LEAST_HELD_SHARE = 0.1  # a smaller part of a step would magnify the power flow's rounding
 
 
@@ -33,8 +31,9 @@ class Commitment:
     """One plan, from its aggregation until its last promised step."""
 
     prices: Prices
-    terms: Terms
     plan: Plan
+    user_terms: list[UserTerms]
+    """Widened by what the plan could not meet."""
     held: Promise
     """Of every step for which the bounds hold."""
     promise: Promise
@@ -47,95 +46,62 @@ class Commitment:
     """The width given up against forecast errors."""
 
 
-class Offerer:
-    def __init__(
-        self,
-        scenario: Scenario,
-        grid_model: GridModel,
-        coordinator: Coordinator,
-        forecasts: Forecasts,
-    ) -> None:
-        self._settings, self._step_h = scenario.settings, scenario.timeline.step_h
-        self._grid_model, stated = grid_model, scenario.settings.controller
-        self.planner = Planner(coordinator, scenario.settings, self._step_h)
-        self._refiner = Refiner(grid_model, coordinator, stated.max_rounds)
-        self._margins = Margins(grid_model, self._refiner, forecasts)
-        self._boxer = Boxer(grid_model, coordinator, stated.max_rounds, self._step_h)
+def make_offer(
+    plan: Plan,
+    prices: Prices,
+    grids: Sequence[StepGrid],
+    promised: int,
+    base_is_agreed: bool,
+    margins: Margins,
+    settings: Settings,
+) -> Commitment:
+    """`grids` are those of the steps for which the bounds must hold."""
+    grid_model, corrector, step_h = margins.grid_model, margins.corrector, settings.step_h
+    problem = plan.problem.after(plan.optimum.solution)
+    held, user_terms = (
+        _verified(corrector, grid_model, problem, plan, grids),
+        problem.terms(UserTerms),
+    )
+    promise, ends_kw = held.first(promised), np.sort(held.import_kw[[0, -1], :promised], axis=0)
+    if settings.held_steps:
+        shares = held_shares(min(settings.held_steps, len(grids)))
+        ends_kw = promise.import_kw[1] + _lasting_reserves_kw(held.import_kw, shares)[:, None]
+        promise.flags[0].update(*held.flags[promised:])
+    grids = grids[:promised]
+    margin_kw = margins.of(grids, promise, Weights.of(prices, step_h), user_terms)
+    # A correction may leave a trace of excess over the range of import.
+    least_kw, most_kw = np.transpose([grid.limits.import_range_kw for grid in promise.grids])
+    ends_kw, box = np.clip(ends_kw, least_kw, most_kw), None
+    if settings.controller.reactive:
+        base_kw = promise.import_kw[1]
+        boxed = reactive_range(prices.during(0, promised), step_h, base_kw, ends_kw, base_is_agreed)
+        box = reactive_box(corrector, grid_model, boxed, promise, ends_kw, user_terms)
+        ends_kw = box.ends_kw
+    lower_kw, upper_kw = _inside_margins(ends_kw, margin_kw, promise)
+    offer = Offer(
+        prices.step, lower_kw, np.clip(promise.import_kw[1], lower_kw, upper_kw), upper_kw
+    )
+    if box:
+        margin_kvar = np.array([margins.reactive_kvar(grids)] * 2)
+        lower, upper = _inside_margins(box.ends_kvar, margin_kvar, promise)
+        base = np.clip(box.base_kvar, lower, upper)
+        offer = replace(offer, lower_kvar=lower, base_kvar=base, upper_kvar=upper)
+    withheld_kw = (ends_kw[1] - ends_kw[0]) - (upper_kw - lower_kw)
+    return Commitment(prices, plan, user_terms, held, promise, box, grids, offer, withheld_kw)
 
-    def commit(
-        self, prices: Prices, grids: Sequence[StepGrid], promised: int, terms: Terms
-    ) -> Commitment:
-        terms = terms._replace(min_width_kw=self._margins.min_width_kw(grids, promised))
-        shares = held_shares(min(self._settings.held_steps or promised, len(grids)))
-        plan = self._replanned(self.planner.plan(prices, grids, terms), grids[: len(shares)])
-        held = self._verify(plan, grids[: len(shares)])
-        grids, promise = grids[:promised], held.first(promised)
-        margin_kw = self._margins.of(prices.step, grids, promise, Weights.of(prices, self._step_h))
-        ends_kw = np.sort(promise.import_kw[[0, -1]], axis=0)
-        if plan.task.hold:
-            ends_kw = promise.import_kw[1] + _lasting_reserves_kw(held.import_kw, shares)[:, None]
-            promise.flags[0].update(*held.flags[promised:])
-        # Refinement may leave a trace of excess over the range of import.
-        least_kw, most_kw = np.transpose([grid.limits.import_range_kw for grid in promise.grids])
-        ends_kw, box = np.clip(ends_kw, least_kw, most_kw), None
-        if self._settings.controller.reactive:
-            is_agreed = terms.agreed_kva is not None
-            box = self._boxer.box(promise, ends_kw, prices.during(0, promised), is_agreed)
-            ends_kw = box.ends_kw
-        lower_kw, upper_kw = _inside_margins(ends_kw, margin_kw, promise)
-        offer = Offer(
-            prices.step, lower_kw, np.clip(promise.import_kw[1], lower_kw, upper_kw), upper_kw
-        )
-        if box:
-            margin_kvar = np.array([self._margins.reactive_kvar(grids)] * 2)
-            lower, upper = _inside_margins(box.ends_kvar, margin_kvar, promise)
-            base = np.clip(box.base_kvar, lower, upper)
-            offer = replace(offer, lower_kvar=lower, base_kvar=base, upper_kvar=upper)
-        withheld_kw = (ends_kw[1] - ends_kw[0]) - (upper_kw - lower_kw)
-        return Commitment(prices, terms, plan, held, promise, box, grids, offer, withheld_kw)
 
-    def _replanned(self, plan: Plan, grids: Sequence[StepGrid]) -> Plan:
-        """Plan again on the tangents at the plan, where refinement alone would not do.
-
-        Refinement only moves inwards, and knows nothing of the user's constraints. So it would miss
-        the headroom that a live regulator gives, and could break a constraint of an extension.
-        Nor can it mend the import of an interval without width, whose active power it must keep.
-        """
-        grid_model, is_extended = self._grid_model, plan.market.extension is not None
-        rounds = HEADROOM_ROUNDS * grid_model.is_live
-        is_capped = np.isfinite([grid.limits.import_range_kw for grid in grids]).any()
-        if (is_extended or is_capped) and grid_model.is_ac:
-            rounds = self._settings.controller.max_rounds
-        seen = {Site.on(k, 3, n): grid.settings for k in range(3) for n, grid in enumerate(grids)}
-        for attempt in range(rounds):
-            kva, planned = plan.optimum.solution.kva, plan.optimum.readings
-            looks = {site: grid_model.look(grids[site.step], site.injection(kva)) for site in seen}
-            settled = all(look.settings == seen[site] for site, look in looks.items())
-            for site, look in looks.items():
-                if is_extended:
-                    miss_kw = abs(look.reading.import_kw - planned[site].import_kw)
-                    settled &= miss_kw <= AS_PLANNED_KW
-                if is_extended or look.limits.excess_pu(look.reading)[-2:].max() > -NEAR_CAP_PU:
-                    settled &= look.excess_pu <= VERIFIED_PU or plan.optimum.gave_way
-            if settled:
-                break
-            seen = {site: look.settings for site, look in looks.items()}
-            plan = self.planner.replan(plan, looks, FIRST_CAUTION * MORE_CAUTION**attempt)
-        return plan
-
-    def _verify(self, plan: Plan, grids: Sequence[StepGrid]) -> Promise:
-        solution = plan.optimum.solution
-        kva = solution.kva[:, : len(grids)]
-        task = replace(
-            plan.task, steps=len(grids), room_kw=room_between(kva, 3), hold=None, with_states=False
-        )
-        promise = self._refiner.refine(task, grids, kva, plan.optimum.chosen)
-        planned = status.of_solution(solution.comfort_relaxed, solution.converged)
-        for step, flags in enumerate(promise.flags):
-            flags |= planned[step]
-            if solution.extension_relaxed is not None and solution.extension_relaxed[step]:
-                flags.add(status.EXTENSION_RELAXED)
-        return promise
+def _verified(
+    corrector: Corrector,
+    grid_model: GridModel,
+    problem: Problem,
+    plan: Plan,
+    grids: Sequence[StepGrid],
+) -> Promise:
+    segment, steps, optimum = Segment(grid_model, grids), len(grids), plan.optimum
+    kva = optimum.solution.kva[:, :steps]
+    start = replace(Checked.of(segment, kva, optimum.chosen), flags=optimum.solution.flags)
+    problem = problem.first(steps).requiring(FeasibleFuture.of(kva, len(kva)))
+    return promise_of(corrector, problem, segment, start, optimum.import_kw[..., None])
 
 
 def _lasting_reserves_kw(import_kw: Floats, shares: Floats) -> Floats:

@@ -1,180 +1,131 @@
-"""EPA over the horizon, on one linear model a step: equation (15)."""
+"""The plan: EPA over the horizon, on one linear model a step."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, repeat
 from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
-from cosim.control.extension import Extension
-from cosim.control.grid_model import Look, StepGrid
-from cosim.control.market import Market, economic
-from cosim.control.network_rows import Site, worst_first
-from cosim.control.row_generation import (
+from cosim.arrays import Complexes
+from cosim.grid.limits import Limits
+from cosim.grid.watch import Reading
+from cosim.optimize.correction import Checked, Corrector
+from cosim.optimize.grid_model import VERIFIED_PU, GridModel, StepGrid
+from cosim.optimize.network_rows import CheckPoint, worst_first
+from cosim.optimize.problem import Problem
+from cosim.optimize.regions import Region
+from cosim.optimize.row_generation import (
     TOLERANCE_PU,
     Chosen,
     LinearOptimum,
-    SiteModel,
+    on_trajectories,
     priced_share,
     solve_on_network,
 )
-from cosim.control.task import BASE, LOWER, UPPER, Coordinator, Hold, Squares, Task
-from cosim.control.weights import MISS_PENALTY, Weights
-from cosim.grid.limits import Limits
-from cosim.grid.watch import Reading
-from cosim.messages import Prices
+from cosim.optimize.terms import QuadraticPenalty
+from cosim.problems.device_terms import DeviceCosts, EndValue
+from cosim.problems.import_terms import EnergyCost, ReserveIncome
+from cosim.problems.lasting_reserves import LaterReserveIncome
 from cosim.scenario.schema.controller import ControllerSection
-from cosim.scenario.schema.settings import Settings
 
-TRAJECTORIES = (LOWER, BASE, UPPER)
 LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be planned again
 UNMENDED_PU = 1e-3  # with `ac`: less than the error of the tangent that the plan is made on
 CARRIED_WITHIN_PU = 2e-4
 SAME_LOADING = 1e-4  # of a rating
 COMMON_SHARE = 0.25
 AGREED_PULL = 2e3  # times the reserve price, which then moves the base by 0.03% of a rating
-OUTBID = 4.0
+HEADROOM_ROUNDS, PROXIMAL_WEIGHT = 3, 0.05
+NEAR_CAP_PU = 0.01  # of the feeder's load: mending another limit changes the losses by less
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    task: Task
+class Plan(NamedTuple):
+    problem: Problem
     optimum: LinearOptimum
-    market: Market
-    sites: dict[Site, SiteModel]
 
     @property
-    def import_kw(self) -> Floats:
-        """Shaped (trajectories, steps)."""
-        shape = (len(self.task.trajectories), self.task.steps)
-        sites = (Site.on(k, shape[0], step) for k, step in np.ndindex(shape))
-        return np.reshape([self.optimum.readings[site].import_kw for site in sites], shape)
+    def heeds_user(self) -> bool:
+        """Whether the user's terms have shaped it."""
+        return any(link.binds for link in self.optimum.solution.links)
 
 
-def tie_breaks(trajectories: Sequence[str], weights: Weights, stated: ControllerSection) -> Squares:
-    """Small costs on reactive power, which is otherwise free, and on uneven use of storage."""
-    earning = [weights.reserve + weights.energy * (label == BASE) for label in trajectories]
-    return Squares(
-        (stated.evenness_tie_break * weights.reserve,) * len(trajectories),
-        tuple(stated.reactive_tie_break * price for price in earning),
+def with_agreed_base(epa: Problem, agreed_kva: Complexes) -> Problem:
+    """The base is settled, and only the bounds are open."""
+    pin, (income,) = (0.0, AGREED_PULL * epa.unit_price, 0.0), epa.terms(ReserveIncome)
+    settled = epa.without(DeviceCosts, EnergyCost, EndValue, ReserveIncome, LaterReserveIncome)
+    return settled.adding_costs(
+        replace(income, from_base=False), QuadraticPenalty(pin, pin, np.array([agreed_kva] * 3))
     )
-
-
-class Terms(NamedTuple):
-    """What a plan must heed besides the prices and the network."""
-
-    end_price: float | None = None
-    """Per kWh that the devices hold at the horizon's end."""
-    min_width_kw: Floats | None = None
-    extension: Extension | None = None
-    agreed_kva: Complexes | None = None
-    """The base's injections, where the operator has chosen a schedule."""
-
-
-def extended(task: Task, market: Market, extension: Extension | None) -> tuple[Task, Market]:
-    """With the user's terms, and with penalties that the user's costs cannot outbid."""
-    if extension is None:
-        return task, market
-    penalty = max(task.penalty, OUTBID * extension.steepest_price)
-    task = replace(task, penalty=penalty, with_states=extension.uses_states)
-    return task, replace(market, extension=extension)
 
 
 class Planner:
     """Carries the rows that mattered from plan to plan, so that most plans need one solve."""
 
-    def __init__(self, coordinator: Coordinator, settings: Settings, step_h: float) -> None:
-        self._coordinator, self._stated, self._step_h = coordinator, settings.controller, step_h
-        self._held_steps = settings.held_steps
-        self._from_base = settings.market is None or settings.market.baseline == "declared"
+    def __init__(
+        self, grid_model: GridModel, corrector: Corrector, stated: ControllerSection
+    ) -> None:
+        self._grid_model, self._corrector, self._stated = grid_model, corrector, stated
         self.carried: list[tuple[int, int, int]] = []
         """The trajectory, step and number of each limit that was tight in the last plan."""
 
-    def plan(self, prices: Prices, grids: Sequence[StepGrid], terms: Terms) -> Plan:
-        task, market = self._problem(prices, terms)
-        # `ac` holds the promised steps exactly when it refines them.
-        exact_steps = self._stated.commit_steps if self._stated.method == "linear" else 0
-        sites = {
-            Site.on(trajectory, 3, step): SiteModel(
-                grid.model,
-                grid.limits,
-                TOLERANCE_PU if step < exact_steps else LOOKAHEAD_TOLERANCE_PU,
-            )
-            for trajectory in range(3)
-            for step, grid in enumerate(grids)
-        }
+    def plan(self, problem: Problem, grids: Sequence[StepGrid]) -> Plan:
+        # `ac` holds the promised steps exactly when it corrects them.
+        exact_steps = 0 if self._grid_model.is_ac else self._stated.commit_steps
+        tolerances_pu = chain([TOLERANCE_PU] * exact_steps, repeat(LOOKAHEAD_TOLERANCE_PU))
+        points = on_trajectories(grids, len(problem.trajectories), tolerances_pu)
         optimum = solve_on_network(
-            self._coordinator, task, market, sites, self._seeds(task),
+            self._corrector.coordinator, problem, points, self._seeds(problem),
             unmended_pu=0.0 if exact_steps else UNMENDED_PU,
         )  # fmt: skip
-        most_broken = priced_share(sites) if optimum.soft else None
+        most_broken = priced_share(points) if optimum.soft else None
         self.carried = [
-            (site.mix.index(1.0), prices.step + site.step, number)
-            for site, numbers in optimum.chosen.items()
+            (point.trajectory, problem.horizon.first_step + point.step, number)
+            for point, numbers in optimum.chosen.items()
             if numbers
-            for number in _tight(numbers, sites[site].limits, optimum.readings[site], most_broken)
+            for number in _tight(
+                numbers, points[point].limits, optimum.readings[point], most_broken
+            )
         ]
-        return Plan(task, optimum, market, sites)
+        return Plan(problem, optimum)
 
-    def _problem(self, prices: Prices, terms: Terms) -> tuple[Task, Market]:
-        steps, weights = len(prices.energy), Weights.of(prices, self._step_h)
-        per_kw = np.array([prices.energy, prices.reg_up, prices.reg_down]) * self._step_h / 1e3
-        squares, held_steps = [tie_breaks(TRAJECTORIES, weights, self._stated)], self._held_steps
-        is_free = terms.agreed_kva is None
-        if terms.agreed_kva is not None:  # the base is settled, and only the bounds are open
-            pin, per_kw[0] = (0.0, AGREED_PULL * weights.reserve, 0.0), 0
-            squares.append(Squares(pin, pin, np.array([terms.agreed_kva] * 3)))
-        from_base = self._from_base and is_free
-        task = Task(
-            TRAJECTORIES,
-            prices.step,
-            steps,
-            weights.reserve,
-            weights.penalty,
-            device_costs=is_free,
-            squares=tuple(squares),
-            end_price=terms.end_price,
-            hold=Hold(held_steps, per_kw[1:] if is_free else None, from_base)
-            if held_steps
-            else None,
-        )
-        market = economic(
-            steps, per_kw[0], per_kw[1], per_kw[2], terms.min_width_kw,
-            MISS_PENALTY * weights.penalty / 2,
-            # Where the series end sooner, only what the devices can hold limits the rest.
-            min(held_steps, steps) if held_steps else None, from_base,
-        )  # fmt: skip
-        return extended(task, market, terms.extension)
+    def on_own_tangents(self, plan: Plan, grids: Sequence[StepGrid]) -> Plan:
+        """Correct the whole plan with its costs, where the nearest dispatch would not do.
 
-    def replan(self, plan: Plan, looks: Mapping[Site, Look], caution: float) -> Plan:
-        """The same plan, on the tangents of `looks`. `caution` prices a move away from them."""
-        task, kva = plan.task, plan.optimum.solution.kva
-        trust = (caution * task.unit_price,) * len(kva)
-        squares = (*task.squares, Squares(trust, trust, kva))
-        sites = plan.sites | {s: SiteModel(look.model, look.limits) for s, look in looks.items()}
-        optimum = solve_on_network(
-            self._coordinator,
-            replace(task, squares=squares),
-            plan.market,
-            sites,
-            plan.optimum.chosen,
-        )
-        return replace(plan, optimum=optimum, sites=sites)
+        That only moves inwards, so it would miss the headroom that a live regulator gives. Nor can
+        it mend the import of an interval without width, whose active power it must keep.
+        """
+        grid_model, (problem, optimum) = self._grid_model, plan
+        must_hold = grid_model.is_ac and bool(plan.heeds_user and problem.import_tolerance_kw)
+        for step, grid in enumerate(grids if grid_model.is_ac else ()):
+            if np.isfinite(grid.limits.import_range_kw).any():
+                for kva in optimum.solution.kva[:, step]:
+                    excess_pu = grid.limits.excess_pu(grid_model.evaluate(grid, kva).reading)
+                    must_hold |= excess_pu[grid.limits.imports].max() > -NEAR_CAP_PU
+        if not must_hold and not grid_model.is_live:
+            return plan
+        corrector = self._corrector
+        if not must_hold:
+            corrector = replace(corrector, max_rounds=HEADROOM_ROUNDS)
+        tolerance_pu = VERIFIED_PU if must_hold and not optimum.gave_way else np.inf
+        region = Region(grid_model, grids, tolerance_pu)
+        start = Checked.of_optimum(region, optimum)
+        found = corrector.corrected(problem, region, start, proximal_weight=PROXIMAL_WEIGHT).found
+        return Plan(problem, found or optimum)
 
-    def _seeds(self, task: Task) -> Chosen:
+    def _seeds(self, problem: Problem) -> Chosen:
         """Each carried row near its own step. One that many steps needed, at every step."""
         needed: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
+        horizon, count = problem.horizon, len(problem.trajectories)
         for trajectory, step, number in self.carried:
-            needed[trajectory, number].append(step - task.first_step)
+            needed[trajectory, number].append(step - horizon.first_step)
         seeds: Chosen = {}
         nearby = range(-1, self._stated.commit_steps + 1)
         for (trajectory, number), steps in needed.items():
             near = {step + shift for step in steps for shift in nearby}
-            for step in range(task.steps):
-                if step in near or len(steps) >= COMMON_SHARE * task.steps:
-                    seeds.setdefault(Site.on(trajectory, 3, step), set()).add(number)
+            for step in range(horizon.steps):
+                if step in near or len(steps) >= COMMON_SHARE * horizon.steps:
+                    seeds.setdefault(CheckPoint.on(trajectory, count, step), set()).add(number)
         return seeds
 
 

@@ -6,6 +6,9 @@ from functools import cached_property
 from itertools import groupby
 from typing import Any
 
+import numpy as np
+
+from cosim.arrays import Flags, Floats
 from cosim.devices.base import Device, DeviceKind
 from cosim.grid.network import Port
 from cosim.timeline import Timeline
@@ -34,6 +37,13 @@ class Fleet:
             first = slices[kind].stop
         return slices
 
+    @cached_property
+    def free_reactive(self) -> Flags:
+        """For each port, whether it is an inverter's, whose kvar does not follow from its kW."""
+        return np.array(
+            [self.kinds[d.kind].free_reactive_power for d in self.devices for _ in d.ports]
+        )
+
     def as_modelled(self, kind: str) -> DeviceKind[Any]:
         """The devices of one kind as the controller believes them to be."""
         return self._group(kind, [device.spec for device in self.by_kind[kind]])
@@ -50,3 +60,9 @@ class Fleet:
     def _group(self, kind: str, specs: list[Any]) -> DeviceKind[Any]:
         port_counts = [len(device.ports) for device in self.by_kind[kind]]
         return self.kinds[kind](specs, port_counts, self.timeline)
+
+
+def device_totals(kind: DeviceKind[Any], ports_kw: Floats) -> Floats:
+    """The sum over each device's ports, along the last axis."""
+    first_ports = np.searchsorted(kind.device_of_port, np.arange(len(kind.specs)))
+    return np.add.reduceat(ports_kw, first_ports, axis=-1)

@@ -1,6 +1,6 @@
 """The aggregator's own problem: the market and the network, over its copy of the injections.
 
-Only a few combinations of each site's injections matter to it: the import and the limits. So it
+Only a few combinations of each point's injections matter to it: the import and the limits. So it
 solves in an orthonormal basis of those, which is small whatever the number of devices.
 """
 
@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Floats, Indices
-from cosim.control.coupling import Coupling
-from cosim.distributed.proximal import Response, Signal, as_kva
+from cosim.distributed.proximal import ProximalAnswer, Signal, as_kva
+from cosim.optimize.coupling import Coupling
 from cosim.solver.conic import Program
 from cosim.solver.outcome import SolverError
 from cosim.solver.solvers import SOLVERS
@@ -30,7 +30,7 @@ class Block(NamedTuple):
 class Aggregator:
     def __init__(self, coupling: Coupling, unit_price: float, solver: str) -> None:
         """The coupling's rows must be priced, so that there always is a solution."""
-        trajectories, steps, _, ports = coupling.import_gradient.shape
+        trajectories, steps, _, ports = coupling.imports.gradient.shape
         program = Program()
         columns = program.new_variables(2, trajectories, steps, ports)
         coupling.add_to(program, columns[0], columns[1])
@@ -51,7 +51,7 @@ class Aggregator:
         return (part / root).reshape(injections_kw.shape)
 
     @timed("solving")
-    def solve(self, signal: Signal, unit_kw: float) -> Response:
+    def solve(self, signal: Signal, unit_kw: float) -> ProximalAnswer:
         own, unit_price = self._own, self._unit_price
         ease = np.sqrt(unit_price / unit_kw / signal.stiffness).ravel()
         bases = self._bases(ease)
@@ -80,19 +80,19 @@ class Aggregator:
         x = x * unit_kw
         cost = own.constant + own.q @ x + x @ (own.upper_p @ x - own.upper_p.diagonal() * x / 2)
         moved_kw = (unit_kw * ease * distance).reshape(signal.target_kw.shape)
-        return Response(signal.target_kw + moved_kw, float(cost))
+        return ProximalAnswer(signal.target_kw + moved_kw, float(cost))
 
     def import_change_kw(self, change_kw: Floats) -> Floats:
         """What a change of the injections does to each import."""
-        gradient = self.coupling.import_gradient
+        gradient = self.coupling.imports.gradient
         return np.asarray(np.einsum("aktip,aktp->kti", [gradient.real, gradient.imag], change_kw))
 
     def excess_pu(self, injections_kw: Floats, of_import: bool = True) -> Floats:
         """How far each of its limits is exceeded; zero where it holds."""
         kva = as_kva(injections_kw)
         parts: list[Floats] = [np.zeros(1)]
-        for site, rows in self.coupling.rows.items():
-            parts.append(rows.excess_pu(site.injection(kva)))
+        for point, rows in self.coupling.rows.items():
+            parts.append(rows.excess_pu(point.injection(kva)))
             if not of_import:
                 parts[-1][np.flatnonzero(rows.of_import)] = 0
         return np.asarray(np.maximum(np.concatenate(parts), 0))

@@ -7,19 +7,18 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.control.coupling import Coupling
-from cosim.control.market import Market
-from cosim.control.row_generation import TOLERANCE_PU
-from cosim.control.task import Solution, Task
-from cosim.control.weights import NETWORK_PENALTY
 from cosim.distributed.aggregator import Aggregator
-from cosim.distributed.facilities import Request
+from cosim.distributed.facilities import Request, devices_half
 from cosim.distributed.history import Row
 from cosim.distributed.proximal import as_kva
-from cosim.distributed.scaling import Scaling
-from cosim.distributed.splitting import SPLITTINGS, Iterate
+from cosim.distributed.scaling import StiffnessScaling
+from cosim.distributed.splitting import SPLITTINGS, SplitIterate
 from cosim.distributed.stopping import residuals
-from cosim.distributed.warm_start import WarmStarts
+from cosim.distributed.warm_start import LastIterates
+from cosim.optimize.coupling import Coupling
+from cosim.optimize.problem import Problem, Solution
+from cosim.optimize.row_generation import TOLERANCE_PU
+from cosim.optimize.weights import NETWORK_PENALTY
 from cosim.scenario.resolved import Scenario
 
 EXTEND_EVERY = 3
@@ -28,15 +27,13 @@ LEAST_UNIT_SHARE = 0.05  # of the first guess
 
 
 @dataclass(eq=False)
-class _Problem:
-    """One task and market. It goes on where it stopped when rows are added."""
+class _Solve:
+    """One problem. It goes on where it stopped when rows are added."""
 
-    task: Task
-    market: Market
-    name: str
+    problem: Problem
     number: int
-    iterate: Iterate
-    scaling: Scaling = field(default_factory=Scaling)
+    iterate: SplitIterate
+    scaling: StiffnessScaling = field(default_factory=StiffnessScaling)
     iterations: int = 0
     market_cost: float = 0.0
 
@@ -56,8 +53,8 @@ class Distributed:
         ports = len(scenario.fleet.ports)
         self._guess_kw = max(scenario.network.nominal_load_kw / ports, 1.0)
         self._seen_kw = np.array(memory["seen_kw"]) if memory else np.zeros(ports)
-        self._starts = WarmStarts(memory["starts"] if memory else None)
-        self._problem: _Problem | None = None
+        self._starts = LastIterates(memory["starts"] if memory else None)
+        self._solve: _Solve | None = None
         self.rows: list[Row] = []
         """One for each iteration."""
         self.always_converged = True
@@ -67,63 +64,64 @@ class Distributed:
         return {"seen_kw": self._seen_kw.tolist(), "starts": dict(self._starts.memory)}
 
     def clear_record(self) -> None:
-        self.rows, self.always_converged, self._problem = [], True, None
+        self.rows, self.always_converged, self._solve = [], True, None
 
-    def solve(self, task: Task, coupling: Coupling) -> Solution | None:
-        problem = self._problem
-        if problem is None or problem.task is not task or problem.market is not coupling.market:
-            name, number = _name(task), problem.number + 1 if problem else 0
-            start = self._starts.start(name, task, len(self._seen_kw), self._stiffness(task))
-            problem = self._problem = _Problem(task, coupling.market, name, number, start)
-        converged, relaxed = self._iterate(problem, coupling)
-        self._starts.keep(problem.name, task, problem.iterate, self._stiffness(task))
+    def solve(self, coupling: Coupling) -> Solution | None:
+        problem, solve = coupling.problem, self._solve
+        if solve is None or solve.problem is not problem:
+            start = self._starts.start(problem, len(self._seen_kw), self._stiffness(problem))
+            solve = self._solve = _Solve(problem, solve.number + 1 if solve else 0, start)
+        converged, relaxed = self._iterate(solve, coupling)
+        self._starts.keep(problem, solve.iterate, self._stiffness(problem))
         self.always_converged &= converged
         if converged and relaxed and coupling.violation_price is None:
             return None
-        kva = as_kva(problem.iterate.answer_kw)
-        return Solution(kva, problem.market_cost, np.zeros(task.steps, bool), converged)
+        kva = as_kva(solve.iterate.answer_kw)
+        return Solution(kva, solve.market_cost, np.zeros(problem.horizon.steps, bool), converged)
 
-    def _iterate(self, problem: _Problem, coupling: Coupling) -> tuple[bool, bool]:
+    def _iterate(self, solve: _Solve, coupling: Coupling) -> tuple[bool, bool]:
         """Whether it converged, and whether a limit then gave way."""
-        task, splitting, relaxed = problem.task, self._splitting, False
-        aggregator, extend = self._aggregator(task, coupling), coupling.extended
-        while problem.iterations < self._max_iterations:
-            old = problem.iterate
+        problem, splitting, relaxed = solve.problem, self._splitting, False
+        aggregator, extend = self._aggregator(problem, coupling), coupling.extended
+        while solve.iterations < self._max_iterations:
+            old = solve.iterate
             signal = splitting.signal(old, aggregator)
-            answer_kw = self._ask(Request(None if problem.iterations else task, signal))
-            problem.iterations += 1
+            answer_kw = self._ask(
+                Request(None if solve.iterations else devices_half(problem), signal)
+            )
+            solve.iterations += 1
             self._seen_kw = np.maximum(self._seen_kw, np.hypot(*answer_kw).max(axis=(0, 1)))
             marginal_cost, stiffness = signal.marginal_cost(answer_kw), old.stiffness
-            if problem.iterations % splitting.rescale_every == 0:
-                problem.scaling.note(answer_kw, marginal_cost)
-                stiffness = problem.scaling.adapted(stiffness, self._unit_kw, task.unit_price)
+            if solve.iterations % splitting.rescale_every == 0:
+                solve.scaling.note(answer_kw, marginal_cost)
+                stiffness = solve.scaling.adapted(stiffness, self._unit_kw, problem.unit_price)
             advance = splitting.advance(
                 old, signal, answer_kw, stiffness, aggregator, self._unit_kw
             )
-            problem.iterate, problem.market_cost = advance.iterate, advance.market_cost
+            solve.iterate, solve.market_cost = advance.iterate, advance.market_cost
             size_kw = np.maximum(self._seen_kw, LEAST_SIZE_KW)
-            left = residuals(advance, marginal_cost, aggregator, size_kw, task.unit_price)
+            left = residuals(advance, marginal_cost, aggregator, size_kw, problem.unit_price)
             self.rows.append(
                 Row(
-                    problem.name, problem.number, problem.iterations, advance.market_cost,
+                    problem.name, solve.number, solve.iterations, advance.market_cost,
                     left.gap, left.primal, left.dual,
                 )
             )  # fmt: skip
             hard_imports = coupling.import_price is None
             excess_pu = aggregator.excess_pu(advance.iterate.copy_kw, hard_imports)
             relaxed = excess_pu.max() > TOLERANCE_PU
-            if left.suffice(task, self._stated.tolerance):
+            if left.suffice(problem, self._stated.tolerance):
                 return True, relaxed
-            due = problem.iterations % EXTEND_EVERY == 0 and not relaxed
+            due = solve.iterations % EXTEND_EVERY == 0 and not relaxed
             if due and extend and (wider := extend(as_kva(advance.iterate.copy_kw))):
-                aggregator = self._aggregator(task, wider)
+                aggregator = self._aggregator(problem, wider)
         return False, relaxed
 
-    def _aggregator(self, task: Task, coupling: Coupling) -> Aggregator:
+    def _aggregator(self, problem: Problem, coupling: Coupling) -> Aggregator:
         """Hard rows are priced too: a price that grows without bound would prove nothing sooner."""
-        price = coupling.violation_price or NETWORK_PENALTY * task.penalty
+        price = coupling.violation_price or NETWORK_PENALTY * problem.penalty
         priced = replace(coupling, violation_price=price)
-        return Aggregator(priced, task.unit_price, self._stated.solver)
+        return Aggregator(priced, problem.unit_price, self._stated.solver)
 
     @property
     def _unit_kw(self) -> float:
@@ -131,13 +129,5 @@ class Distributed:
         seen_kw = float(self._seen_kw.mean()) or self._guess_kw
         return max(seen_kw, LEAST_UNIT_SHARE * self._guess_kw)
 
-    def _stiffness(self, task: Task) -> float:
-        return task.unit_price / self._unit_kw
-
-
-def _name(task: Task) -> str:
-    if len(task.trajectories) == 1:
-        return "PD"
-    if task.room_kw is not None:
-        return "refinement"
-    return "MPA" if len(task.trajectories) == 2 else "EPA"
+    def _stiffness(self, problem: Problem) -> float:
+        return problem.unit_price / self._unit_kw

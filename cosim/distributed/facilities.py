@@ -7,39 +7,42 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Flags, Floats, Indices
-from cosim.control.fleet_model import FleetModel
-from cosim.control.task import Task
 from cosim.devices.base import DeviceSpec, Outlook
 from cosim.devices.fleet import Fleet
 from cosim.distributed.proximal import Proximal, Signal
 from cosim.errors import RunError
 from cosim.messages import DeviceMeasurement
+from cosim.optimize.fleet_model import FleetModel
+from cosim.optimize.problem import Problem
+from cosim.optimize.terms import AggregatorTerm, DeviceTerm
+from cosim.problems import device_terms, lasting_reserves  # noqa: F401 (a request names their terms)
 from cosim.solver.conic import Program
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """All that the aggregator tells the facilities. The task comes only when it is new."""
+    """All that the aggregator tells the facilities. The problem comes only when it is new."""
 
-    task: Task | None
+    problem: Problem | None
     signal: Signal
 
     def at(self, ports: Indices) -> "Request":
         """The part that concerns some ports."""
-        task = self.task
-        if task is not None:
-            squares = tuple(
-                old
-                if old.centre_kva is None
-                else replace(old, centre_kva=old.centre_kva[..., ports])
-                for old in task.squares
+        if problem := self.problem:
+            costs, constraints = (
+                tuple(term.at(ports) for term in terms if isinstance(term, DeviceTerm))
+                for terms in (problem.minimize, problem.subject_to)
             )
-            room_kw = None if task.room_kw is None else task.room_kw[..., ports]
-            task = replace(task, squares=squares, room_kw=room_kw)
-        return Request(task, self.signal.at(ports))
+            problem = replace(problem, minimize=costs, subject_to=constraints)
+        return Request(problem, self.signal.at(ports))
 
 
-class Entry(NamedTuple):
+def devices_half(problem: Problem) -> Problem:
+    """What the facilities are told of a problem."""
+    return replace(problem.without(AggregatorTerm), start_kva=None)
+
+
+class LedgerEntry(NamedTuple):
     """What an answer means to the facilities. It is for the study's record, not the aggregator."""
 
     cost: float
@@ -54,7 +57,7 @@ class Facilities:
 
     def __init__(self, fleet: Fleet, forecast: Callable[[int, int], Outlook], solver: str) -> None:
         self._model, self._solver = FleetModel(fleet, forecast), solver
-        self.ledger: list[Entry] = []
+        self.ledger: list[LedgerEntry] = []
         """One entry an answer."""
 
     def observe(self, measured: DeviceMeasurement) -> None:
@@ -62,18 +65,21 @@ class Facilities:
 
     def answer(self, request: Request) -> Floats:
         """The injections that suit them best under the signal, shaped like its arrays."""
-        if task := request.task:
+        if problem := request.problem:
             program = Program()
-            self._step, self._columns = task.first_step, self._model.add_to(program, task)
-            self._injections = np.stack([self._columns.p, self._columns.q])
-            self._problem = Proximal(program, self._injections, task.unit_price, self._solver)
+            self._step, self._part = (
+                problem.horizon.first_step,
+                self._model.add_to(program, problem),
+            )
+            self._injections = np.stack([self._part.columns.p, self._part.columns.q])
+            self._problem = Proximal(program, self._injections, problem.unit_price, self._solver)
         found = self._problem.solve(request.signal, self._model.unit_kw)
         if found is None:
             raise RunError(
                 f"step {self._step}: a facility's own limits contradict each other. Check its "
                 "devices' ratings against their states."
             )
-        self.ledger.append(Entry(found.cost, self._columns.comfort_relaxed(found.x)))
+        self.ledger.append(LedgerEntry(found.cost, self._part.comfort_relaxed(found.x)))
         return np.asarray(found.x[self._injections])
 
 

@@ -1,15 +1,14 @@
 """A distributed solver with its facilities at hand, for studies without a closed loop."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-from cosim.control.coupling import Coupling
-from cosim.control.task import Solution, Task
 from cosim.devices.base import Outlook
 from cosim.distributed.coordinator import Distributed
 from cosim.distributed.facilities import Facilities
 from cosim.distributed.history import convergence_table
+from cosim.optimize.coupling import Coupling
+from cosim.optimize.problem import Solution
 from cosim.scenario.resolved import Scenario
 
 
@@ -20,12 +19,12 @@ class LocalCoordinator:
         self.facilities = Facilities(scenario.fleet, forecast, scenario.settings.controller.solver)
         self._distributed = Distributed(scenario, self.facilities.answer)
 
-    def solve(self, task: Task, coupling: Coupling) -> Solution | None:
-        solution = self._distributed.solve(task, coupling)
+    def solve(self, coupling: Coupling) -> Solution | None:
+        solution = self._distributed.solve(coupling)
         if solution is None:
             return None
         cost, relaxed = self.facilities.ledger[-1]
-        return replace(solution, objective=solution.objective + cost, comfort_relaxed=relaxed)
+        return solution._replace(objective=solution.objective + cost, comfort_relaxed=relaxed)
 
     @property
     def iterations(self) -> int:

@@ -3,25 +3,16 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import clarabel
 import numpy as np
 import scipy.sparse as sp
 
 from cosim.arrays import Complexes, Floats, Indices
+from cosim.solver import ladder
 from cosim.solver.conic import Matrices, Program
 from cosim.solver.solvers import SOLVERS
 from cosim.stopwatch import timed
 
-_QUICK = {
-    "verbose": False,
-    "direct_solve_method": "qdldl",
-    "presolve_enable": False,  # or the data could not be updated
-    "iterative_refinement_enable": False,
-    "max_iter": 50,
-    "tol_gap_rel": 1e-7,
-    "tol_gap_abs": 1e-7,
-    "tol_feas": 1e-7,
-}
+_QUICK = ladder.QUICK | {"presolve_enable": False, "max_iter": 50}  # or no data could be updated
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +38,7 @@ def as_kva(injections_kw: Floats) -> Complexes:
     return np.asarray(injections_kw[0] + 1j * injections_kw[1])
 
 
-class Response(NamedTuple):
+class ProximalAnswer(NamedTuple):
     x: Floats
     cost: float
     """Without the signal's terms."""
@@ -67,7 +58,7 @@ class Proximal:
         self._solver: Any = None
 
     @timed("solving")
-    def solve(self, signal: Signal, unit_kw: float) -> Response | None:
+    def solve(self, signal: Signal, unit_kw: float) -> ProximalAnswer | None:
         """None if its own constraints contradict each other."""
         problem, unit_price = self._problem, self._unit_price
         # Solving for the distance from the target keeps stiff terms from swamping the accuracy.
@@ -88,22 +79,14 @@ class Proximal:
                 return None
             distance = found.x
         x = origin + distance * unit_kw
-        return Response(x, float((problem.q + self._curvature @ x / 2) @ x + problem.constant))
+        return ProximalAnswer(
+            x, float((problem.q + self._curvature @ x / 2) @ x + problem.constant)
+        )
 
     def _solve_again(self, scaled: Matrices) -> Floats | None:
         """Keeps Clarabel's ordering and symbolic factorization. None if it had any trouble."""
         if self._solver is None:
-            settings = clarabel.DefaultSettings()
-            for name, value in _QUICK.items():
-                setattr(settings, name, value)
-            cones = [
-                clarabel.ZeroConeT(scaled.equalities),
-                clarabel.NonnegativeConeT(scaled.inequalities),
-                *map(clarabel.SecondOrderConeT, scaled.cone_sizes),
-            ]
-            self._solver = clarabel.DefaultSolver(
-                scaled.upper_p, scaled.q, scaled.a, scaled.b, cones, settings
-            )
+            self._solver = ladder.new_solver(scaled, _QUICK)
         else:
             self._solver.update(
                 P=scaled.upper_p.data.tolist(), q=scaled.q.tolist(), b=scaled.b.tolist()

@@ -17,7 +17,7 @@ NOISE_SHARE = 1e-3
 FADING_UPDATES = 100
 
 
-class Scaling:
+class StiffnessScaling:
     def __init__(self) -> None:
         self._last: tuple[Floats, Floats] | None = None
         self._moves: Floats | float = 0.0

@@ -9,7 +9,7 @@ from cosim.distributed.proximal import Signal
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
+class SplitIterate:
     """Arrays are shaped like a signal's."""
 
     answer_kw: Floats
@@ -21,7 +21,7 @@ class Iterate:
 
 
 class Advance(NamedTuple):
-    iterate: Iterate
+    iterate: SplitIterate
     market_cost: float
     market_slope: Floats
     """Of the aggregator's cost, at its copy."""
@@ -31,11 +31,11 @@ class Splitting(Protocol):
     default_iterations: int
     rescale_every: int
 
-    def signal(self, old: Iterate, aggregator: Aggregator) -> Signal:
+    def signal(self, old: SplitIterate, aggregator: Aggregator) -> Signal:
         """What to tell the facilities."""
 
     def advance(
-        self, old: Iterate, sent: Signal, answer_kw: Floats, stiffness: Floats,
+        self, old: SplitIterate, sent: Signal, answer_kw: Floats, stiffness: Floats,
         aggregator: Aggregator, unit_kw: float,
     ) -> Advance:  # fmt: skip
         """Take their answer, and go on with a new stiffness."""
@@ -47,11 +47,11 @@ class Admm:
     default_iterations, rescale_every = 500, 1
     RELAXATION = 1.6
 
-    def signal(self, old: Iterate, aggregator: Aggregator) -> Signal:
+    def signal(self, old: SplitIterate, aggregator: Aggregator) -> Signal:
         return Signal(old.price, old.copy_kw, old.stiffness)
 
     def advance(
-        self, old: Iterate, sent: Signal, answer_kw: Floats, stiffness: Floats,
+        self, old: SplitIterate, sent: Signal, answer_kw: Floats, stiffness: Floats,
         aggregator: Aggregator, unit_kw: float,
     ) -> Advance:  # fmt: skip
         # In Douglas-Rachford's form, which stays right when the stiffness changes.
@@ -59,7 +59,7 @@ class Admm:
         copy_kw, cost = aggregator.solve(own, unit_kw)
         price = -own.price + (self.RELAXATION - 1) * stiffness * (answer_kw - copy_kw)
         return Advance(
-            Iterate(answer_kw, copy_kw, price, stiffness), cost, own.marginal_cost(copy_kw)
+            SplitIterate(answer_kw, copy_kw, price, stiffness), cost, own.marginal_cost(copy_kw)
         )
 
 
@@ -73,13 +73,13 @@ class Pcpm:
     default_iterations, rescale_every = 5_000, 2
     STEP = 0.7
 
-    def signal(self, old: Iterate, aggregator: Aggregator) -> Signal:
+    def signal(self, old: SplitIterate, aggregator: Aggregator) -> Signal:
         ahead_kw = old.price / old.stiffness + self.STEP * (old.answer_kw - old.copy_kw)
         virtual_price = old.stiffness * aggregator.visible(ahead_kw, old.stiffness)  # its step 2
         return Signal(virtual_price, old.answer_kw, old.stiffness / self.STEP)
 
     def advance(
-        self, old: Iterate, sent: Signal, answer_kw: Floats, stiffness: Floats,
+        self, old: SplitIterate, sent: Signal, answer_kw: Floats, stiffness: Floats,
         aggregator: Aggregator, unit_kw: float,
     ) -> Advance:  # fmt: skip
         own = Signal(-sent.price, old.copy_kw, sent.stiffness)  # its step 3: blind to the answer
@@ -87,7 +87,7 @@ class Pcpm:
         residual_kw = aggregator.visible(answer_kw - copy_kw, old.stiffness)
         price = old.price + self.STEP * old.stiffness * residual_kw  # its step 4
         price = old.stiffness * aggregator.visible(price / old.stiffness, old.stiffness)
-        new = Iterate(answer_kw, answer_kw - residual_kw, price, stiffness)
+        new = SplitIterate(answer_kw, answer_kw - residual_kw, price, stiffness)
         return Advance(new, cost, own.marginal_cost(copy_kw))
 
 

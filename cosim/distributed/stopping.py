@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.control.segment import VERIFIED_PU
-from cosim.control.task import Task
 from cosim.distributed.aggregator import Aggregator
 from cosim.distributed.splitting import Advance
+from cosim.optimize.grid_model import VERIFIED_PU
+from cosim.optimize.problem import Problem
 
 UNIT_EXCESS_PU = 0.05
 """The excess over a limit that counts as a primal residual of 1."""
@@ -24,12 +24,12 @@ class Residuals(NamedTuple):
     excess_pu: float
     miss_kw: float
 
-    def suffice(self, task: Task, tolerance: float) -> bool:
+    def suffice(self, problem: Problem, tolerance: float) -> bool:
         """What is promised or dispatched must be exact enough, whatever the tolerance."""
         return (
             max(self.primal, self.dual, self.gap / GAP_SHARE) <= tolerance
-            and (task.room_kw is None or self.excess_pu <= PROMISED_EXCESS_PU)
-            and self.miss_kw <= MISS_SHARE * (task.import_tolerance_kw or np.inf)
+            and (not problem.is_final or self.excess_pu <= PROMISED_EXCESS_PU)
+            and self.miss_kw <= MISS_SHARE * (problem.import_tolerance_kw or np.inf)
         )
 
 

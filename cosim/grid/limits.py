@@ -63,6 +63,11 @@ class Limits:
         return slice(first, first + len(self.phasor_max))
 
     @property
+    def imports(self) -> slice:
+        """The numbers of the limits on the most import and the most export."""
+        return slice(self.phasors.stop, self.phasors.stop + 2)
+
+    @property
     def bounds(self) -> Floats:
         """The value of each limit, in its own unit."""
         least_kw, most_kw = self.import_range_kw
@@ -85,7 +90,7 @@ class Limits:
 
     def widened(self, by_pu: Floats) -> "Limits":
         count, (least_kw, most_kw) = len(self.v_max_pu), self.import_range_kw
-        more_kw, less_kw = by_pu[-2:] / self.pu_per_kw
+        more_kw, less_kw = by_pu[self.imports] / self.pu_per_kw
         most = self.phasor_max * (1 + by_pu[self.phasors] / self.phasor_weight_pu)
         # An unbalance's excess is a difference, so its weight follows its limit.
         currents = len(most) - self.unbalances

@@ -8,7 +8,6 @@ import numpy as np
 
 from cosim.control.account import account, offer_figures
 from cosim.control.controller import Controller
-from cosim.control.task import Coordinator
 from cosim.errors import CosimError, RunError
 from cosim.messages import (
     Agreement,
@@ -22,6 +21,7 @@ from cosim.messages import (
     Schedules,
     Trial,
 )
+from cosim.optimize.coupling import Coordinator
 from cosim.rules.own_function import OwnFunction
 from cosim.rules.situation import Situation
 from cosim.rules.volt_var import VoltVar

@@ -7,9 +7,9 @@ import numpy as np
 from cosim.arrays import Complexes
 from cosim.control.account import prediction_report
 from cosim.control.disaggregation import Dispatch
-from cosim.control.grid_model import GridModel, StepGrid
 from cosim.devices.base import DeviceKind, Outlook
 from cosim.messages import DeviceMeasurement, FeederMeasurement, Injections, Report
+from cosim.optimize.grid_model import GridModel, StepGrid
 from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
 
@@ -55,7 +55,7 @@ class Situation:
 
     def prediction(self, setpoints: Injections) -> Report:
         kva = self.followed_kva(setpoints)
-        predicted = self.grid_model.look(self.grid, kva).reading
-        dispatch = Dispatch(kva, predicted, self.grid.model.predict(kva[None])[0], set(), 0.0)
+        predicted = self.grid_model.evaluate(self.grid, kva).reading
+        dispatch = Dispatch(kva, predicted, self.grid.model.predict(kva[None])[0], set())
         expected = self.forecasts.loadings(self.feeder.step, 1)[0]
         return prediction_report(self.grid.model.circuit.watch, dispatch, expected.scale)

@@ -53,7 +53,7 @@ class VoltVar:
         free_kva = kva = situation.followed_kva(situation.left_alone())
         share, best = 0.5, (np.inf, kva)
         for _ in range(MAX_ROUNDS):
-            volts = situation.grid_model.look(situation.grid, kva).model.point.volts
+            volts = situation.grid_model.evaluate(situation.grid, kva).model.point.volts
             change = self._on_curves(volts, free_kva) - kva
             residual = float(np.abs(change / self._kva).max())
             if residual < best[0]:

@@ -58,9 +58,9 @@ class Rows(NamedTuple):
 class Statement:
     """A convex problem in cvxpy, with names for what goes in and what comes out."""
 
-    cost: cp.Expression | float
-    constraints: list[cp.Constraint]
-    outputs: Mapping[str, cp.Expression]
+    cost: cp.Expression | float = 0.0
+    constraints: list[cp.Constraint] = field(default_factory=list)
+    outputs: Mapping[str, cp.Expression] = field(default_factory=dict)
     inputs: Mapping[str, cp.Variable] = field(default_factory=dict)
     priced: Mapping[str, cp.Expression] = field(default_factory=dict)
     """Affine expressions that add to the cost at prices given with each solve."""

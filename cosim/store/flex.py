@@ -213,8 +213,10 @@ class StoredFlex(Stored):
             found.append(
                 ("warning", "The search in AC did not settle: a larger envelope may exist.")
             )
-        if self.summary.get("extend"):
-            text = "controller.extend applies only to a run. Its constraints were not imposed here."
+        if self.summary.get("extend") and not self.summary.get("extend_imposed"):
+            text = (
+                "An earlier release made this study without the constraints of controller.extend."
+            )
             found.append(("warning", text))
         if self.summary["controls"] == "live":
             text = "Regulators and capacitors were held where idle devices leave them."

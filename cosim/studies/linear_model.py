@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Complexes
-from cosim.control.period_model import idle_positions
 from cosim.errors import InputError, did_you_mean
 from cosim.grid.feeder import Feeder
 from cosim.grid.linear import OperatingPoint, along
@@ -20,6 +19,7 @@ from cosim.grid.opendss.extract import read_network
 from cosim.grid.opendss.model import read_model
 from cosim.grid.opendss.probe import probe_model
 from cosim.grid.published import PUBLISHED_MASTERS, find_master
+from cosim.optimize.period import idle_positions
 from cosim.scenario.resolved import Scenario
 from cosim.studies.linearizations import LIVE_V, MODELS, Linearization, ModelName, load_ports
 from cosim.studies.one_feeder import one_feeder, whole_number

@@ -98,3 +98,54 @@ def test_what_cannot_be_solved_is_refused_by_name(tmp_path, hook, message):
 def test_a_coordination_that_cannot_carry_it_is_refused(tmp_path):
     with pytest.raises(cosim.InputError, match=r'"admm" cannot carry controller.extend'):
         run_with(tmp_path, print, {"controller.coordination": "admm"})
+
+
+def between_280_and_320(plan):
+    for one in (plan.lower, plan.base, plan.upper):
+        both_kw = one.p_kw["battery"] + one.p_kw["roof"]
+        plan.require(both_kw >= 280, both_kw <= 320)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"forecast.load_error": 0.05},
+        {"forecast.pv_error": 0.1, "controller.commit_steps": 2},
+        {"controller.reactive": True, "time.steps": 2},
+        {"controller.reactive": True, "forecast.load_error": 0.05, "time.steps": 2},
+        {"forecast.load_error": 0.05, "controller.method": "linear"},
+    ],
+    ids=str,
+)
+def test_a_constraint_holds_through_margins_corrections_and_pd(overrides):
+    stated = {"controller.extend": between_280_and_320, "operator.policy": "corners"}
+    results = run_quietly(cosim.load_scenario("tiny", stated | {"time.steps": 6} | overrides), None)
+    both_kw = results.setpoints.query("device in ['battery', 'roof']").groupby("step").p_kw.sum()
+    assert not results.steps.status.str.contains("extension").any()
+    assert (results.steps.upper_kw - results.steps.lower_kw).min() > 10
+    assert both_kw.between(279.99, 320.01).all()
+
+
+def test_a_constraint_that_a_cloud_breaks_says_so(tmp_path):
+    def firm(plan):
+        plan.require([one.p_kw["roof"] >= 50 for one in (plan.lower, plan.base, plan.upper)])
+
+    overrides = {"weather.pv": [1, 0.2, 1], "forecast.pv": 1}
+    steps = run_with(tmp_path, firm, overrides, pv=[pv(name="roof", kw=100)], **FLEET).steps
+    assert steps.status.str.contains("extension_relaxed").tolist() == [False, True, False]
+
+
+def test_flex_keeps_the_constraints_in_all_that_it_offers(tmp_path):
+    def slow_and_capped(plan):
+        for one in (plan.lower, plan.base, plan.upper):
+            plan.require(one.p_kw["a"] + one.p_kw["b"] <= 30, one.import_kw <= 400)
+
+    path = write_scenario(tmp_path, line_feeder(0.5, 0.5), format=2, time={"steps": 2}, **FLEET)
+    scenario = cosim.load_scenario(path, {"controller.extend": slow_and_capped})
+    found = cosim.flex(scenario, schedules=4, pq=True, progress=False, report=False)
+    assert found.envelope.upper_kw.tolist() == approx([400, 400], abs=0.01)
+    assert found.summary["no_network_mwh"] == approx(found.flexibility_mwh, rel=0.05)
+    for table in (found.schedules, found.pq):
+        assert table.filter(regex="^(import|p)_kw$").max().item() == approx(400, abs=0.01)
+    for name, of in (("setpoints", "trajectory"), ("pq_setpoints", "vertex")):
+        assert found.table(name).groupby(["step", of]).p_kw.sum().max() == approx(30, abs=0.01)

@@ -9,12 +9,13 @@ import pytest
 from cases import NO_TIE_BREAKS, battery, building, flexible_load, make_scenario, pv, step_by_hand
 
 import cosim
-from cosim.control import planning, row_generation
-from cosim.control.central import Central
-from cosim.control.network_rows import LimitRows, pick_priced
+from cosim.control import planning
 from cosim.grid.limits import Limits
 from cosim.grid.network import Loading
 from cosim.grid.watch import Reading
+from cosim.optimize import row_generation
+from cosim.optimize.central import Central
+from cosim.optimize.network_rows import LimitRows, pick_priced
 
 STEPS, LOAD, SUN, OUTDOOR_C = 3, [0.5, 0.8, 1.0], [1.0, 0.7, 0.2], [30, 33, 35]
 ENERGY, REG_UP, REG_DOWN = np.array([[20, 35, 70], [12, 15, 30], [18, 10, 6]])
@@ -168,10 +169,10 @@ def test_a_plan_that_cannot_hold_its_limits_prices_only_the_worst(tmp_path, monk
     }
     scenario, rows, solve = make_scenario(tmp_path, sagging_feeder(), **tables), [], Central.solve
 
-    def counted(self, task, coupling):
-        if task.steps > 1:
-            rows.append(sum(len(at.line_bound) for at in coupling.rows.values()) / task.steps / 3)
-        return solve(self, task, coupling)
+    def counted(self, coupling):
+        if (steps := coupling.problem.horizon.steps) > 1:
+            rows.append(sum(len(at.line_bound) for at in coupling.rows.values()) / steps / 3)
+        return solve(self, coupling)
 
     monkeypatch.setattr(Central, "solve", counted)
     found, _ = step_by_hand(scenario)

@@ -124,5 +124,8 @@ def test_a_facility_learns_nothing_of_the_others(traffic):
                 assert all(len(values) == 1 for values in payload["states"][device.kind].values())
             elif attribute == "request":
                 assert np.shape(payload["signal"]["price"])[-1] == len(device.ports)
-                if room_kw := payload["task"] and payload["task"]["room_kw"]:
-                    assert np.shape(room_kw)[-1] == len(device.ports)
+                if problem := payload["problem"]:
+                    terms = [*problem["minimize"], *problem["subject_to"]]
+                    assert not {"EnergyCost", "Tracking"} & {term["class name"] for term in terms}
+                    for options_kw in filter(None, (term.get("options_kw") for term in terms)):
+                        assert np.shape(options_kw)[-1] == len(device.ports)

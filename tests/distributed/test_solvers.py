@@ -1,51 +1,47 @@
 """Both algorithms against the central solver and against closed forms."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from cases import NO_TIE_BREAKS, battery, line_feeder, make_scenario, pv
 
 import cosim
-from cosim.control.central import Central
-from cosim.control.fleet_model import FleetModel
-from cosim.control.grid_model import GridModel
-from cosim.control.market import economic, tracking, widest
-from cosim.control.network_rows import Site
-from cosim.control.planning import tie_breaks
-from cosim.control.row_generation import SiteModel, solve_on_network
-from cosim.control.task import BASE, LOWER, UPPER, Task
-from cosim.control.weights import Weights
 from cosim.distributed.coordinator import Distributed
 from cosim.distributed.facilities import Facilities, share_out
 from cosim.distributed.local import local_coordinator
+from cosim.optimize.central import Central
+from cosim.optimize.fleet_model import FleetModel
+from cosim.optimize.grid_model import GridModel
+from cosim.optimize.problem import BASE
+from cosim.optimize.row_generation import TOLERANCE_PU, on_trajectories, solve_on_network
+from cosim.optimize.terms import Horizon, QuadraticPenalty
+from cosim.optimize.weights import Weights
+from cosim.problems.device_terms import tie_breaks
+from cosim.problems.epa import epa
+from cosim.problems.mpa import mpa
+from cosim.problems.pd import pd
 
 ALGORITHMS = ("admm", "pcpm")
 
 
 def pose(scenario, problem, command_kw=None):
-    """A task, its market and its sites, as the closed loop would state them at step 0."""
+    """A problem, its models and its first rows, as the closed loop would state them at step 0."""
     steps = 1 if problem == "PD" else scenario.horizon_at(0)
     prices, step_h = cosim.Operator(scenario).prices(0).during(0, steps), scenario.timeline.step_h
     weights = Weights.of(prices, step_h)
-    per_kw = np.array([prices.energy, prices.reg_up, prices.reg_down]) * step_h / 1e3
-    trajectories, market = {
-        "MPA": ((LOWER, UPPER), widest(steps, weights.reserve)),
-        "EPA": ((LOWER, BASE, UPPER), economic(steps, *per_kw)),
-        "PD": ((BASE,), tracking(np.full(steps, command_kw or 0.0), per_kw[0], weights.penalty)),
-    }[problem]
-    ties = tie_breaks(trajectories, weights, scenario.settings.controller)
-    task = Task(
-        trajectories, 0, steps, weights.reserve, weights.penalty,
-        squares=(ties,), import_tolerance_kw=0.01 if problem == "PD" else None,
-    )  # fmt: skip
+    if problem == "MPA":
+        posed = replace(mpa(Horizon(0, steps), weights.reserve), penalty=weights.penalty)
+        posed = posed.adding_costs(
+            tie_breaks(posed.trajectories, weights, scenario.settings.controller)
+        )
+    elif problem == "EPA":
+        posed = epa(prices, scenario.settings)
+    else:
+        posed = pd(np.full((steps, 1), command_kw), prices, scenario.settings, 0.01)
     grids = GridModel(scenario).steps(0, [scenario.loading(step) for step in range(steps)])
-    sites = {
-        Site.on(k, len(trajectories), step): SiteModel(grid.model, grid.limits)
-        for k in range(len(trajectories))
-        for step, grid in enumerate(grids)
-    }
-    return task, market, sites, {}
+    return posed, on_trajectories(grids, len(posed.trajectories), [TOLERANCE_PU] * steps), {}
 
 
 def central(scenario):
@@ -56,21 +52,21 @@ def worst_excess_pu(found, sites):
     return max(sites[s].limits.excess_pu(reading).max() for s, reading in found.readings.items())
 
 
-def value_in_the_plant(scenario, task, found):
+def value_in_the_plant(scenario, problem, found):
     """The objective of the facilities' own answers, from the devices' physics and no solver."""
-    kva, count, fleet = found.solution.kva, len(task.trajectories), scenario.fleet
+    kva, count, fleet = found.solution.kva, len(problem.trajectories), scenario.fleet
     import_kw = np.reshape([found.readings[site].import_kw for site in found.chosen], (count, -1))
-    prices = cosim.Operator(scenario).prices(0).during(0, task.steps)
+    prices = cosim.Operator(scenario).prices(0).during(0, problem.horizon.steps)
     mwh_per_kw, lower, base, upper = scenario.timeline.step_h / 1e3, *import_kw[[0, count // 2, -1]]
     if count == 2:
-        value = -task.unit_price * (upper - lower).sum()
+        value = -problem.unit_price * (upper - lower).sum()
     else:
         reserves = prices.reg_up @ (base - lower) + prices.reg_down @ (upper - base)
         value = mwh_per_kw * (prices.energy @ base - reserves)
-    (ties,) = task.squares
+    (ties,) = problem.terms(QuadraticPenalty)
     for name, ports in fleet.port_slices.items():
         kind = fleet.as_built(name)
-        for k, label in enumerate(task.trajectories):
+        for k, label in enumerate(problem.trajectories):
             state = kind.initial_state()
             for step, own in enumerate(kva[k, :, ports]):
                 outcome = kind.apply(state, own.real, own.imag, scenario.outlook(step, 1))
@@ -105,10 +101,10 @@ def test_reaches_the_central_optimum_where_limits_bind(case, problem, algorithm,
     best = solve_on_network(central(scenario), *posed)
     coordinator = local_coordinator(scenario)
     found = solve_on_network(coordinator, *posed)
-    assert any(best.chosen.values()) and worst_excess_pu(best, posed[2]) > -1e-6
+    assert any(best.chosen.values()) and worst_excess_pu(best, posed[1]) > -1e-6
     assert found.solution.converged and not found.soft
     assert found.solution.objective == pytest.approx(best.solution.objective, rel=0.005)
-    assert worst_excess_pu(found, posed[2]) <= 0.0002
+    assert worst_excess_pu(found, posed[1]) <= 0.0002
     worth = value_in_the_plant(scenario, posed[0], found)
     assert worth == pytest.approx(best.solution.objective, rel=0.005)
     history = coordinator.history()
@@ -156,7 +152,7 @@ def test_the_warm_start_saves_iterations_and_survives_json_exactly(tiny):
     )
     first.clear_record()
     for coordinator in (first, resumed):
-        solve_on_network(coordinator, *pose(scenario, "EPA")[:3], rows)
+        solve_on_network(coordinator, *pose(scenario, "EPA")[:2], rows)
     assert len(first.rows) < cold / 3
     assert resumed.rows == first.rows
 

@@ -9,7 +9,7 @@ from cases import battery, building, flexible_load, line_feeder, make_scenario, 
 from pytest import approx
 
 import cosim
-from cosim.control import central
+from cosim.optimize import central
 from cosim.solver.structured import interior_point, newton, progress
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.tied_factor import cholesky_in_place
@@ -43,14 +43,14 @@ def compared(monkeypatch):
     """Sends every problem to both solvers, and lists (ours, Clarabel's, how many limit rows)."""
     pairs, solve, clarabel = [], central.Central.solve, central.solve
 
-    def both(self, task, coupling):
+    def both(self, coupling):
         coupling = replace(coupling, extended=None)  # or ours would add rows on the way
         with monkeypatch.context() as patch:
             patch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)
             patch.setattr(central, "solve", lambda *_: pytest.fail("fell back on Clarabel"))
-            ours = solve(self, task, coupling)
+            ours = solve(self, coupling)
         assert central.solve is clarabel
-        theirs = solve(central.Central(self.fleet, "clarabel", structured=False), task, coupling)
+        theirs = solve(central.Central(self.fleet, "clarabel", structured=False), coupling)
         pairs.append((ours, theirs, coupling))
         return ours
 
@@ -152,14 +152,16 @@ def test_rows_on_a_mix_of_trajectories(tmp_path, compared):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(central.Central, "solve", lambda *a: tasks.append(a) or solve(*a))
         controller.aggregate(cosim.Operator(scenario).prices(0))
-    coordinator, task, coupling = next(a for a in reversed(tasks) if a[1].steps == 5)
+    coordinator, coupling = next(a for a in reversed(tasks) if a[1].problem.horizon.steps == 5)
     tighter = {
         site._replace(mix=(0.9, 0.0, 0.1)): replace(rows, line_bound=rows.line_bound - 0.02)
         for site, rows in coupling.rows.items()
         if site.mix[0]
     }
-    before = coordinator.solve(replace(task), coupling)
-    after = coordinator.solve(replace(task), replace(coupling, rows=coupling.rows | tighter))
+    before = coordinator.solve(replace(coupling, problem=replace(coupling.problem)))
+    after = coordinator.solve(
+        replace(coupling, problem=replace(coupling.problem), rows=coupling.rows | tighter)
+    )
     assert after.objective > before.objective + 0.01
     assert_same_optima(compared)
 

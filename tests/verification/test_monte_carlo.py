@@ -9,11 +9,11 @@ import pytest
 from cases import STIFF, battery, building, flexible_load, line_feeder, make_scenario, pv
 
 import cosim.verification
-from cosim.control.envelope import Maximizer
-from cosim.control.fleet_model import FleetModel
-from cosim.control.period_central import PeriodCentral
-from cosim.control.period_model import PeriodModel
 from cosim.devices.storage import Batteries
+from cosim.flexibility.envelope import Maximizer
+from cosim.optimize.central import Central
+from cosim.optimize.fleet_model import FleetModel
+from cosim.optimize.period import PeriodModel
 from cosim.studies.flex.verification import verify_envelope
 from cosim.verification.devices import device_checks
 from cosim.verification.monte_carlo import draw
@@ -23,7 +23,7 @@ def verified(scenario, joint=True, change=lambda envelope: envelope, planned=Non
     """The failures by test and limit. `planned` is the scenario that the envelope is made for."""
 
     def parts(of):
-        return of, PeriodModel(of), PeriodCentral(FleetModel(of.fleet, of.outlook), "clarabel")
+        return of, PeriodModel(of), Central(FleetModel(of.fleet, of.outlook), "clarabel", False)
 
     envelope = change(Maximizer(*parts(planned or scenario), joint).widest())
     draws, checks = verify_envelope(*parts(scenario), envelope, 100)
@@ -166,6 +166,9 @@ def test_the_checker_imports_nothing_of_the_optimization():
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
     forbidden = (
         "cosim.control",
+        "cosim.optimize",
+        "cosim.problems",
+        "cosim.flexibility",
         "cosim.devices",
         "cosim.grid.limits",
         "cosim.grid.linear",

@@ -82,6 +82,4 @@ class ControllerSection(Section):
             other = "extend" if self.extend else f'method = "{self.method}"'
             problem = f'"{self.coordination}" cannot carry controller.{other}. Use "central".'
             raise key_error("coordination", problem)
-        if self.extend and self.reactive:
-            raise key_error("reactive", "cannot go with extend, whose constraints it would skip.")
         return self

@@ -130,6 +130,10 @@ class Settings(Section):
     """Makes the run a federate of a [HELICS federation](helics.md)."""
 
     @property
+    def step_h(self) -> float:
+        return self.time.step_minutes / 60
+
+    @property
     def held_steps(self) -> float | None:
         """For how many steps each bound must hold; a fraction counts. None means the horizon."""
         if self.market is None or self.market.reserve_minutes is None:

@@ -12,15 +12,17 @@ from tqdm import tqdm
 
 from cosim import status
 from cosim.arrays import Floats
-from cosim.control.envelope import Envelope, Maximizer
-from cosim.control.fleet_model import FleetModel
-from cosim.control.period_central import PeriodCentral
-from cosim.control.period_fleet import ChargingOnly, RecoveringFirst, with_low_batteries_as
-from cosim.control.period_model import PeriodModel, Reach
-from cosim.control.period_schedules import Menu
-from cosim.control.pq_region import Region, polygon_area, regions
-from cosim.control.unpaid_reactive import UnpaidReactive
+from cosim.control.extension import user_terms
 from cosim.errors import InputError
+from cosim.flexibility.envelope import Envelope, Maximizer
+from cosim.flexibility.low_batteries import ChargingOnly, RecoveringFirst, with_low_batteries_as
+from cosim.flexibility.pq_region import PqRegion, polygon_area, regions
+from cosim.flexibility.schedules import Menu
+from cosim.messages import Prices
+from cosim.optimize.central import Central
+from cosim.optimize.fleet_model import FleetModel
+from cosim.optimize.period import PeriodModel, Reach
+from cosim.problems.user_terms import UserTerms
 from cosim.report.writing import write_report
 from cosim.results.flex import FlexResults
 from cosim.scenario.resolved import Scenario
@@ -40,7 +42,7 @@ from cosim.verification.devices import is_known
 MAX_PORT_STEPS = 1_000_000
 MAX_DRAWN_VALUES = 10_000_000
 MAX_SCHEDULES = 10_000
-_RELAXED = {status.NETWORK_RELAXED, status.COMFORT_RELAXED}
+_RELAXED = {status.NETWORK_RELAXED, status.COMFORT_RELAXED, status.EXTENSION_RELAXED}
 
 
 def flex(
@@ -138,16 +140,22 @@ class _Study:
 
     def _find_envelopes(self) -> Iterator[str]:
         scenario, period = with_low_batteries_as(ChargingOnly, self._scenario), self._period
-        central, distributed = _central(scenario)[1], None
+        central, distributed = _central(scenario), None
         if scenario.settings.controller.coordination != "central":
             from cosim.distributed.local import local_coordinator
 
             distributed = local_coordinator(scenario)
-        maximizer, envelopes = Maximizer(scenario, period, distributed or central), []
+        outer = [t.on_mixes(np.eye(3)[::2], len(period.grids)) for t in _user_terms(scenario, 3)]
+        maximizer, envelopes = (
+            Maximizer(scenario, period, distributed or central, further=outer),
+            [],
+        )
         for phase in (None, *self._phases):
             envelopes.append(maximizer.widest(phase))
             yield f"envelope {phase_label(envelopes[-1])}"
-        self._describe(envelopes, Maximizer(scenario, period, central).without_network())
+        self._describe(
+            envelopes, Maximizer(scenario, period, central, further=outer).without_network()
+        )
         if distributed:
             self.figures["iterations"] = distributed.iterations
             self.tables["convergence.parquet"] = pd.DataFrame(distributed.history())
@@ -161,9 +169,8 @@ class _Study:
 
     def _find_schedules(self) -> Iterator[str]:
         scenario, tabler = with_low_batteries_as(RecoveringFirst, self._scenario), self._tabler
-        # Losses that kvar cause grow with their square, so a mix would not have its share of them.
-        unpaid = UnpaidReactive(_central(scenario)[1], scenario.fleet)
-        menu = Menu(scenario, self._period, unpaid, self._schedules)
+        terms = _user_terms(scenario, 1)
+        menu = Menu(scenario, self._period, _central(scenario), self._schedules, terms)
         yield from (f"schedule {number}" for number in menu.fill())
         menu.secure()
         table = tabler.schedules(menu)
@@ -184,11 +191,9 @@ class _Study:
             )
 
     def _find_regions(self) -> Iterator[str]:
-        scenario, (fleet, central) = self._scenario, _central(self._scenario)
-        ignored = scenario.settings.controller.reactive_losses == "ignored"
-        solver = UnpaidReactive(central, scenario.fleet) if ignored else central
-        found, reach = list[Region](), Reach()
-        for step, region in enumerate(regions(scenario, self._period, fleet, solver)):
+        scenario, terms = self._scenario, _user_terms(self._scenario, 1)
+        found, reach = list[PqRegion](), Reach()
+        for step, region in enumerate(regions(scenario, self._period, _central(scenario), terms)):
             for reading in region.readings:
                 reach.include(step, reading)
             found.append(replace(region, readings=[]))
@@ -229,6 +234,7 @@ class _Study:
             "reactive_losses": stated.controller.reactive_losses,
             "reserve_minutes": stated.market and stated.market.reserve_minutes,
             "extend": bool(stated.controller.extend),
+            "extend_imposed": bool(stated.controller.extend),
             "end_energy": stated.controller.end_energy,
             "flexibility_mwh": area_mwh,
             "no_network_mwh": free_mwh,
@@ -267,7 +273,7 @@ class _Study:
         reach = Reach()
         for kva in np.concatenate([envelope.kva for envelope in envelopes]):
             for step, grid in enumerate(self._period.grids):
-                reach.include(step, self._period.look(grid, kva[step]).reading)
+                reach.include(step, self._period.evaluate(grid, kva[step]).reading)
         return reach
 
     def _extremes(self, offer: str, reach: Reach) -> dict[str, dict[str, Any]]:
@@ -284,9 +290,18 @@ class _Study:
         return float((bounds_kw[1] - bounds_kw[0]).sum() * self._scenario.timeline.step_h / 1e3)
 
 
-def _central(scenario: Scenario) -> tuple[FleetModel, PeriodCentral]:
+def _central(scenario: Scenario) -> Central:
+    """Without the structured solver, whose one dense factor suits a short horizon."""
     fleet = FleetModel(scenario.fleet, scenario.outlook)
-    return fleet, PeriodCentral(fleet, scenario.settings.controller.solver)
+    return Central(fleet, scenario.settings.controller.solver, structured=False)
+
+
+def _user_terms(scenario: Scenario, trajectories: int) -> list[UserTerms]:
+    """Those of one plan over the whole period."""
+    keys = ("energy_price", "reg_up_price", "reg_down_price")
+    energy, up, down = (scenario.values(f"market.{k}", 0, scenario.timeline.steps) for k in keys)
+    fleet = FleetModel(scenario.fleet, scenario.outlook)
+    return user_terms(scenario, fleet, Prices(0, energy, up, down), trajectories)
 
 
 def _statuses(by_step: Sequence[set[str]]) -> dict[str, Any]:

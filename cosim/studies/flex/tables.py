@@ -8,12 +8,12 @@ import pandas as pd
 
 from cosim import status
 from cosim.arrays import Complexes, Floats
-from cosim.control.envelope import Envelope
-from cosim.control.period_model import PeriodModel, Reach
-from cosim.control.period_schedules import Menu
-from cosim.control.pq_region import Region
-from cosim.control.task import LOWER, UPPER
+from cosim.flexibility.envelope import Envelope
+from cosim.flexibility.pq_region import PqRegion
+from cosim.flexibility.schedules import Menu
 from cosim.grid.limits import describe_limit
+from cosim.optimize.period import PeriodModel, Reach
+from cosim.optimize.problem import LOWER, UPPER
 from cosim.plant.meters import extremes
 from cosim.scenario.resolved import Scenario
 
@@ -84,7 +84,7 @@ class FlexTables:
             status=[status.join(flags) for flags in menu.flags],
         )
 
-    def regions(self, regions: Sequence[Region]) -> pd.DataFrame:
+    def regions(self, regions: Sequence[PqRegion]) -> pd.DataFrame:
         watch, rows = self._period.feeder.watch, []
         for step, region in enumerate(regions):
             for vertex, (kva, number) in enumerate(

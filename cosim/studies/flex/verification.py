@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Indices
-from cosim.control.envelope import Envelope
-from cosim.control.feasibility import nearest_feasible
-from cosim.control.period_model import PeriodModel
-from cosim.control.period_schedules import Menu
-from cosim.control.pq_region import Region
-from cosim.control.task import Coordinator
+from cosim.flexibility.dispatch import nearest_feasible
+from cosim.flexibility.envelope import Envelope
+from cosim.flexibility.pq_region import PqRegion
+from cosim.flexibility.schedules import Menu
+from cosim.optimize.coupling import Coordinator
+from cosim.optimize.period import PeriodModel
 from cosim.scenario.resolved import Scenario
 from cosim.verification.checks import Check
 from cosim.verification.devices import device_checks
@@ -128,7 +128,7 @@ def verify_menu(scenario: Scenario, period: PeriodModel, menu: Menu, count: int)
 
 
 def verify_regions(
-    scenario: Scenario, period: PeriodModel, regions: Sequence[Region], count: int
+    scenario: Scenario, period: PeriodModel, regions: Sequence[PqRegion], count: int
 ) -> Verification:
     record = _Record(min(count, MOST_EDGE_POINTS))
     claims = [region.kva for region in regions], [region.import_kva for region in regions]

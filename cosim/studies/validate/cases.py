@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.control.period_model import idle_positions
 from cosim.errors import RunError
 from cosim.grid.feeder import Feeder
 from cosim.grid.network import Loading
 from cosim.grid.opendss.extract import read_network
 from cosim.grid.opendss.reader import Command
 from cosim.grid.watch import Reading
+from cosim.optimize.period import idle_positions
 from cosim.randomness import stream
 from cosim.scenario.resolved import Scenario
 from cosim.studies.linearizations import MODELS, Linearization, load_ports

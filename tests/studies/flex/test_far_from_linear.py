@@ -5,10 +5,11 @@ import pytest
 from cases import battery, make_scenario, pv
 
 import cosim
-from cosim.control import envelope
-from cosim.control.segment import SAMPLED, VERIFIED_PU, doubtful_shares, peak_between
+from cosim.flexibility import envelope
 from cosim.grid.limits import Limits
 from cosim.grid.watch import Reading
+from cosim.optimize.grid_model import VERIFIED_PU
+from cosim.optimize.segment import SAMPLED, doubtful_shares, peak_between
 from cosim.verification.monte_carlo import SHARES, _delivering
 
 

@@ -10,8 +10,9 @@ from cases import LOAD_KW, STIFF, battery, building, flexible_load, line_feeder,
 
 import cosim
 from cosim.cli import main
-from cosim.control import envelope, period_central
+from cosim.flexibility import envelope
 from cosim.messages import Injections
+from cosim.optimize import elimination_order
 
 STEPS = {"steps": 4}
 METHODS = pytest.mark.parametrize("method", ["linear", "ac"])
@@ -117,7 +118,7 @@ def test_tie_breaks_cost_no_area(monkeypatch):
 def test_the_order_of_elimination_leaves_the_optimum(monkeypatch):
     scenario = cosim.load_scenario("tiny", {"controller.method": "linear"})
     plain = cosim.flex(scenario, progress=False, report=False)
-    monkeypatch.setattr(period_central, "FEW_ROWS", -100)
+    monkeypatch.setattr(elimination_order, "FEW_ROWS", -100)
     ordered = cosim.flex(scenario, progress=False, report=False)
     np.testing.assert_allclose(width_kw(ordered), width_kw(plain), atol=0.05)
 

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import cosim
 from cosim.cli import main
-from cosim.control import period_schedules
+from cosim.flexibility.schedules import Menu
 
 CONGESTED = line_feeder(r_ohm=1.5, x_ohm=3, amps=75)
 TABLES = {
@@ -49,7 +49,7 @@ def test_linear_mixes_are_exact_in_their_model_and_measured_in_ac(flex):
 
 
 def test_the_checker_fails_a_claim_that_mixes_are_exact_in_ac(flex, monkeypatch):
-    monkeypatch.setattr(period_schedules.Menu, "_mix_error_kw", lambda *_: 0.0)
+    monkeypatch.setattr(Menu, "_mix_error_kw", lambda *_: 0.0)
     results = flex(CONGESTED, options={"schedules": 10, "verify": 20}, **TABLES)
     assert results.summary["schedules"]["infeasible"] > 0
     assert "not every limit holds" in results.describe().splitlines()[0]

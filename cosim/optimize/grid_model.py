@@ -18,6 +18,8 @@ from cosim.grid.watch import Reading
 from cosim.scenario.resolved import Scenario
 
 MAX_HALVINGS = 12
+VERIFIED_PU = 5e-5
+"""A limit counts as held within this. With the allowance, it stays inside the promise."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class StepGrid:
         return replace(self, limits=self.limits.widened(by_pu), given_way_pu=by_pu)
 
 
-class Look(NamedTuple):
+class PowerFlowCheck(NamedTuple):
     """What one dispatch does to the network, and the best linear model there."""
 
     model: LinearModel
@@ -52,6 +54,10 @@ class Look(NamedTuple):
         """Over the worst limit."""
         return float(self.limits.excess_pu(self.reading).max()) if self.solved else np.inf
 
+    @property
+    def holds(self) -> bool:
+        return self.excess_pu <= VERIFIED_PU
+
 
 class GridModel:
     def __init__(self, scenario: Scenario) -> None:
@@ -59,7 +65,7 @@ class GridModel:
         stated = scenario.settings.feeder
         self.is_ac = scenario.settings.controller.method != "linear"
         self.is_live = self.is_ac and stated.controls == "live" and bool(self.feeder.settings)
-        """Whether regulators and capacitors react to each dispatch that is looked at."""
+        """Whether regulators and capacitors react to each dispatch that is evaluated."""
         self.positions = self.feeder.settings
         """Of regulators and capacitors, as last measured."""
         self._no_worse = stated.limits == "no_worse"
@@ -81,9 +87,9 @@ class GridModel:
             for step, (point, limits) in enumerate(idle, first_step)
         ]
 
-    def look(self, grid: StepGrid, kva: Complexes) -> Look:
+    def evaluate(self, grid: StepGrid, kva: Complexes) -> PowerFlowCheck:
         if not self.is_ac:
-            return Look(grid.model, grid.model.predict(kva[None])[0], grid.limits)
+            return PowerFlowCheck(grid.model, grid.model.predict(kva[None])[0], grid.limits)
         for halvings in range(MAX_HALVINGS):
             try:
                 point, limits = self._solve(grid, kva / 2**halvings)
@@ -93,8 +99,10 @@ class GridModel:
                 point = self._least_safe(point, limits)
             model = self.feeder.jacobian_model(point)
             reading = model.predict(kva[None])[0] if halvings else point.reading
-            return Look(model, reading, limits, not halvings, self.feeder.settings)
-        return Look(grid.model, grid.model.predict(kva[None])[0], grid.limits, solved=False)
+            return PowerFlowCheck(model, reading, limits, not halvings, self.feeder.settings)
+        return PowerFlowCheck(
+            grid.model, grid.model.predict(kva[None])[0], grid.limits, solved=False
+        )
 
     def _solve(self, grid: StepGrid, kva: Complexes) -> tuple[OperatingPoint, Limits]:
         idle, limits = grid.model.point, grid.limits

@@ -1,25 +1,48 @@
-"""The aggregator's half of every problem: a market, and the linear network (2) with its limits."""
+"""The aggregator's half of every problem: its terms, and the linear network with its limits."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
+import cvxpy as cp
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, Indices
-from cosim.control.market import Market
-from cosim.control.network_rows import LimitRows, Site
-from cosim.solver.conic import Pieces, Program, Rows
+from cosim.optimize.network_rows import CheckPoint, LimitRows
+from cosim.optimize.problem import Problem, Solution
+from cosim.optimize.terms import AggregatorTerm, ImportVariables, Scale, by_name, joined
+from cosim.solver.conic import Compiled, Pieces, Program, Rows, Statement
 from cosim.stopwatch import timed
+
+MAX_COMPILED = 64
+_compiled: dict[object, Compiled] = {}
+
+
+class ImportRows(NamedTuple):
+    """Equation (2c). The axes are trajectories, steps, imports (kW, and perhaps kvar) and ports."""
+
+    gradient: Complexes
+    offset_kw: Floats
+
+    def tie(self, program: Program, imports: Indices, p: Indices, q: Indices) -> Indices:
+        """Make the columns `imports` follow the injections in `p` and `q`."""
+        row = np.arange(imports.size)
+        gradient = -_side_by_side(self.gradient).reshape(len(row), -1)
+        pieces = Pieces(row, row // self.gradient.shape[2], _by_stage(p, q), gradient)
+        program.equalities.append(
+            Rows(row, imports.ravel(), np.ones(len(row)), self.offset_kw.ravel(), (pieces,))
+        )
+        return imports
 
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    market: Market
-    import_gradient: Complexes
-    """Shaped (trajectories, steps, imports, ports): kW, or kW and kvar, or kW on each phase."""
-    import_offset_kw: Floats
-    rows: Mapping[Site, LimitRows]
+    problem: Problem
+    imports: ImportRows
+    """As the problem's `PowerFlow` means them."""
+    whole_import: ImportRows
+    """The kW of all phases and of all causes, for linking terms."""
+    rows: Mapping[CheckPoint, LimitRows]
     least_pu_per_kw: float
     """Rows are scaled to kW at their strongest port, but a weaker row as if it were this strong."""
     violation_price: float | None = None
@@ -30,22 +53,19 @@ class Coupling:
     """For iterative solvers: this coupling with the limits that some injections break, if any."""
 
     @timed("building")
-    def add_to(self, program: Program, p: Indices, q: Indices) -> Indices:
-        """Couple the injections in columns `p` and `q`; return the columns of the import."""
-        market = self.market
-        imports = program.include(market.compiled, market.inputs, market.prices)["import_kw"]
-        by_stage = np.concatenate([p, q], axis=-1).reshape(-1, 2 * p.shape[-1])
-        row = np.arange(imports.size)
-        gradient = -_side_by_side(self.import_gradient).reshape(len(row), -1)
-        pieces = Pieces(row, row // self.import_gradient.shape[2], by_stage, gradient)
-        program.equalities.append(
-            Rows(row, imports.ravel(), np.ones(len(row)), self.import_offset_kw.ravel(), (pieces,))
-        )
+    def add_to(self, program: Program, p: Indices, q: Indices) -> None:
+        """Couple the injections in columns `p` and `q`."""
+        problem, terms = self.problem, self.problem.terms(AggregatorTerm)
+        scale = Scale(problem.unit_price, problem.penalty)
+        numbers = by_name({str(n): term.numbers(scale) for n, term in enumerate(terms)})
+        compiled = _compile(problem.trajectories, self.imports.offset_kw.shape[1:], terms)
+        outputs = program.include(compiled, numbers, numbers)
+        imports = np.stack([outputs[f"import.{label}"] for label in problem.trajectories])
+        self.imports.tie(program, imports, p, q)
         if any(len(rows.line_bound) for rows in self.rows.values()):
-            self._add_lines(program, by_stage)
+            self._add_lines(program, _by_stage(p, q))
         if any(len(rows.cone_radius) for rows in self.rows.values()):
-            self._add_cones(program, by_stage)
-        return imports
+            self._add_cones(program, _by_stage(p, q))
 
     def _add_lines(self, program: Program, by_stage: Indices) -> None:
         gradient, bound, of_import = self._stacked("line_gradient", "line_bound", "of_import")
@@ -70,15 +90,15 @@ class Coupling:
         program.add_cones(_softened(program, block, radii, self.violation_price), [3] * len(scale))
 
     def _stacked(self, *names: str) -> list[Any]:
-        """These fields of the rows of all sites, as new arrays."""
+        """These fields of the rows of all points, as new arrays."""
         return [np.concatenate([getattr(r, name) for r in self.rows.values()]) for name in names]
 
     def _labels(self, name: str) -> Indices:
-        """From the limits' numbers in this field, and their sites."""
+        """From the limits' numbers in this field, and their points."""
         numbers = [getattr(rows, name) for rows in self.rows.values()]
-        of_site = [hash(site) % 2**30 + 1 for site in self.rows]  # the same in every process
-        of_sites = np.repeat(of_site, list(map(len, numbers)))
-        return np.asarray(of_sites * 2**22 + np.concatenate(numbers))
+        of_point = [hash(point) % 2**30 + 1 for point in self.rows]  # the same in every process
+        of_points = np.repeat(of_point, list(map(len, numbers)))
+        return np.asarray(of_points * 2**22 + np.concatenate(numbers))
 
     def _kw_per_pu(self, gradient: Complexes) -> Floats:
         """The scale of each row."""
@@ -88,14 +108,42 @@ class Coupling:
     def _pieces(
         self, row: Indices, counts: list[int], gradient: Complexes, by_stage: Indices
     ) -> Pieces:
-        """A piece for each trajectory in each row's mix. Each site has `counts` of the rows."""
-        mix = np.repeat([site.mix for site in self.rows], counts, axis=0)
-        step = np.repeat([site.step for site in self.rows], counts)
+        """A piece for each trajectory in each row's mix. Each point has `counts` of the rows."""
+        mix = np.repeat([point.mix for point in self.rows], counts, axis=0)
+        step = np.repeat([point.step for point in self.rows], counts)
         owner, trajectory = np.nonzero(mix)
         value = _side_by_side(gradient if len(owner) == len(row) else gradient[owner])
         value *= mix[owner, trajectory][:, None]
-        stage = trajectory * self.import_gradient.shape[1] + step[owner]
+        stage = trajectory * self.problem.horizon.steps + step[owner]
         return Pieces(row[owner], stage, by_stage, value)
+
+
+class Coordinator(Protocol):
+    """Puts the devices' half of a problem and the aggregator's together."""
+
+    def solve(self, coupling: Coupling) -> Solution | None:
+        """The optimum, or None if the coupling's hard rows cannot hold."""
+
+
+def _compile(
+    labels: tuple[str, ...], shape: tuple[int, ...], terms: list[AggregatorTerm]
+) -> Compiled:
+    key = (labels, shape, *((type(term), term.key) for term in terms))
+    if (compiled := _compiled.get(key)) is None:
+        variables = {label: cp.Variable(shape) for label in labels}
+        kw = {label: one[:, 0] for label, one in variables.items()}
+        kvar = {label: one[:, 1] for label, one in variables.items() if shape[1] > 1}
+        parts = {str(n): t.state(ImportVariables(shape[0], kw, kvar)) for n, t in enumerate(terms)}
+        if len(_compiled) >= MAX_COMPILED:
+            _compiled.clear()
+        compiled = _compiled[key] = Compiled(
+            joined({"import": Statement(outputs=variables)} | parts)
+        )
+    return compiled
+
+
+def _by_stage(p: Indices, q: Indices) -> Indices:
+    return np.concatenate([p, q], axis=-1).reshape(-1, 2 * p.shape[-1])
 
 
 def _softened(program: Program, block: Rows, yielding: Indices, price: float | None) -> Rows:

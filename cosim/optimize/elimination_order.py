@@ -1,4 +1,4 @@
-"""The central solver for a long period, whose network rows would otherwise make it slow.
+"""Keeps the network rows of a long horizon from making Clarabel slow.
 
 Clarabel orders its elimination by least degree. So it removes each battery's chain of states first,
 which joins the network rows of all steps into one dense block. Rows that say 0 <= 1 about the
@@ -8,39 +8,20 @@ states of one step raise their degree. The elimination then goes step by step, t
 import numpy as np
 
 from cosim.arrays import Indices
-from cosim.control.coupling import Coupling
-from cosim.control.fleet_model import FleetModel
-from cosim.control.task import Solution, Task
 from cosim.solver.conic import Program, Rows
-from cosim.solver.solvers import solve
 
 FEW_ROWS = 100  # a dense block of this size costs nothing
 SPARE_DEGREE = 10
 
 
-class PeriodCentral:
-    def __init__(self, fleet: FleetModel, solver: str) -> None:
-        self._fleet, self._solver = fleet, solver
-
-    def solve(self, task: Task, coupling: Coupling) -> Solution | None:
-        program = Program()
-        columns = self._fleet.add_to(program, task)
-        if self._solver == "clarabel" and coupling.rows:
-            rows = [len(r.line_bound) + 3 * len(r.cone_radius) for r in coupling.rows.values()]
-            _postpone_states(program, columns.p, rows)
-        coupling.add_to(program, columns.p, columns.q)
-        found = solve(program, self._solver, self._fleet.unit_kw, task.unit_price)
-        if found is None:
-            return None
-        return Solution(columns.kva(found.x), found.objective, columns.comfort_relaxed(found.x))
-
-
-def _postpone_states(program: Program, p: Indices, rows_of_site: list[int]) -> None:
+def postpone_states(program: Program, p: Indices, rows_of_point: list[int]) -> None:
+    if p.shape[1] == 1 or sum(rows_of_point) <= max(FEW_ROWS, 0):
+        return
     states, steps = _states(program, p)
     # Step by step, blocks hold the states of a step; all at once, they hold every network row.
-    if sum(rows_of_site) < 2 * len(states) / p.shape[1] + FEW_ROWS:
+    if sum(rows_of_point) < 2 * len(states) / p.shape[1] + FEW_ROWS:
         return
-    copies = max(rows_of_site) + SPARE_DEGREE
+    copies = max(rows_of_point) + SPARE_DEGREE
     row = (steps[:, None] * copies + np.arange(copies)).ravel()
     bound = np.ones((steps.max(initial=-1) + 1) * copies)
     program.inequalities.append(Rows(row, np.repeat(states, copies), np.zeros(len(row)), bound))

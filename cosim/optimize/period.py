@@ -4,10 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosim.control.grid_model import GridModel, StepGrid
+from cosim.arrays import Complexes
+from cosim.grid.blame import MODEL, power_flows_of
 from cosim.grid.feeder import Feeder
+from cosim.grid.linear import along
 from cosim.grid.opendss.controls import Settings
 from cosim.grid.watch import Reading
+from cosim.optimize.grid_model import GridModel, PowerFlowCheck, StepGrid
 from cosim.scenario.resolved import Scenario
 
 
@@ -17,8 +20,17 @@ def idle_positions(scenario: Scenario, feeder: Feeder, steps: int) -> Iterator[S
     for step in range(steps):
         before_plan = controls == "between_steps" and scenario.commitment_at(step) > 0
         if step == 0 or before_plan or controls == "live":
-            feeder.settle(scenario.loading(step))
+            with power_flows_of(MODEL, scenario.name, step):
+                feeder.settle(scenario.loading(step))
         yield feeder.settings
+
+
+def import_of(check: PowerFlowCheck, kva: Complexes, phase: int | None) -> float:
+    if phase is None:
+        return check.reading.import_kw
+    model = check.model
+    change_kw = along(model.phase_import_gradients(), kva - model.point.kva)
+    return float((model.phase_import_kw() + change_kw)[phase - 1])
 
 
 class Reach:
@@ -43,8 +55,10 @@ class PeriodModel(GridModel):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self.is_live = False
+        self.inverters = scenario.fleet.free_reactive
         self.grids: list[StepGrid] = []
         positions = idle_positions(scenario, self.feeder, scenario.timeline.steps)
         for step, settings in enumerate(positions):
             self.positions = settings
-            self.grids += self.steps(step, [scenario.loading(step)])
+            with power_flows_of(MODEL, scenario.name, step):
+                self.grids += self.steps(step, [scenario.loading(step)])

@@ -12,13 +12,13 @@ import numpy as np
 
 from cosim import status
 from cosim.arrays import Complexes
-from cosim.control.fleet_model import FleetModel
-from cosim.control.period_dispatch import Dispatch, Dispatcher
-from cosim.control.period_model import PeriodModel
-from cosim.control.segment import VERIFIED_PU
-from cosim.control.task import Coordinator
 from cosim.devices.base import State
+from cosim.flexibility.dispatch import Dispatcher, PeriodDispatch
 from cosim.grid.watch import Reading
+from cosim.optimize.central import Central
+from cosim.optimize.correction import Corrector
+from cosim.optimize.period import PeriodModel
+from cosim.problems.user_terms import UserTerms
 from cosim.scenario.resolved import Scenario
 
 GAIN_SHARE = 2e-3  # of the area: an edge whose push gains less is not pushed again
@@ -32,16 +32,16 @@ ALONG_PU = 3e-4  # an edge runs along a limit if both its ends are this near it
 
 class Vertex(NamedTuple):
     import_kva: complex
-    dispatch: Dispatch
+    dispatch: PeriodDispatch
 
     @staticmethod
-    def of(dispatch: Dispatch) -> "Vertex":
-        reading = dispatch.looks[0].reading
+    def of(dispatch: PeriodDispatch) -> "Vertex":
+        reading = dispatch.checks[0].reading
         return Vertex(complex(reading.import_kw, reading.import_kvar), dispatch)
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class PqRegion:
     """Each part has an entry for each vertex, anticlockwise from that of the least kW."""
 
     import_kva: Complexes
@@ -54,13 +54,17 @@ class Region:
 
 
 def regions(
-    scenario: Scenario, period: PeriodModel, fleet: FleetModel, coordinator: Coordinator
-) -> Iterator[Region]:
-    """One a step, for devices that nobody has controlled before it. `coordinator` uses `fleet`."""
-    rounds = scenario.settings.controller.max_rounds
+    scenario: Scenario, period: PeriodModel, central: Central, user_terms: Sequence[UserTerms]
+) -> Iterator[PqRegion]:
+    """One a step, for devices that nobody has controlled before it."""
+    stated = scenario.settings.controller
+    corrector = Corrector(central, stated.max_rounds)
+    unpaid = period.inverters if stated.reactive_losses == "ignored" else None
     for grid, states in zip(period.grids, _passive_states(scenario), strict=True):
-        fleet.observe(states, None)
-        yield _Search(Dispatcher(period, coordinator, [grid], rounds), period.is_ac).region()
+        central.fleet.observe(states, None)
+        yield _Search(
+            Dispatcher(period, corrector, [grid], unpaid, user_terms), period.is_ac
+        ).region()
 
 
 def _passive_states(scenario: Scenario) -> Iterator[dict[str, State]]:
@@ -77,9 +81,9 @@ def _passive_states(scenario: Scenario) -> Iterator[dict[str, State]]:
 class _Search:
     def __init__(self, dispatcher: Dispatcher, is_ac: bool) -> None:
         self._dispatcher, self._is_ac = dispatcher, is_ac
-        self._flags = set(dispatcher.resting.flags[0])
+        self._flags = set(dispatcher.resting.checked.flags[0])
 
-    def region(self) -> Region:
+    def region(self) -> PqRegion:
         ring = self._grown()
         if self._is_ac and len(ring) > 1:
             points = np.array([vertex.import_kva for vertex in ring])
@@ -88,12 +92,12 @@ class _Search:
             ring = [v for a, b in _edges(ring) for v in self._bent(a, b, straight_kva, MAX_BENDS)]
         first = int(np.argmin([vertex.import_kva.real for vertex in ring]))
         ring = ring[first:] + ring[:first]
-        return Region(
+        return PqRegion(
             np.array([vertex.import_kva for vertex in ring]),
             np.array([vertex.dispatch.kva[0] for vertex in ring]),
-            [vertex.dispatch.looks[0].reading for vertex in ring],
+            [vertex.dispatch.checks[0].reading for vertex in ring],
             [_limit_along(a.dispatch, b.dispatch) for a, b in _edges(ring)],
-            self._flags.union(*(vertex.dispatch.flags[0] for vertex in ring)),
+            self._flags.union(*(vertex.dispatch.checked.flags[0] for vertex in ring)),
         )
 
     def _grown(self) -> list[Vertex]:
@@ -117,13 +121,14 @@ class _Search:
                     done |= {(start, new.import_kva), (new.import_kva, end)}
         return ring
 
-    def _pushed(self, direction: complex, start: Dispatch) -> Vertex | None:
+    def _pushed(self, direction: complex, start: PeriodDispatch) -> Vertex | None:
         """The farthest point that way, if one is found that keeps the limits."""
         dispatcher, prices = self._dispatcher, np.array([-direction], complex)
         found = dispatcher.cheapest(prices, start)
-        if self._is_ac and (found.pressed[0] or found.excess_pu[0] > VERIFIED_PU):
-            found = dispatcher.mended(dispatcher.cheapest(prices, found))
-        return Vertex.of(found) if found.excess_pu[0] <= VERIFIED_PU else None
+        if self._is_ac and (found.pressed[0] or not found.checks[0].holds):
+            found = dispatcher.cheapest(prices, found)
+        found = dispatcher.mended(found)
+        return Vertex.of(found) if found.checks[0].holds else None
 
     def _between(self, a: Vertex, b: Vertex, share: float) -> Vertex:
         first, last = a.dispatch, b.dispatch
@@ -134,11 +139,11 @@ class _Search:
         """`a`, and the vertices that make the way to `b` straight and within limits in AC."""
         for share in SHARES:
             inside = self._between(a, b, share)
-            held = inside.dispatch.excess_pu[0] <= VERIFIED_PU
+            held = inside.dispatch.checks[0].holds
             if held and _distance(inside.import_kva, a.import_kva, b.import_kva) <= straight_kva:
                 continue
             inside = Vertex.of(self._dispatcher.mended(inside.dispatch))
-            if bends and inside.dispatch.excess_pu[0] <= VERIFIED_PU:
+            if bends and inside.dispatch.checks[0].holds:
                 halves = ((a, inside), (inside, b))
                 return [v for half in halves for v in self._bent(*half, straight_kva, bends - 1)]
             if not held:
@@ -146,9 +151,9 @@ class _Search:
         return [a]
 
 
-def _limit_along(first: Dispatch, last: Dispatch) -> int | None:
-    looks = (first.looks[0], last.looks[0])
-    excess_pu = np.min([look.limits.excess_pu(look.reading) for look in looks], axis=0)
+def _limit_along(first: PeriodDispatch, last: PeriodDispatch) -> int | None:
+    checks = (first.checks[0], last.checks[0])
+    excess_pu = np.min([check.limits.excess_pu(check.reading) for check in checks], axis=0)
     near = [n for n in sorted(first.pressed[0] | last.pressed[0]) if excess_pu[n] > -ALONG_PU]
     return max(near, key=lambda number: round(excess_pu[number], 6), default=None)
 

@@ -1,14 +1,17 @@
 """Solves the devices' half and the aggregator's half as one problem."""
 
 from contextlib import suppress
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.control.coupling import Coupling
-from cosim.control.fleet_model import FleetColumns, FleetModel
-from cosim.control.task import Solution, Task
+from cosim.optimize.coupling import Coupling
+from cosim.optimize.elimination_order import postpone_states
+from cosim.optimize.fleet_model import FleetModel, FleetPart
+from cosim.optimize.problem import Solution
+from cosim.optimize.terms import FleetColumns, LinkingTerm
 from cosim.solver.conic import Compiled, Program
 from cosim.solver.heap import trim_heap
 from cosim.solver.outcome import Optimum
@@ -37,14 +40,16 @@ class Central:
         self._layouts = WeakKeyDictionary()
         self.warm_starts = WarmStarts()
 
-    def solve(self, task: Task, coupling: Coupling) -> Solution | None:
+    def solve(self, coupling: Coupling) -> Solution | None:
         while True:
             program = Program()
-            columns = self.fleet.add_to(program, task)
-            imports = coupling.add_to(program, columns.p, columns.q)
-            if extension := coupling.market.extension:
-                slacks = extension.add_to(program, imports, columns, coupling.import_price)
-            found = self._optimum(program, columns, task, coupling)
+            fleet = self.fleet.add_to(program, coupling.problem)
+            coupling.add_to(program, fleet.columns.p, fleet.columns.q)
+            links = [
+                _link(term, program, fleet.columns, coupling)
+                for term in coupling.problem.terms(LinkingTerm)
+            ]
+            found = self._optimum(program, fleet, coupling)
             if program.size >= TRIMMED_FROM_VARIABLES:
                 trim_heap()
             if not isinstance(found, Coupling):
@@ -52,42 +57,44 @@ class Central:
             coupling = found
         if found is None:
             return None
-        relaxed = extension.relaxed([found.x[slack] for slack in slacks]) if extension else None
-        kva, comfort_relaxed = columns.kva(found.x), columns.comfort_relaxed(found.x)
-        return Solution(kva, found.objective, comfort_relaxed, extension_relaxed=relaxed)
+        x, results = found.x, tuple(result_of(found.x) for result_of in links)
+        return Solution(fleet.kva(x), found.objective, fleet.comfort_relaxed(x), links=results)
 
     def _optimum(
-        self, program: Program, columns: FleetColumns, task: Task, coupling: Coupling
+        self, program: Program, fleet: FleetPart, coupling: Coupling
     ) -> Optimum | Coupling | None:
         """Or a coupling with more rows, if a rough solution shows already that they are needed."""
-        unit_kw, unit_price = self.fleet.unit_kw, task.unit_price
-        is_plan = task.room_kw is None and len(task.trajectories) > 1
+        problem = coupling.problem
+        unit_kw, unit_price = self.fleet.unit_kw, problem.unit_price
         wider: Coupling | None = None
 
         def needs_more_rows(x: Floats) -> bool:
             nonlocal wider
-            kva = columns.kva(system.original(x) * unit_kw)
+            kva = fleet.kva(system.original(x) * unit_kw)
             wider = coupling.extended(kva) if coupling.extended else None
             return wider is not None
 
-        if self._is_for_structured(program, columns, task) and (layout := self._layout(columns)):
+        if self._is_for_structured(program, fleet.columns) and (layout := self._layout(fleet)):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 system = System(*layout, program, unit_kw, unit_price)
-                start = self.warm_starts.take(task, is_plan)
-                gap = GAP_TOLERANCE if task.room_kw is None else PROJECTION_GAP_TOLERANCE
-                # A problem of one step is solved in less time than a look at the network takes.
-                is_in_vain = needs_more_rows if task.steps > 1 else None
+                start = self.warm_starts.take(problem, problem.recurs)
+                gap = PROJECTION_GAP_TOLERANCE if problem.is_final else GAP_TOLERANCE
+                # A problem of one step is solved in less time than a check of the network takes.
+                is_in_vain = needs_more_rows if problem.horizon.steps > 1 else None
                 if found := minimize(system, start, is_in_vain, gap):
-                    self.warm_starts.keep(task, is_plan, found.waypoint)
+                    self.warm_starts.keep(problem, problem.recurs, found.waypoint)
                     objective = found.objective * unit_kw * unit_price + program.constant
                     return wider or Optimum(system.original(found.x) * unit_kw, objective)
                 # The caller prices hard rows next, which settles whether they can hold.
                 if coupling.violation_price is None:
                     return None
+        if self._solver == "clarabel":
+            rows = [len(r.line_bound) + 3 * len(r.cone_radius) for r in coupling.rows.values()]
+            postpone_states(program, fleet.columns.p, rows)
         return solve(program, self._solver, unit_kw, unit_price)
 
-    def _is_for_structured(self, program: Program, columns: FleetColumns, task: Task) -> bool:
-        if not self._structured or task.with_states:  # its rows may touch the devices' powers only
+    def _is_for_structured(self, program: Program, columns: FleetColumns) -> bool:
+        if not self._structured or columns.states:  # its rows may touch the devices' powers only
             return False
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
         entries = sum(rows.entries for rows in border)
@@ -97,16 +104,25 @@ class Central:
         return ports >= STRUCTURED_FROM_PORTS or entries >= STRUCTURED_FROM_ENTRIES
 
     @timed("compiling")
-    def _layout(self, columns: FleetColumns) -> tuple[FleetBlocks, Stages] | None:
-        if columns.compiled not in self._layouts:
-            self._layouts[columns.compiled] = None
+    def _layout(self, fleet: FleetPart) -> tuple[FleetBlocks, Stages] | None:
+        compiled, columns = fleet.compiled, fleet.columns
+        if compiled not in self._layouts:
+            self._layouts[compiled] = None
             # The joint constraints link the outer trajectories, so those stand side by side.
             order = [1, 0, 2] if len(columns.p) == 3 else slice(None)
             by_stage = np.dstack([columns.p, columns.q])[order].reshape(-1, 2 * columns.p.shape[2])
             with suppress(UnsuitedError):
-                blocks = FleetBlocks(columns.compiled, columns.p, columns.q)
-                self._layouts[columns.compiled] = blocks, Stages(blocks, by_stage)
-        return self._layouts[columns.compiled]
+                blocks = FleetBlocks(compiled, columns.p, columns.q)
+                self._layouts[compiled] = blocks, Stages(blocks, by_stage)
+        return self._layouts[compiled]
+
+
+def _link(term: LinkingTerm, program: Program, fleet: FleetColumns, coupling: Coupling) -> Any:
+    import_kw = None
+    if term.import_tolerance_kw:
+        import_kw = program.new_variables(*fleet.p.shape[:2])
+        coupling.whole_import.tie(program, import_kw, fleet.p, fleet.q)
+    return term.add_to(program, fleet, import_kw, coupling.import_price)
 
 
 def _is_too_dense(rows: int, injections: int, stages: int) -> bool:

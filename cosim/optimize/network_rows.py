@@ -14,7 +14,7 @@ from cosim.grid.watch import Reading
 from cosim.stopwatch import timed
 
 
-class Site(NamedTuple):
+class CheckPoint(NamedTuple):
     """Where limits are imposed: one step, on one trajectory or on a mix of them."""
 
     step: int
@@ -22,8 +22,17 @@ class Site(NamedTuple):
 
     @staticmethod
     @cache
-    def on(trajectory: int, trajectories: int, step: int) -> "Site":
-        return Site(step, tuple(float(k == trajectory) for k in range(trajectories)))
+    def on(trajectory: int, trajectories: int, step: int) -> "CheckPoint":
+        return CheckPoint(step, tuple(float(k == trajectory) for k in range(trajectories)))
+
+    @property
+    def is_vertex(self) -> bool:
+        return 1.0 in self.mix
+
+    @property
+    def trajectory(self) -> int:
+        """Of a vertex."""
+        return self.mix.index(1.0)
 
     def injection(self, kva: Complexes) -> Complexes:
         return np.asarray(np.array(self.mix) @ kva[:, self.step])
@@ -31,7 +40,7 @@ class Site(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LimitRows:
-    """Limits at one site, in pu as `Limits.excess_pu` counts them.
+    """Limits at one point, in pu as `Limits.excess_pu` counts them.
 
     A voltage or the import is a line: along(gradient, x) <= bound. A current or an unbalance is a
     cone, which stays right when a flow reverses: |centre + along(gradient, x)| <= radius.
@@ -64,7 +73,7 @@ def limit_rows(model: LinearModel, limits: Limits, chosen: Collection[int]) -> L
     gradient, cone_gradient = model.gradients(watched, phasors)
     sign = np.where(voltages < count, 1.0, -1.0)
     limit_pu = np.where(voltages < count, limits.v_max_pu[watched], limits.v_min_pu[watched])
-    gradient, room_pu = sign[:, None] * gradient, sign * (limit_pu - reading.voltage_pu[watched])
+    gradient, room_pu = sign[:, None] * gradient, sign * model.voltage_room_pu(watched, limit_pu)
     if len(imports):
         pu_per_kw = limits.pu_per_kw * np.where(imports == span.stop, 1.0, -1.0)
         gradient = np.vstack([gradient, pu_per_kw[:, None] * model.import_gradient])
@@ -123,10 +132,9 @@ def pick_violated(
 def pick_priced(
     model: LinearModel, limits: Limits, reading: Reading, tolerance_pu: float, most: int
 ) -> set[int]:
-    """For limits that cannot all hold, where `pick_violated` would follow a mending in vain.
+    """For limits that cannot all hold, select the largest violations.
 
-    These are the worst violations, and the worst of those that the devices cause: a feeder's own
-    could otherwise crowd them out.
+    The largest of those that the devices cause come too: a feeder's own could crowd them out.
     """
     excess_pu = limits.excess_pu(reading)
     held = limits.excess_pu(model.point.reading) <= tolerance_pu

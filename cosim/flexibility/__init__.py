@@ -1,0 +1,1 @@
+"""The regions of import that a whole period can offer."""

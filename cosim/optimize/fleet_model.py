@@ -1,0 +1,180 @@
+"""The devices' half of every problem: its terms compiled, with their present numbers."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cosim.arrays import Complexes, Flags, Floats, Indices
+from cosim.devices.base import DeviceKind, Outlook, State, Trajectory
+from cosim.devices.fleet import Fleet
+from cosim.optimize.problem import Problem
+from cosim.optimize.terms import (
+    DeviceTerm,
+    FleetColumns,
+    Horizon,
+    KindNumbers,
+    KindVariables,
+    LinkingTerm,
+    QuadraticPenalty,
+    Scale,
+    by_name,
+    joined,
+)
+from cosim.solver.conic import Compiled, Program, Statement
+from cosim.stopwatch import timed
+
+SHORTFALL_TOLERANCE = 1e-4  # hours at a device's rating
+MAX_COMPILED = 16
+
+
+@dataclass(frozen=True, eq=False)
+class FleetPart:
+    """A fleet within a program."""
+
+    compiled: Compiled
+    columns: FleetColumns
+    shortfalls: list[tuple[Indices, Floats]]
+    """Columns, steps by devices, and the kWh that each device may be short unnoticed."""
+
+    def kva(self, x: Floats) -> Complexes:
+        return np.asarray(x[self.columns.p] + 1j * x[self.columns.q])
+
+    def comfort_relaxed(self, x: Floats) -> Flags:
+        relaxed = np.zeros(self.columns.p.shape[1], bool)
+        for columns, tolerance_kwh in self.shortfalls:
+            relaxed |= (x[columns] > tolerance_kwh).any(axis=1)
+        return relaxed
+
+
+class FleetModel:
+    """Some devices as their owner models them: parameters, last measured states, and forecasts."""
+
+    def __init__(self, fleet: Fleet, forecast: Callable[[int, int], Outlook]) -> None:
+        self._slices, self._forecast, self._devices = fleet.port_slices, forecast, fleet.by_kind
+        self._kinds = {name: fleet.as_modelled(name) for name in fleet.by_kind}
+        self._states = {name: kind.initial_state() for name, kind in self._kinds.items()}
+        self._measured_pv: float | None = None
+        self.port_kva = np.concatenate([kind.port_kva for kind in self._kinds.values()])
+        self.free_reactive = fleet.free_reactive
+        self.unit_kw = float(np.median(self.port_kva))
+        self._compiled: dict[object, Compiled] = {}
+
+    @cached_property
+    def ports_by_device(self) -> dict[str, slice]:
+        devices = [device for devices in self._devices.values() for device in devices]
+        stops = np.cumsum([len(device.ports) for device in devices]).tolist()
+        return {
+            d.name: slice(stop - len(d.ports), stop) for d, stop in zip(devices, stops, strict=True)
+        }
+
+    @cached_property
+    def exact_states(self) -> dict[str, bool]:
+        """For each device whose model has a state: True if it is affine, and False if concave."""
+        exact: dict[str, bool] = {}
+        for name, inputs in self._inputs(Horizon(0, 1)).items():
+            state = _variables(self._kinds[name], ("any",), 1, inputs)[0].model["any"].state
+            if state is not None:
+                exact |= {device.name: bool(state.is_affine()) for device in self._devices[name]}
+        return exact
+
+    def observe(self, states: Mapping[str, State], pv: float | None) -> None:
+        """Take the devices' states, and the share of PV available, at the start of a step."""
+        self._states |= states
+        self._measured_pv = pv
+
+    def cost_of(self, penalty: QuadraticPenalty, kva: Complexes) -> float:
+        away = kva - (0 if penalty.centre_kva is None else penalty.centre_kva)
+        active, reactive = self._weights(penalty)
+        return float((active * away.real**2 + reactive * away.imag**2).sum())
+
+    @timed("building")
+    def add_to(self, program: Program, problem: Problem) -> FleetPart:
+        inputs, labels = self._inputs(problem.horizon), problem.trajectories
+        terms = problem.without(QuadraticPenalty).terms(DeviceTerm)
+        compiled, numbers = self._compile(problem, terms, inputs), by_name(inputs)
+        for name, kind in self._kinds.items():
+            own = KindNumbers(kind, self._slices[name], Scale(problem.unit_price, problem.penalty))
+            numbers |= by_name({f"{name}.{n}": term.numbers(own) for n, term in enumerate(terms)})
+        outputs = program.include(compiled, numbers, numbers)
+        p, q = (
+            np.stack([np.hstack([outputs[f"{n}.{k}.{part}"] for n in self._kinds]) for k in labels])
+            for part in "pq"
+        )
+        for penalty in problem.terms(QuadraticPenalty):
+            centre, (active, reactive) = penalty.centre_kva, self._weights(penalty)
+            program.add_squares(p, active, None if centre is None else centre.real)
+            program.add_squares(q, reactive, None if centre is None else centre.imag)
+        shortfalls = [
+            (outputs[key], SHORTFALL_TOLERANCE * kind.totals(kind.port_kva))
+            for name, kind in self._kinds.items()
+            for label in labels
+            if (key := f"{name}.{label}.shortfall_kwh") in outputs
+        ]
+        states = {
+            device.name: np.array([outputs[f"{name}.{label}.state"][:, n] for label in labels])
+            for name, devices in self._devices.items()
+            if f"{name}.{labels[0]}.state" in outputs
+            for n, device in enumerate(devices)
+        }
+        return FleetPart(compiled, FleetColumns(p, q, states), shortfalls)
+
+    def _weights(self, penalty: QuadraticPenalty) -> tuple[Floats, Floats]:
+        active = np.array(penalty.active_price)[:, None, None] / self.port_kva
+        reactive = np.array(penalty.reactive_price)[:, None, None] / self.port_kva
+        return active, reactive * self.free_reactive
+
+    def _inputs(self, horizon: Horizon) -> dict[str, dict[str, Floats]]:
+        outlook = self._forecast(horizon.first_step, horizon.steps)
+        pv = outlook.pv * (1.0 if horizon.pv_ratios is None else np.array(horizon.pv_ratios))
+        if horizon.measured and self._measured_pv is not None:
+            pv[0] = self._measured_pv
+        outlook = replace(outlook, pv=pv)
+        return {name: k.inputs(self._states[name], outlook) for name, k in self._kinds.items()}
+
+    def _compile(
+        self, problem: Problem, terms: list[DeviceTerm], inputs: dict[str, dict[str, Floats]]
+    ) -> Compiled:
+        shape = problem.trajectories, problem.horizon.steps
+        with_states = any(term.uses_states for term in problem.terms(LinkingTerm))
+        key = (*shape, with_states, *((type(term), term.key) for term in terms))
+        compiled = self._compiled.pop(key, None)
+        if compiled is None:
+            with timed("compiling"):
+                parts = {}
+                for name, kind in self._kinds.items():
+                    variables, given = _variables(kind, *shape, inputs[name])
+                    parts[name] = Statement(outputs=_outputs(variables, with_states), inputs=given)
+                    parts |= {f"{name}.{n}": term.state(variables) for n, term in enumerate(terms)}
+                compiled = Compiled(joined(parts))
+        self._compiled[key] = compiled
+        if len(self._compiled) > MAX_COMPILED:
+            del self._compiled[next(iter(self._compiled))]
+        return compiled
+
+
+def _variables(
+    kind: DeviceKind[Any], labels: tuple[str, ...], steps: int, inputs: Mapping[str, Floats]
+) -> tuple[KindVariables, dict[str, cp.Variable]]:
+    """A kind's model on each trajectory, and the variables that stand for its inputs."""
+    given = {key: cp.Variable(np.shape(value)) for key, value in inputs.items()}
+    shape, power = (steps, len(kind.port_kva)), {}
+    for label in labels:
+        p_kw = cp.Variable(shape)
+        total_kw = p_kw if shape[1] == len(kind.specs) else p_kw @ kind.port_sum
+        power[label] = Trajectory(p_kw, cp.Variable(shape), total_kw)
+    return KindVariables(
+        kind, steps, power, {k: kind.model(power[k], given) for k in labels}
+    ), given
+
+
+def _outputs(devices: KindVariables, with_states: bool) -> dict[str, cp.Expression]:
+    outputs = {
+        label: {"p": power.p_kw, "q": power.q_kvar, "shortfall_kwh": model.shortfall_kwh}
+        | {"state": model.state if with_states else None}
+        for (label, power), model in zip(devices.power.items(), devices.model.values(), strict=True)
+    }
+    return {name: one for name, one in by_name(outputs).items() if one is not None}
