@@ -86,7 +86,7 @@ ALWAYS_COUNT = """time.start time.zone time.step_minutes time.steps feeder.maste
     market.reg_up_price market.reg_down_price controller.method controller.horizon_hours
     controller.commit_steps operator.policy operator.case operator.refill_cost_per_mwh"""
 REFUSED_WHERE_IDLE = """feeder.load_shapes feeder.adopt operator.demand operator.power_flow
-    controller.coordination"""
+    controller.coordination feeder.line_amps feeder.transformer_kva"""
 OF_ANOTHER_STUDY = "controller.reactive_losses"
 
 
