@@ -80,7 +80,8 @@ def resolve_document(
     def read(key: str, spec: Series) -> ResolvedSeries:
         with blaming(key):
             spec = with_published_file(spec)
-            series = resolve_series(spec, timeline, settings.controller.horizon_steps - 1, folder)
+            ahead, is_sun = settings.controller.horizon_steps - 1, key.endswith(".pv")
+            series = resolve_series(spec, timeline, ahead, folder, is_sun)
             _check_plausible(key, series)
         return series
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from cases import make_scenario, pv
 from pvlib.solarposition import get_solarposition
 
 from cosim.errors import CosimWarning, InputError
@@ -120,3 +121,9 @@ def test_cams_says_that_its_sunshine_is_a_sum(tmp_path):
         resolve_series(FileSeries(file="a.csv", column="ghi", scale=0.001), timeline, 0, tmp_path)
     found = resolve_series(FileSeries(file="a.csv", column="ghi", scale=4), timeline, 0, tmp_path)
     assert found.values.tolist() == [600] and "in Wh/m² a row" in found.description
+
+
+def test_a_scenario_s_pv_is_held_against_the_sun(tmp_path):
+    (tmp_path / "a.csv").write_text("time,x\n" + rows(sun(HONG_KONG), "%Y-%m-%d %H:%M"), "utf-8")
+    with pytest.warns(CosimWarning, match="peaks at 04:30"):
+        make_scenario(tmp_path, pv=[pv()], weather={"pv": {"file": "a.csv", "scale": 0.001}})
