@@ -107,6 +107,10 @@ class Feeder:
         volts, import_kva = self._engine.solve(loading, kva, start_volts)
         return OperatingPoint(loading, kva, volts, self.watch.read(volts, import_kva))
 
+    def regulators_outside_band(self) -> int:
+        """How many would move in the power flow that was solved last."""
+        return self._engine.regulators_outside_band()
+
     def learn_convergence(self) -> Convergence:
         """What this model's power flow can reach, for `Network.convergence`."""
         return self._engine.learn_convergence()

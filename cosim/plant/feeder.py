@@ -97,6 +97,7 @@ class FeederPlant:
         return self._in_step(self._limits.admitting(idle.reading) if no_worse else self._limits)
 
     def _report(self, idle: OperatingPoint, point: OperatingPoint) -> Report:
+        """`point` is the power flow that was solved last."""
         reading, settings, watch = point.reading, self._feeder.settings, self._feeder.watch
         figures = {
             "load_scale": self._loading.scale,
@@ -109,10 +110,12 @@ class FeederPlant:
         }
         if self._loading.source_pu is not None:
             figures["source_pu"] = self._loading.source_pu
+        are_held = self._stated.controls in ("between_steps", "frozen")
         broken_when_idle = int((self._limits.excess_pu(idle.reading) > 0).sum())
         counts = {
             "widened_limits": broken_when_idle if self._stated.limits == "no_worse" else 0,
             "tap_changes": self._feeder.taps_between(self._last_step_left, settings),
+            "regulators_outside_band": self._feeder.regulators_outside_band() if are_held else 0,
         }
         amps = np.abs(reading.phasors)
         tables: dict[str, dict[str, list[Any]]] = {

@@ -50,6 +50,7 @@ def verdict(results: StoredRun) -> Verdict:
         *_delivery(results),
         *limit_findings(results),
         *_statuses(steps),
+        *_held_regulators(steps),
         *operator,
         *money_caveats(results),
         *_notes(results),
@@ -57,6 +58,11 @@ def verdict(results: StoredRun) -> Verdict:
     text = f"{_worth(results)} {_outcome(results)}"
     if flagged := steps_where(steps, steps["status"].map(lambda s: bool(_flags(s)))):
         text += f" Something gave way in {counted(flagged, 'step')}."
+    if held := steps_where(steps, steps["regulators_outside_band"] > 0):
+        text += (
+            f" A regulator was held outside its band in {counted(held, 'step')}; "
+            'feeder.controls = "live" lets it act.'
+        )
     if worst(finding.level for finding in operator) in ("warning", "bad"):
         text += " The operator's side had trouble; see below."
     level = worst(finding.level for finding in findings)
@@ -127,6 +133,17 @@ def _statuses(steps: pd.DataFrame) -> Iterator[Finding]:
         count = counted(steps_where(steps, rows), "step")
         what = _GAVE_WAY.get(flag, "the status was not ok")
         yield Finding(level, f"In {count}, {what} ({flag}), first {at_step(steps, rows)}.")
+
+
+def _held_regulators(steps: pd.DataFrame) -> Iterator[Finding]:
+    if count := steps_where(steps, rows := steps["regulators_outside_band"] > 0):
+        yield Finding(
+            "note",
+            f"In {counted(count, 'step')}, first {at_step(steps, rows)}, a regulator was left "
+            "outside its band, because taps are held while the devices act. The real one would "
+            "move, so the real feeder has other voltages and more tap changes. To simulate that, "
+            'set feeder.controls = "live".',
+        )
 
 
 def _notes(results: StoredRun) -> Iterator[Finding]:

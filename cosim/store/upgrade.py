@@ -28,7 +28,7 @@ _UNKNOWN_COLUMNS = {
         "passive_kw", "passive_kvar", "passive_device_cost", "missing_kwh", "actual_kvar",
         "losses_kw", "curtailed_kw", "cut_kw", "tap_changes", "max_line_loading",
         "max_transformer_loading", "max_unbalance", "transformer_excess", "unbalance_excess",
-        "import_excess_kw",
+        "import_excess_kw", "regulators_outside_band",
     ),
     "feeders": ("horizon_hours", "hours_past_end", "plans_end_price", "random_errors"),
 }  # fmt: skip

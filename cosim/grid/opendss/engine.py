@@ -21,6 +21,7 @@ from cosim.grid.opendss.grounding import explain_divergence
 from cosim.grid.opendss.iteration import MAX_ITERATIONS, Iteration
 from cosim.grid.opendss.model import FeederModel
 from cosim.grid.opendss.primitives import active_primitive, import_kva, shunt_elements
+from cosim.grid.opendss.regulators import read_regulators, would_move
 from cosim.grid.opendss.syntax import quoted
 from cosim.stopwatch import timed
 
@@ -65,6 +66,7 @@ class Engine:
         self._kva: Complexes = np.zeros(len(ports), complex)
         self.controls = Controls(dss)
         self._settings = self.controls.read()
+        self._regulators = read_regulators(dss)
         for name in other_controls(dss):  # the Disable command would reset what they control
             dss.Circuit.SetActiveElement(name)
             dss.CktElement.Enabled(False)
@@ -144,6 +146,10 @@ class Engine:
             f"load scale of {loading.scale:.4g} with devices injecting {kva.real.sum():.4g} kW. "
             + (explain_divergence(dss) or "Lower feeder.load or the devices' ratings.")
         )
+
+    def regulators_outside_band(self) -> int:
+        """In the last solution, of those that have a tap left to take."""
+        return sum(would_move(self._dss, regulator) for regulator in self._regulators)
 
     def learn_convergence(self) -> Convergence:
         """A stall at most loads is the model's own. Others are noticed as they come."""

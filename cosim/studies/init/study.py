@@ -8,8 +8,10 @@ import tomli_w
 from cosim.errors import InputError
 from cosim.grid.feeder import Feeder
 from cosim.grid.network import Loading, Network
+from cosim.grid.opendss.circuit import open_circuit
 from cosim.grid.opendss.engine import PowerFlowError
 from cosim.grid.opendss.model import FeederModel
+from cosim.grid.opendss.regulators import read_regulators
 from cosim.grid.published import PUBLISHED_MASTERS, find_master
 from cosim.scenario.resolving import open_master
 from cosim.studies.check import describe_network
@@ -139,13 +141,20 @@ def _scenario_text(model: FeederModel, network: Network, master: str) -> str:
         name=_printable(model.name),
         facts="\n".join(f"#   {_printable(line)}" for line in describe_network(network)),
         master=tomli_w.dumps({"master": master}).strip(),
-        controls='"between_steps"' if network.controls_act else '"off"',
+        controls=f'"{_controls(model, network)}"',
         steps=4 if large else 8,
         horizon=4 if large else 6,
         lowered="" if peak == 1 else " Lowered, as the power flow fails at full load.",
         load=f"[{', '.join(load[:12])},\n        {', '.join(load[12:])}]",
         devices="".join(devices),
     )
+
+
+def _controls(model: FeederModel, network: Network) -> str:
+    """A real regulator sees the devices, so a study of a real feeder starts that way."""
+    if not network.controls_act:
+        return "off"
+    return "live" if read_regulators(open_circuit(model)) else "between_steps"
 
 
 def _printable(text: str) -> str:
