@@ -48,6 +48,8 @@ CLAIMS = {
         assert all(map(deliverable, corners(boxes[unsafe])))
         assert unavoidable[safe] < 0.01 and abs(unavoidable[unsafe] - 100) < 0.01
         assert (whole.summary["verified"], whole.summary["infeasible"]) == (1000, 0)
+        for table in (first_pays, battery_alone):
+            assert table["miss_kw"].max() < 0.01 and np.ptp(table["earns"]) < 0.01
     """,
     "03_linearization_error": """
         assert errors.loc[0].abs().max() < 1e-3
@@ -79,6 +81,10 @@ CLAIMS = {
         assert cases["passive_grid_voltage_steps"].gt(0).tolist() == [False, True, True]
         assert cases["grid_voltage_steps"].eq(0).all()
         assert hardest.summary["copies"]["homes"] == 20
+        assert outage.nonzero()[0].tolist() == [6, 7, 8, 9] and called_kvar < 0.01
+        assert 1.7 < circuit["loading"][6] / circuit["loading"][5] < 2.5, circuit
+        assert (circuit["passive_loading"] - circuit["loading"])[outage].between(0.01, 0.1).all()
+        assert circuit["passive_loading"].max() < 0.8 and calm.summary["grid_voltage_steps"] == 0
     """,
     "05_paper_experiments": """
         assert mpa.summary["coordination"] == "admm" and not mpa.summary["statuses"]
@@ -99,6 +105,9 @@ CLAIMS = {
         for figure in ("mpa_mwh", "epa_offered_mwh"):
             assert (solvers[figure] / solvers[figure]["central"] - 1).abs().max() < 0.01, solvers
         assert solvers["mpa_iterations"]["admm"] < solvers["mpa_iterations"]["pcpm"]
+        assert 1 < misses["linear"].max() < 5 and misses["ac"].max() < 0.1, misses
+        usual, more_energy, more_power = areas_mwh
+        assert more_energy > 1.2 * usual and more_power < 1.01 * usual
     """,
     "06_write_your_own_mpc": """
         by_rule, ours, theirs = scores["benefit"]
