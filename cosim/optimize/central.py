@@ -16,10 +16,8 @@ from cosim.solver.conic import Compiled, Program
 from cosim.solver.heap import trim_heap
 from cosim.solver.outcome import Optimum
 from cosim.solver.solvers import solve
-from cosim.solver.structured.blocks import FleetBlocks
 from cosim.solver.structured.interior_point import GAP_TOLERANCE, PROJECTION_GAP_TOLERANCE, minimize
-from cosim.solver.structured.stages import Stages
-from cosim.solver.structured.system import System
+from cosim.solver.structured.layouts import FleetLayouts
 from cosim.solver.structured.unsuited import UnsuitedError
 from cosim.solver.structured.warm_starts import WarmStarts
 from cosim.stopwatch import timed
@@ -27,8 +25,6 @@ from cosim.stopwatch import timed
 # With fewer ports, and fewer entries in the coupling's rows, Clarabel needs so little time that the
 # structured solver would not win back the loading of its kernels.
 STRUCTURED_FROM_PORTS, STRUCTURED_FROM_ENTRIES = 40, 15_000
-ALWAYS_DENSE_ROWS = 500
-DENSE_ADVANTAGE = 16  # how much faster an operation is in a dense factor than in Clarabel's
 TRIMMED_FROM_VARIABLES = 30_000
 
 
@@ -36,8 +32,7 @@ class Central:
     def __init__(self, fleet: FleetModel, solver: str, structured: bool = True) -> None:
         self.fleet, self._solver = fleet, solver
         self._structured = structured and solver == "clarabel"
-        self._layouts: WeakKeyDictionary[Compiled, tuple[FleetBlocks, Stages] | None]
-        self._layouts = WeakKeyDictionary()
+        self._layouts: WeakKeyDictionary[Compiled, FleetLayouts] = WeakKeyDictionary()
         self.warm_starts = WarmStarts()
 
     def solve(self, coupling: Coupling) -> Solution | None:
@@ -74,14 +69,15 @@ class Central:
             wider = coupling.extended(kva) if coupling.extended else None
             return wider is not None
 
-        if self._is_for_structured(program, fleet.columns) and (layout := self._layout(fleet)):
+        if self._is_for_structured(program, fleet.columns):
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
-                system = System(*layout, program, unit_kw, unit_price)
+                newton = self._layouts_of(fleet).newton(program, unit_kw, unit_price)
+                system = newton.system
                 start = self.warm_starts.take(problem, problem.recurs)
                 gap = PROJECTION_GAP_TOLERANCE if problem.is_final else GAP_TOLERANCE
                 # A problem of one step is solved in less time than a check of the network takes.
                 is_in_vain = needs_more_rows if problem.horizon.steps > 1 else None
-                if found := minimize(system, start, is_in_vain, gap):
+                if found := minimize(newton, start, is_in_vain, gap):
                     self.warm_starts.keep(problem, problem.recurs, found.waypoint)
                     objective = found.objective * unit_kw * unit_price + program.constant
                     return wider or Optimum(system.original(found.x) * unit_kw, objective)
@@ -94,26 +90,15 @@ class Central:
         return solve(program, self._solver, unit_kw, unit_price)
 
     def _is_for_structured(self, program: Program, columns: FleetColumns) -> bool:
-        if not self._structured or columns.states:  # its rows may touch the devices' powers only
-            return False
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])
-        entries = sum(rows.entries for rows in border)
-        trajectories, steps, ports = columns.p.shape
-        if _is_too_dense(entries // (2 * ports), 2 * ports, trajectories * steps):
-            return False
-        return ports >= STRUCTURED_FROM_PORTS or entries >= STRUCTURED_FROM_ENTRIES
+        ports, entries = columns.p.shape[2], sum(rows.entries for rows in border)
+        is_large = ports >= STRUCTURED_FROM_PORTS or entries >= STRUCTURED_FROM_ENTRIES
+        return self._structured and is_large
 
-    @timed("compiling")
-    def _layout(self, fleet: FleetPart) -> tuple[FleetBlocks, Stages] | None:
+    def _layouts_of(self, fleet: FleetPart) -> FleetLayouts:
         compiled, columns = fleet.compiled, fleet.columns
         if compiled not in self._layouts:
-            self._layouts[compiled] = None
-            # The joint constraints link the outer trajectories, so those stand side by side.
-            order = [1, 0, 2] if len(columns.p) == 3 else slice(None)
-            by_stage = np.dstack([columns.p, columns.q])[order].reshape(-1, 2 * columns.p.shape[2])
-            with suppress(UnsuitedError):
-                blocks = FleetBlocks(compiled, columns.p, columns.q)
-                self._layouts[compiled] = blocks, Stages(blocks, by_stage)
+            self._layouts[compiled] = FleetLayouts(compiled, columns.p, columns.q)
         return self._layouts[compiled]
 
 
@@ -123,9 +108,3 @@ def _link(term: LinkingTerm, program: Program, fleet: FleetColumns, coupling: Co
         import_kw = program.new_variables(*fleet.p.shape[:2])
         coupling.whole_import.tie(program, import_kw, fleet.p, fleet.q)
     return term.add_to(program, fleet, import_kw, coupling.import_price)
-
-
-def _is_too_dense(rows: int, injections: int, stages: int) -> bool:
-    """Whether one dense factor of all rows costs more than Clarabel's, stage by stage."""
-    by_stage = injections**2 * (stages * injections / 3 + rows)
-    return rows > ALWAYS_DENSE_ROWS and rows**3 / 3 > DENSE_ADVANTAGE * by_stage

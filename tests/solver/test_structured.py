@@ -3,15 +3,27 @@
 import json
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
-from cases import battery, building, flexible_load, line_feeder, make_scenario, pv, step_by_hand
+from cases import (
+    battery,
+    building,
+    flexible_load,
+    line_feeder,
+    make_scenario,
+    pv,
+    step_by_hand,
+    write_scenario,
+)
 from pytest import approx
 
 import cosim
 from cosim.optimize import central
-from cosim.solver.structured import interior_point, newton, progress
+from cosim.solver.structured import interior_point, layouts, progress
+from cosim.solver.structured.chain_newton import ChainNewton
 from cosim.solver.structured.cones import Cones
+from cosim.solver.structured.dense_newton import DenseNewton
 from cosim.solver.structured.tied_factor import cholesky_in_place
 from cosim.solver.structured.warm_starts import WarmStarts
 
@@ -38,8 +50,16 @@ BALANCED = {
 WEAK = line_feeder(r_ohm=1.2, x_ohm=0.8, amps=75, source_pu=1.03)
 
 
+@pytest.fixture(params=[DenseNewton, ChainNewton], ids=["dense", "chain"])
+def way(request, monkeypatch):
+    """Newton's equations are solved in this way alone."""
+    other = "_by_step" if request.param is DenseNewton else "_by_device"
+    monkeypatch.setattr(layouts.FleetLayouts, other, None)
+    return request.param
+
+
 @pytest.fixture
-def compared(monkeypatch):
+def compared(monkeypatch, way):
     """Sends every problem to both solvers, and lists (ours, Clarabel's, how many limit rows)."""
     pairs, solve, clarabel = [], central.Central.solve, central.solve
 
@@ -86,37 +106,41 @@ def test_balanced_devices_have_clarabels_optimum(tmp_path, compared):
     assert_same_optima(compared)
 
 
-def overloaded_systems(tmp_path, monkeypatch):
+def overloaded_systems(tmp_path, monkeypatch, way):
     """Each problem of one step whose limits cannot hold, with its factorizations and its result."""
-    solved, factored, factor = [], [], newton.Newton.factor
+    solved, factored, factor = [], [], way.factor
 
-    def minimize(system, *rest):
+    def minimize(newton, *rest):
         factored.clear()
-        found = interior_point.minimize(system, *rest)
-        solved.append((system, len(factored), found))
+        found = interior_point.minimize(newton, *rest)
+        solved.append((newton, len(factored), found))
         return found
 
     monkeypatch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)
     monkeypatch.setattr(central, "minimize", minimize)
-    monkeypatch.setattr(newton.Newton, "factor", lambda *a: factored.append(1) or factor(*a))
+    monkeypatch.setattr(way, "factor", lambda *a: factored.append(1) or factor(*a))
     overloaded = {"feeder": {"limits": "strict", "load": 6}, "time": {"steps": 1}}
     feeder = line_feeder(r_ohm=1.2, x_ohm=0.8, amps=20)
     step_by_hand(make_scenario(tmp_path, feeder, **FLEET | BALANCED | overloaded))
     return solved
 
 
-def test_newtons_step_solves_its_equations_without_followers_and_elastics(tmp_path, monkeypatch):
+def test_newtons_step_solves_its_equations(tmp_path, monkeypatch, way):
     """Against the whole matrix. A wrong step would only show as more iterations."""
-    systems = [system for system, *_ in overloaded_systems(tmp_path, monkeypatch)]
-    system = max(systems, key=lambda system: len(system.elastic.columns))
-    is_on_radius = system.elastic.tied >= len(system.a.border.rows)
-    assert is_on_radius.any() and not is_on_radius.all() and system.links.folds.ratios.any()
+    newtons = [newton for newton, *_ in overloaded_systems(tmp_path, monkeypatch, way)]
+    newton = max(newtons, key=lambda newton: newton.system.own)
+    system = newton.system
+    if way is DenseNewton:  # which eliminates followers and elastic variables by hand
+        is_on_radius = system.elastic.tied >= len(system.a.border.rows)
+        assert is_on_radius.any() and not is_on_radius.all()
+        assert system.stages.links.folds.ratios.any()
     random, cones = np.random.default_rng(0), system.cones
     slack, dual = cones.identity(), cones.identity()
     cones.split(slack)[0][:] = random.uniform(0.1, 10, cones.inequalities)
     squares = cones.join(cones.split(slack)[0], np.ones((3, cones.cones)))
     for_x, for_z = random.normal(size=len(system.q)), random.normal(size=cones.size)
-    x, z, on_rows = newton.solve(newton.Newton(system).factor(slack, dual), for_x, for_z)
+    newton.factor(slack, dual)
+    x, z, on_rows = newton.solve(for_x, for_z)
     point = interior_point.Iterate(x, np.zeros(cones.size), z)
     slope, a_x, _ = interior_point._residuals(system.cost, system.a, 0 * system.b, point)
     assert slope - system.q == approx(for_x, abs=1e-4)
@@ -125,23 +149,57 @@ def test_newtons_step_solves_its_equations_without_followers_and_elastics(tmp_pa
 
 
 def test_a_jammed_warm_start_is_given_up_early(tmp_path, monkeypatch):
-    counts = [count for _, count, found in overloaded_systems(tmp_path, monkeypatch) if not found]
+    solved = overloaded_systems(tmp_path, monkeypatch, DenseNewton)
+    counts = [count for _, count, found in solved if not found]
     # Each is infeasible, so its cold start runs until it stalls.
     assert 1.1 < max(counts) / progress.STALL_ITERATIONS < 1.5
 
 
 @pytest.mark.parametrize(
-    ("rows", "injections", "is_too_dense"),
+    ("steps", "ports", "states", "rows", "quickest"),
     [
-        (300, 12, False),
-        (1000, 24, True),
-        (1000, 140, False),
-        (3000, 140, True),
-        (3000, 2000, False),
+        (12, 70, 99, 300, "dense"),
+        (12, 70, 99, 3000, "chain"),
+        (96, 70, 99, 288, "chain"),
+        (12, 1000, 1500, 3000, "dense"),
+        (12, 6, 6, 6000, "clarabel"),
     ],
 )
-def test_rows_that_far_outnumber_the_injections_go_to_clarabel(rows, injections, is_too_dense):
-    assert central._is_too_dense(rows, injections, stages=36) == is_too_dense
+def test_the_way_depends_on_the_problems_shape(steps, ports, states, rows, quickest):
+    operations = layouts.Operations.of((3, steps, ports), states, rows)._asdict()
+    assert min(operations, key=operations.get) == quickest
+
+
+@pytest.mark.parametrize("way", [ChainNewton], indirect=True)
+@pytest.mark.parametrize(
+    "market", [{}, pytest.param({"reserve_minutes": 150}, marks=pytest.mark.slow)]
+)
+def test_a_long_horizon_with_a_building_that_stays_too_warm(tmp_path, compared, market):
+    hours = np.arange(30)
+    long = {
+        "weather": {"pv": np.sin((hours + 3) * np.pi / 12).clip(0).tolist()},
+        "market": {"energy_price": (40 + 30 * np.sin(hours / 3)).tolist()} | market,
+        "controller": {"horizon_steps": 30},
+        "time": {"steps": 1},
+    }
+    step_by_hand(make_scenario(tmp_path, WEAK, format=2, **FLEET | long))
+    assert compared[0][0].comfort_relaxed.any()
+    assert_same_optima(compared)
+
+
+@pytest.mark.parametrize("way", [ChainNewton], indirect=True)
+def test_a_users_rows_on_states_and_across_steps(tmp_path, compared):
+    def hook(plan):
+        plan.require(plan.base.state["big"] >= 200)
+        plan.require(cp.sum(plan.base.import_kw) <= 400)
+
+    tables = {
+        "storage": [battery(name="big", kw=300, kwh=500, charge_efficiency=0.9)],
+        "time": {"steps": 1},
+    }
+    path = write_scenario(tmp_path, WEAK, **FLEET | tables)
+    step_by_hand(cosim.load_scenario(path, {"controller.extend": hook}))
+    assert_same_optima(compared)
 
 
 def test_rows_on_a_mix_of_trajectories(tmp_path, compared):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Floats, Indices
-from cosim.solver.structured.kernels import inner
+from cosim.solver.structured.kernels import inner, kernel
 
 FREE_PORTS = -1
 """In place of a number of ports, where a block's injections are its free variables."""
@@ -36,7 +36,7 @@ class BlockFactor(NamedTuple):
     """Each block's inverse over its injections, flattened."""
 
 
-@inner
+@kernel
 def factor_blocks(layout: BlockLayout, flat: Floats) -> BlockFactor:
     """`flat` holds the upper half of each block, and is overwritten."""
     shear = _shear(flat, layout.leaf_places, layout.stem_places)
@@ -81,6 +81,17 @@ def _invert(flat: Floats, shapes: Indices, port_bases: Floats) -> Floats:
                 root = np.dot(root, bases[k].T, on_basis)
             np.dot(root.T, root, inverses[k])
     return on_ports
+
+
+@kernel
+def invert_roots(flat: Floats, shapes: Indices) -> None:
+    """Replace each block, of which `flat` holds the upper half, by its R."""
+    at = 0
+    for count, size, _ in shapes:
+        roots, work = flat[at : at + count * size**2].reshape(count, size, size), np.empty(size)
+        at += roots.size
+        for k in range(count):
+            _to_inverse_root(roots[k], work)
 
 
 @inner

@@ -5,11 +5,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cosim.arrays import Flags, Floats, Indices, Sparse, sums_by
-from cosim.solver.conic import Compiled
 from cosim.solver.structured.block_factor import BlockLayout
+from cosim.solver.structured.fleet_matrices import FleetMatrices
 from cosim.solver.structured.groups import NEGLIGIBLE, groups_of
-from cosim.solver.structured.scaling import SYMMETRIC_ENTRIES
-from cosim.solver.structured.sparse_rows import SparseRows
+from cosim.solver.structured.scaling import SYMMETRIC_ENTRIES, Scaling, conic_square
+from cosim.solver.structured.sparse_rows import SparseRows, add_transposed_product
 from cosim.solver.structured.unsuited import UnsuitedError
 
 
@@ -18,24 +18,24 @@ class FleetBlocks:
 
     An inverter's reactive power meets only its own active power, in the capacity circle. Such a
     *leaf* is a block of its own, and Newton's method shears it away from its *stem*. That halves
-    the blocks of batteries.
+    the blocks of batteries. In a fleet that is cut into steps, blocks are small enough as they are.
     """
 
-    def __init__(self, compiled: Compiled, p: Indices, q: Indices) -> None:
-        if set(compiled.cone_sizes) - {3}:
-            raise UnsuitedError
-        self.variables = compiled.size
-        equalities, inequalities, cones = (sp.csr_array(rows) for rows in compiled.blocks)
+    def __init__(self, fleet: FleetMatrices, p: Indices, q: Indices) -> None:
+        equalities, inequalities, cones, curvature, self.links, steps = fleet
+        self.variables = equalities.shape[1]
+        self.stated = self.variables - self.links.shape[0]
+        """The number of variables without their copies."""
         self.inequality_count, self.cone_count = inequalities.shape[0], cones.shape[0] // 3
         cone_parts = [cones[k::3] for k in range(3)]
         self.rows = sp.vstack([inequalities, *cone_parts], format="csr")
-        stage_of = np.full(compiled.size, -1)
+        stage_of = np.full(self.variables, -1)
         stage_of[p] = stage_of[q] = np.arange(p.size).reshape(p.shape) // p.shape[-1]
         together = abs(sp.vstack([equalities, inequalities, sum(abs(part) for part in cone_parts)]))
-        links = sp.csr_array(together.T @ together + abs(compiled.curvature + compiled.curvature.T))
-        is_leaf = _leaves(links, equalities, p.ravel(), q.ravel())
+        links = sp.csr_array(together.T @ together + abs(curvature + curvature.T))
+        is_leaf = _leaves(links, equalities, p.ravel(), q.ravel()) & (steps is None)
         self.leaf_columns, self.stem_columns = q.ravel()[is_leaf], p.ravel()[is_leaf]
-        kept = sp.diags_array(1.0 * ~np.isin(np.arange(compiled.size), self.leaf_columns))
+        kept = sp.diags_array(1.0 * ~np.isin(np.arange(self.variables), self.leaf_columns))
         _, block = connected_components((kept @ links @ kept) > 0, directed=False)
         self.groups = list(groups_of(equalities, block, stage_of))
         sizes = np.concatenate([np.full(g.shape[0], g.shape[1]) for g in self.groups])
@@ -46,9 +46,14 @@ class FleetBlocks:
             for group, first, last in zip(self.groups, firsts, firsts[1:], strict=False)
         ]
         self.basis = self._assemble("basis", free, self.size)
+        self.steps = np.zeros(self.size, int)
+        """Of each free variable, in a fleet that is cut into steps."""
+        if steps is not None:
+            for group, numbers in zip(self.groups, free, strict=True):
+                self.steps[numbers] = steps[group.columns[:, :1]]
         self.lift = self._assemble("lift", [g.rows for g in self.groups], equalities.shape[0])
         self.row_starts = np.concatenate([[0], np.cumsum(np.repeat(sizes, sizes))])
-        self._place_in_block = np.arange(self.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        self.place_in_block = np.arange(self.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         leaves, stems = map(self._as_free, (self.leaf_columns, self.stem_columns))
         self._leaf_place = np.zeros(self.size, int)
         self._leaf_place[leaves] = self.row_starts[-1] + np.arange(len(leaves))
@@ -61,7 +66,7 @@ class FleetBlocks:
         port_bases = np.concatenate([np.zeros(0), *bases], axis=None)
         self.layout = BlockLayout(shapes, port_bases, leaves, stems, leaf_places, stem_places)
         self._reduce_rows(inequalities, cone_parts)
-        self._reduce_curvature(compiled.curvature, stage_of >= 0)
+        self._reduce_curvature(curvature, stage_of >= 0)
 
     def _reduce_rows(self, inequalities: Sparse, cone_parts: list[Sparse]) -> None:
         self.reduced_rows = SparseRows.of(self.rows @ self.basis)
@@ -89,12 +94,18 @@ class FleetBlocks:
         self._pattern = SparseRows.of(pattern)
         self._pattern_places = self.flat_places(*np.sort([rows, pattern.indices], axis=0))
 
+    def hessian(self, flat_curvature: Floats, scaling: Scaling) -> Floats:
+        """The flattened upper half of P + A'W⁻²A, for the fleet's own rows."""
+        conic = conic_square(scaling.conic[: self.cone_count], True)
+        weights = np.append(scaling.linear_weights[: self.inequality_count], conic)
+        return add_transposed_product(self.weights_to_blocks, weights, flat_curvature.copy())
+
     def as_matrix(self, flat_curvature: Floats) -> SparseRows:
         """P over the free variables, from its flattened upper half."""
         return self._pattern._replace(values=flat_curvature[self._pattern_places])
 
     def flat_places(self, rows: Indices, columns: Indices) -> Indices:
-        within = self.row_starts[rows] + self._place_in_block[columns]
+        within = self.row_starts[rows] + self.place_in_block[columns]
         joining = np.maximum(self._leaf_place[rows], self._leaf_place[columns])
         return np.where((joining > 0) & (rows != columns), joining, within)
 

@@ -3,19 +3,17 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cosim.arrays import Floats, Indices
 from cosim.solver.structured.cones import Cones
-from cosim.solver.structured.kernels import inner, kernel
 from cosim.solver.structured.matrix import Matrix, a_times, a_transposed_times
-from cosim.solver.structured.newton import Factors, Newton, solve
 from cosim.solver.structured.progress import Progress
-from cosim.solver.structured.scaling import ScaledStep, correction, scaled_step
-from cosim.solver.structured.sparse_rows import add_multiple, add_product
-from cosim.solver.structured.system import Cost, System
+from cosim.solver.structured.scaling import ScaledStep, Scaling, correction, scaled_step
+from cosim.solver.structured.sparse_rows import add_product
+from cosim.solver.structured.system import BlockSystem, Cost
 from cosim.solver.structured.unsuited import UnsuitedError
 
 MAX_ITERATIONS = 70
@@ -26,8 +24,24 @@ RELATIVE_GAP_TOLERANCE = 1e-8  # governs only where priced violations make the o
 # Rounding can end the progress short of that. Clarabel, which would take over, aims no higher.
 CLARABEL_RELATIVE_GAP = 1e-7
 WAYPOINT_GAP = 4e-3  # a later iterate has too little room to make way for more rows
+WIDE_START_FROM_STEPS = 17
 STEP_SHARE = 0.99
 MOST_CENTRING = 0.3  # the share of the gap that a step aims to keep, however short its predictor
+
+
+class Newton(Protocol):
+    """Solves the equations [[P, A'], [A, -W²]] of one system."""
+
+    scaling: Scaling
+    """W, as it was last factored."""
+
+    @property
+    def system(self) -> BlockSystem: ...
+
+    def factor(self, slack: Floats, dual: Floats) -> None: ...
+
+    def solve(self, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats, Floats]:
+        """x and z, and then A x."""
 
 
 class Iterate(NamedTuple):
@@ -58,7 +72,7 @@ class Direction(NamedTuple):
 
 
 def minimize(
-    system: System,
+    newton: Newton,
     start: Waypoint | None = None,
     is_in_vain: Callable[[Floats], bool] | None = None,
     gap_tolerance: float = GAP_TOLERANCE,
@@ -67,22 +81,28 @@ def minimize(
 
     `is_in_vain` is shown one rough solution. If it says so, that is returned as it is.
     """
-    newton = Newton(system)
+    system = newton.system
     follow_path = partial(_follow_path, system, newton, is_in_vain, gap_tolerance)
     if start and len(start.point.x) == len(system.q):
         with suppress(UnsuitedError):
-            if found := follow_path(_resume(system, start), is_warm=True):
+            if found := follow_path(_resume(system, start), Progress.is_jammed):
                 return found
-    return follow_path(_start(system, newton))
+    point = _start(system, newton)
+    if system.stages.steps >= WIDE_START_FROM_STEPS:
+        with suppress(UnsuitedError):
+            if found := follow_path(point, Progress.is_crawling):
+                return found
+        point = _widened(system, point)
+    return follow_path(point)
 
 
 def _follow_path(
-    system: System,
+    system: BlockSystem,
     newton: Newton,
     is_in_vain: Callable[[Floats], bool] | None,
     gap_tolerance: float,
     point: Iterate,
-    is_warm: bool = False,
+    gives_up: Callable[[Progress], bool] | None = None,
 ) -> Minimum | None:
     progress, nearly = Progress(), None
     for _ in range(MAX_ITERATIONS):
@@ -99,74 +119,77 @@ def _follow_path(
             return found
         if excess <= CLARABEL_RELATIVE_GAP * size:
             nearly = found
-        if is_warm and progress.is_jammed:
+        if gives_up and gives_up(progress):
             return None
         if is_in_vain and progress.is_rough:
             if is_in_vain(point.x):
                 return found
             is_in_vain = None
         try:
-            factors = newton.factor(point.slack, point.dual)
+            newton.factor(point.slack, point.dual)
         except UnsuitedError:
             break
-        point = _advance(factors, point, gap, dual_residual, primal_residual)
+        point = _advance(newton, point, gap, dual_residual, primal_residual)
     if nearly or progress.seems_infeasible:
         return nearly
     raise UnsuitedError
 
 
-@kernel
 def _residuals(cost: Cost, a: Matrix, b: Floats, point: Iterate) -> tuple[Floats, Floats, float]:
     """P x + q + A'z and A x + s - b, and then the cost."""
     x, slack, dual = point
     slope = add_product(cost.on_own, x, add_product(cost.on_fleet, x, cost.q.copy()))
-    value = (np.dot(slope, x) + np.dot(cost.q, x)) / 2
-    primal = add_multiple(add_multiple(a_times(a, x), 1.0, slack), -1.0, b)
-    return add_multiple(slope, 1.0, a_transposed_times(a, dual)), primal, value
+    value = float(slope @ x + cost.q @ x) / 2
+    return slope + a_transposed_times(a, dual), a_times(a, x) + slack - b, value
 
 
-@kernel
 def _advance(
-    factors: Factors, point: Iterate, gap: float, dual_residual: Floats, primal_residual: Floats
+    newton: Newton, point: Iterate, gap: float, dual_residual: Floats, primal_residual: Floats
 ) -> Iterate:
-    predictor = _direction(factors, dual_residual, primal_residual, point.slack).scaled
+    predictor = _direction(newton, dual_residual, primal_residual, point.slack).scaled
     target = min((1 - min(predictor.longest, 1.0)) ** 3, MOST_CENTRING) * gap
-    aim = add_multiple(correction(factors.scaling, predictor, target), 1.0, point.slack)
-    change, scaled = _direction(factors, dual_residual, primal_residual, aim)
+    aim = correction(newton.scaling, predictor, target) + point.slack
+    change, scaled = _direction(newton, dual_residual, primal_residual, aim)
     step = min(1.0, STEP_SHARE * scaled.longest)
-    return Iterate(
-        add_multiple(point.x.copy(), step, change.x),
-        add_multiple(point.slack.copy(), step, change.slack),
-        add_multiple(point.dual.copy(), step, change.dual),
-    )
+    return Iterate(*(now + step * more for now, more in zip(point, change, strict=True)))
 
 
-@inner
 def _direction(
-    factors: Factors, dual_residual: Floats, primal_residual: Floats, aim: Floats
+    newton: Newton, dual_residual: Floats, primal_residual: Floats, aim: Floats
 ) -> Direction:
     """The Newton step that removes both residuals, with slack + W² dual = -aim."""
-    x, dual, slack = solve(factors, -dual_residual, add_multiple(aim.copy(), -1.0, primal_residual))
-    for row in range(len(slack)):
-        slack[row] = 0.0 if row < factors.scaling.first else -primal_residual[row] - slack[row]
-    return Direction(Iterate(x, slack, dual), scaled_step(factors.scaling, slack, dual))
+    x, dual, on_rows = newton.solve(-dual_residual, aim - primal_residual)
+    slack = -primal_residual - on_rows
+    slack[: newton.scaling.first] = 0
+    return Direction(Iterate(x, slack, dual), scaled_step(newton.scaling, slack, dual))
 
 
-def _start(system: System, newton: Newton) -> Iterate:
+def _start(system: BlockSystem, newton: Newton) -> Iterate:
     """Least-squares estimates of the primal and of the dual, moved inside the cones."""
     cones, pressed = system.cones, system.penalty_duals()
     identity = cones.identity()
-    factors = newton.factor(identity / (1 + pressed), identity + pressed)
-    x, _, on_rows = solve(factors, np.zeros_like(system.q), system.b)
-    dual = solve(
-        factors, -system.q - a_transposed_times(system.a, pressed), np.zeros_like(system.b)
-    )[1]
+    newton.factor(identity / (1 + pressed), identity + pressed)
+    x, _, on_rows = newton.solve(np.zeros_like(system.q), system.b)
+    unpressed = -system.q - a_transposed_times(system.a, pressed)
+    dual = newton.solve(unpressed, np.zeros_like(system.b))[1]
     inside = cones.inside(dual + pressed, 1.0)
     inside[: cones.equalities] = dual[: cones.equalities]
     return Iterate(x, cones.inside(system.b - on_rows, 1.0) / (1 + pressed), inside)
 
 
-def _resume(system: System, start: Waypoint) -> Iterate:
+def _widened(system: BlockSystem, point: Iterate) -> Iterate:
+    """With room for any dual to take on the steepest price, which takes more iterations.
+
+    Where a building cannot be kept cool for hours, the penalties of all those steps fall on a few
+    limits, and the usual start cannot get there.
+    """
+    cones, steepest = system.cones, np.abs(system.q).max(initial=1)
+    return Iterate(
+        point.x, cones.inside(point.slack, 1.0), point.dual + steepest * cones.identity()
+    )
+
+
+def _resume(system: BlockSystem, start: Waypoint) -> Iterate:
     """The waypoint, with the slacks and duals of new rows put on the central path."""
     cones, blocks = system.cones, system.blocks
     slack = cones.inside(system.b - a_times(system.a, start.point.x), 3 * start.gap)

@@ -56,7 +56,9 @@ class _Kernel:
     @property
     def _numba_type_(self) -> Any:
         """What numba asks of an object that a kernel calls."""
-        return self._dispatcher._numba_type_
+        import numba
+
+        return numba.typeof(self._dispatcher)
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -22,8 +22,8 @@ class Matrix(NamedTuple):
     local: SparseRows
     """The fleet's own rows."""
     border: Border
-    on_own: SparseRows
-    """The entries in the aggregator's columns."""
+    sparse: SparseRows
+    """The entries in the aggregator's columns, and any others that tie blocks."""
     rows: int
     columns: int
 
@@ -37,11 +37,11 @@ def a_times(a: Matrix, x: Floats) -> Floats:
 def add_coupling(a: Matrix, x: Floats, total: Floats) -> Floats:
     """Add the part of A x that is not local."""
     add_at(total, a.border.rows, border_times(a.border, x), 1.0)
-    return add_product(a.on_own, x, total)
+    return add_product(a.sparse, x, total)
 
 
 @kernel
 def a_transposed_times(a: Matrix, z: Floats) -> Floats:
     total = add_transposed_product(a.local, z, np.zeros(a.columns))
     add_transposed_border(a.border, taken(z, a.border.rows), total)
-    return add_transposed_product(a.on_own, z, total)
+    return add_transposed_product(a.sparse, z, total)

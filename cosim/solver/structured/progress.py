@@ -10,6 +10,7 @@ DUAL_TOLERANCE = 1e-4  # in units of a typical price
 STANDSTILL = 1e-4  # a change of the gap, as a share of it
 STALL_ITERATIONS = 30  # a feasible problem has by then lost nearly all of its primal residual
 WARM_ITERATIONS = 8  # a warm start that has not halved its primal residual by then is jammed
+CRAWL_ITERATIONS, CRAWL_SHARE = 4, 0.8  # so many that leave this share of the primal residual
 FAR_OFF = 1e-2
 WIDE_GAP = 0.01
 ROUGH_GAP = 5e-3
@@ -20,11 +21,11 @@ class Progress:
 
     def __init__(self) -> None:
         self.iterations = self._wide_iterations = 0
-        self._gap = self._infeasibility = self._first_infeasibility = np.inf
+        self._gap = self._infeasibility = np.inf
+        self._infeasibilities: list[float] = []
 
     def add(self, gap: float, infeasibility: float) -> None:
-        if not self.iterations:
-            self._first_infeasibility = infeasibility
+        self._infeasibilities.append(infeasibility)
         self.iterations += 1
         self._wide_iterations += gap > WIDE_GAP
         self._gap, self._infeasibility = gap, infeasibility
@@ -40,10 +41,14 @@ class Progress:
             return float(self._gap * cones.degree + abs(dual_residual @ x))
         return np.nan
 
-    @property
     def is_jammed(self) -> bool:
-        needed = max(self._first_infeasibility / 2, FAR_OFF)
+        needed = max(self._infeasibilities[0] / 2, FAR_OFF)
         return self.iterations > WARM_ITERATIONS and self._infeasibility > needed
+
+    def is_crawling(self) -> bool:
+        if self.iterations <= WARM_ITERATIONS or self._infeasibility < 100 * PRIMAL_TOLERANCE:
+            return False
+        return self._infeasibility > CRAWL_SHARE * self._infeasibilities[-1 - CRAWL_ITERATIONS]
 
     @property
     def is_rough(self) -> bool:

@@ -63,7 +63,7 @@ def _scale(slack: Floats, dual: Floats) -> Floats:
     return conic
 
 
-@inner
+@kernel
 def conic_square(conic: Floats, inverse: bool) -> Floats:
     """W² or its inverse for these cones, with a row for each of `SYMMETRIC_ENTRIES`."""
     square = np.empty((6, len(conic)))
@@ -80,7 +80,7 @@ def conic_square(conic: Floats, inverse: bool) -> Floats:
     return square
 
 
-@inner
+@kernel
 def weighted(scaling: Scaling, vector: Floats) -> Floats:
     """The inverse of W², times the vector."""
     first, _, _, linear, conic = scaling
@@ -96,7 +96,7 @@ def weighted(scaling: Scaling, vector: Floats) -> Floats:
     return product
 
 
-@inner
+@kernel
 def scaled_step(scaling: Scaling, slack: Floats, dual: Floats) -> ScaledStep:
     first, at_slack, at_dual, _, conic = scaling
     scaled_slack, scaled_dual, outward = slack.copy(), dual.copy(), 1e-9
@@ -119,7 +119,7 @@ def scaled_step(scaling: Scaling, slack: Floats, dual: Floats) -> ScaledStep:
     return ScaledStep(scaled_slack, scaled_dual, 1 / outward)
 
 
-@inner
+@kernel
 def correction(scaling: Scaling, predictor: ScaledStep, gap: float) -> Floats:
     """What the slack must make up, for the predictor's curvature and to stay at this gap.
 

@@ -1,12 +1,12 @@
 """A sparse matrix and its products, in a form that kernels can take."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cosim.arrays import Floats, Indices, Sparse
-from cosim.solver.structured.kernels import inner
+from cosim.solver.structured.kernels import inner, kernel
 
 
 class SparseRows(NamedTuple):
@@ -33,8 +33,14 @@ class SparseRows(NamedTuple):
         starts = np.arange(len(row) + 1, dtype=np.uint32)
         return cls(row.astype(np.uint32), starts, column.astype(np.uint32), value.astype(float))
 
+    @classmethod
+    def stacked(cls, top: "SparseRows", bottom: "SparseRows") -> "SparseRows":
+        bottom = bottom._replace(starts=bottom.starts[1:] + top.starts[-1])
+        parts: list[Any] = list(map(np.append, top, bottom))
+        return cls(*parts)
 
-@inner
+
+@kernel
 def add_product(matrix: SparseRows, vector: Floats, total: Floats) -> Floats:
     rows, starts, columns, values = matrix
     for k in range(len(rows)):
@@ -45,7 +51,7 @@ def add_product(matrix: SparseRows, vector: Floats, total: Floats) -> Floats:
     return total
 
 
-@inner
+@kernel
 def add_transposed_product(matrix: SparseRows, vector: Floats, total: Floats) -> Floats:
     rows, starts, columns, values = matrix
     for k in range(len(rows)):

@@ -1,5 +1,6 @@
 """Orders the fleet's injections by stage: one step of one trajectory."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -45,11 +46,17 @@ class Stages:
     """Where each injection stands, and how the fleet's blocks link the stages. Done once."""
 
     def __init__(self, blocks: FleetBlocks, columns: Indices) -> None:
-        """`columns` has a row of the fleet's variables for each stage."""
-        self.columns, (self.count, self.width) = columns, columns.shape
+        """`columns` has the fleet's variables, shaped (trajectories, steps, width)."""
+        self._blocks, (_, self.steps, self.width) = blocks, columns.shape
+        self.columns = columns = columns.reshape(-1, self.width)
+        self.count = len(columns)
         self.stage_of, self.place_of = np.full((2, blocks.variables), -1)
         self.stage_of[columns], self.place_of[columns] = np.indices(columns.shape)
         self.to_ports = SparseRows.of(blocks.basis[columns.ravel()])
+
+    @cached_property
+    def links(self) -> Links:
+        blocks = self._blocks
         stems = self.stage_of[blocks.stem_columns], self.place_of[blocks.stem_columns]
         leaf_of = np.full((self.count, self.width // 2), -1)
         leaf_of[stems] = np.arange(len(blocks.layout.leaves))
@@ -63,7 +70,7 @@ class Stages:
         passing = self._pairs(pair, ~lasts, column_stage)
         last_linked = np.arange(self.count)
         np.maximum.at(last_linked, column_stage, row_stage)
-        self.links = Links(leaf_of, self._folds(blocks), lasting, passing, last_linked)
+        return Links(leaf_of, self._folds(blocks), lasting, passing, last_linked)
 
     def of(self, columns: Indices) -> Indices:
         """The stage that each row of columns is."""

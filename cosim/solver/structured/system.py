@@ -1,15 +1,15 @@
 """One problem over the fleet's free variables and the aggregator's own."""
 
+from abc import ABC, abstractmethod
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from cosim.arrays import Flags, Floats, Indices
-from cosim.solver.conic import Pieces, Program, Rows, stack_rows
+from cosim.solver.conic import Program, Rows, stack_rows
 from cosim.solver.structured.blocks import FleetBlocks
 from cosim.solver.structured.border import Border, on_injections
 from cosim.solver.structured.cones import Cones
-from cosim.solver.structured.elastic import Elastic
 from cosim.solver.structured.matrix import Matrix
 from cosim.solver.structured.sparse_rows import SparseRows
 from cosim.solver.structured.stages import Stages
@@ -29,11 +29,35 @@ class Cost(NamedTuple):
     q: Floats
 
 
-class System:
+class BorderPlaces(NamedTuple):
+    """The border's rows are its equalities, its inequalities, and then three for each cone."""
+
+    rows: Indices
+    """Where each stands in b."""
+    is_inequality: Flags
+    cone_rows: Indices
+
+    @classmethod
+    def of(cls, cones: Cones, blocks: FleetBlocks) -> "BorderPlaces":
+        linear, conic = cones.split(np.arange(cones.size))
+        linear, conic = linear[blocks.inequality_count :], conic[:, blocks.cone_count :]
+        equalities = np.arange(blocks.links.shape[0], cones.equalities)
+        rows = np.concatenate([equalities, linear, conic.T.ravel()])
+        is_inequality = np.repeat([False, True, False], [len(equalities), len(linear), conic.size])
+        return cls(rows, is_inequality, np.arange(len(rows) - conic.size, len(rows)).reshape(-1, 3))
+
+    def labels(self, border: Rows) -> Indices:
+        """A row that has none is known by its place."""
+        assert border.labels is not None
+        labels = np.where(border.labels > 0, border.labels, -1 - np.arange(len(self.rows)))
+        return np.append(labels[self.is_inequality], labels[self.cone_rows[:, 0]])
+
+
+class BlockSystem(ABC):
     """Minimize x'Px / 2 + q'x with b - Ax in the cones, in the given units.
 
     The program's first statement is the fleet, whose rows are local to a block. The others are the
-    border: `tied` rows, which touch the fleet, and `market` rows, which do not.
+    border. The first equalities are the links between the fleet's blocks, if it has any.
     """
 
     def __init__(
@@ -46,23 +70,36 @@ class System:
     ) -> None:
         if set(program.cone_sizes) - {3}:
             raise UnsuitedError
-        self.blocks, self.own = blocks, program.size - blocks.variables
+        self.blocks, self.stages, self.own = blocks, stages, program.size - blocks.stated
         self._lifted = blocks.lift @ program.equalities[0].bound / unit_kw
         self._set_cost(program, unit_kw / unit_price, unit_price)
         kinds = program.equalities[1:], program.inequalities[1:], program.cones[1:]
         equalities, inequalities, cone_rows = (sum(len(r.bound) for r in kind) for kind in kinds)
         self.cones = Cones(
-            equalities, blocks.inequality_count + inequalities, blocks.cone_count + cone_rows // 3
+            blocks.links.shape[0] + equalities,
+            blocks.inequality_count + inequalities,
+            blocks.cone_count + cone_rows // 3,
         )
         self.b = np.zeros(self.cones.size)
         local = self._local_rows(program, unit_kw)
-        coupling = self._border(stack_rows([k for kind in kinds for k in kind]), stages, unit_kw)
-        self.a, self.links = Matrix(local, *coupling, self.cones.size, len(self.q)), stages.links
+        border = stack_rows([rows for kind in kinds for rows in kind])
+        places = BorderPlaces.of(self.cones, blocks)
+        self.labels = places.labels(border)
+        """Of the border's inequalities and cones."""
+        self.b[places.rows] = border.bound / unit_kw
+        dense, sparse = self._arrange(border, places)
+        dense = dense._replace(rows=places.rows[dense.rows])
+        self.b[dense.rows] -= on_injections(dense, self._lifted[stages.columns.ravel()])
+        self.a = Matrix(local, dense, sparse, self.cones.size, len(self.q))
+
+    @abstractmethod
+    def _arrange(self, border: Rows, places: BorderPlaces) -> tuple[Border, SparseRows]:
+        """The border's dense entries, by its own rows, and the rest of A, by those of b."""
 
     def original(self, x: Floats) -> Floats:
         """The program's variables."""
         fleet = self._lifted + self.blocks.basis @ x[: self.blocks.size]
-        return np.concatenate([fleet, x[self.blocks.size :]])
+        return np.concatenate([fleet[: self.blocks.stated], x[self.blocks.size :]])
 
     def pressed_bounds(self) -> tuple[Indices, Indices, Floats]:
         """The row, the column and the entry of each bound on which a steep price presses."""
@@ -79,24 +116,31 @@ class System:
         return duals
 
     def _set_cost(self, program: Program, curvature_scale: float, unit_price: float) -> None:
-        blocks, first_own = self.blocks, self.blocks.variables
+        blocks, first_own = self.blocks, self.blocks.stated
         slope, diagonal = program.slope() / unit_price, program.diagonal() * curvature_scale
-        squares = diagonal[:first_own]
+        copies = (0, blocks.variables - first_own)
+        fleet_slope, squares = (
+            np.pad(slope[:first_own], copies),
+            np.pad(diagonal[:first_own], copies),
+        )
         if squares[~blocks.is_port].any():
             raise UnsuitedError
         self.flat_curvature = blocks.squares_to_blocks @ squares[blocks.is_port]
         self.flat_curvature += curvature_scale * blocks.flat_curvature
-        upper = np.zeros((self.own, self.own))
-        for row, column, value in program.curvatures[1:]:
-            upper[row - first_own, column - first_own] += curvature_scale * value
-        self.own_curvature = upper + np.triu(upper, 1).T + np.diag(diagonal[first_own:])
+        squared = first_own + np.flatnonzero(diagonal[first_own:])
+        parts = [(squared, squared, diagonal[squared])]
+        for row, column, value in program.curvatures[1:]:  # upper halves
+            off = row != column
+            parts += [(row, column, curvature_scale * value)]
+            parts += [(column[off], row[off], curvature_scale * value[off])]
+        row, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
+        self.own_curvature: Triplets = row - first_own, column - first_own, value
         pull = curvature_scale * (blocks.curvature @ self._lifted) + squares * self._lifted
-        self.constant = float((slope[:first_own] + pull / 2) @ self._lifted)
-        self.q = np.append((slope[:first_own] + pull) @ blocks.basis, slope[first_own:])
-        row, column = np.nonzero(self.own_curvature)
-        on_own = blocks.size + row, blocks.size + column, self.own_curvature[row, column]
-        on_fleet = blocks.as_matrix(self.flat_curvature)
-        self.cost = Cost(on_fleet, SparseRows.of_triplets(*on_own), self.q)
+        self.constant = float((fleet_slope + pull / 2) @ self._lifted)
+        self.q = np.append((fleet_slope + pull) @ blocks.basis, slope[first_own:])
+        shift = blocks.size - first_own
+        on_own = SparseRows.of_triplets(row + shift, column + shift, value)
+        self.cost = Cost(blocks.as_matrix(self.flat_curvature), on_own, self.q)
 
     def _local_rows(self, program: Program, unit_kw: float) -> SparseRows:
         """Sets their part of b."""
@@ -109,95 +153,3 @@ class System:
         )
         self.b[rows] = bound - blocks.rows @ self._lifted
         return blocks.reduced_rows._replace(rows=rows)
-
-    def _border(self, border: Rows, stages: Stages, unit_kw: float) -> tuple[Border, SparseRows]:
-        """Its entries on the fleet, and on the aggregator's variables. Sets its part of b."""
-        blocks, places = self.blocks, _BorderPlaces.of(self.cones, self.blocks)
-        rows, is_own = places.rows, border.column >= blocks.variables
-        own = border.row[is_own], border.column[is_own] - blocks.variables, border.value[is_own]
-        pieces = _fleet_pieces(border, ~is_own, places.cone_rows, stages)
-        dense = self._sort_rows(places, own, pieces, stages)
-        self.labels = places.labels(border)
-        """Of the border's inequalities and cones."""
-        self.b[rows] = border.bound / unit_kw
-        self.b[rows[dense.rows]] -= on_injections(dense, self._lifted[stages.columns.ravel()])
-        own_entries = rows[own[0]], blocks.size + own[1], own[2]
-        return dense._replace(rows=rows[dense.rows]), SparseRows.of_triplets(*own_entries)
-
-    def _sort_rows(
-        self, places: "_BorderPlaces", own: Triplets, pieces: list[Pieces], stages: Stages
-    ) -> Border:
-        """Tell tied rows from market rows, and order them. `own` are the aggregator's entries."""
-        rows, cone_rows, count = places.rows, places.cone_rows, len(places.rows)
-        radii = cone_rows[:, 0]  # a radius has no entry on the fleet, and comes last
-        is_tied = np.zeros(count, bool)
-        is_tied[np.concatenate([radii, *(part.row for part in pieces)])] = True
-        elastic = Elastic.among(own, is_tied, places.is_inequality, self.own_curvature.any(axis=0))
-        is_market = ~is_tied
-        is_market[elastic.bounds] = False
-        self.market_columns = np.delete(np.arange(self.own), elastic.columns)
-        """The aggregator's variables that are not elastic, counted from its first."""
-        on_own = _dense_columns(own, count, self.market_columns, self.own)
-        touches_own = np.asarray(on_own.any(axis=1))
-        touches_own[cone_rows] = touches_own[cone_rows].any(axis=1, keepdims=True)
-        dense = Border.of(stages, pieces, touches_own)
-        self.first_on_own = int((~touches_own[dense.rows]).sum())
-        """The tied rows before this one touch none of those variables."""
-        tied, rank = np.append(dense.rows, radii), np.zeros(count, int)
-        rank[tied] = np.arange(len(tied))
-        self.elastic = elastic._replace(
-            columns=self.blocks.size + elastic.columns,
-            tied=rank[elastic.tied],
-            bounds=rows[elastic.bounds],
-        )
-        """Its tied rows are given by their place in `tied_rows`."""
-        self.tied_rows, self.market_rows = rows[tied], rows[is_market]
-        self.tied_on_own, self.market_on_own = on_own[tied], on_own[is_market]
-        return dense
-
-
-class _BorderPlaces(NamedTuple):
-    """The border's rows are its equalities, its inequalities, and then three for each cone."""
-
-    rows: Indices
-    """Where each stands in b."""
-    is_inequality: Flags
-    cone_rows: Indices
-
-    @classmethod
-    def of(cls, cones: Cones, blocks: FleetBlocks) -> "_BorderPlaces":
-        linear, conic = cones.split(np.arange(cones.size))
-        linear, conic = linear[blocks.inequality_count :], conic[:, blocks.cone_count :]
-        rows = np.concatenate([np.arange(cones.equalities), linear, conic.T.ravel()])
-        cone_rows = np.arange(len(rows) - conic.size, len(rows)).reshape(-1, 3)
-        return cls(rows, np.isin(rows, linear), cone_rows)
-
-    def labels(self, border: Rows) -> Indices:
-        """A row that has none is known by its place."""
-        assert border.labels is not None
-        labels = np.where(border.labels > 0, border.labels, -1 - np.arange(len(self.rows)))
-        return np.append(labels[self.is_inequality], labels[self.cone_rows[:, 0]])
-
-
-def _dense_columns(triplets: Triplets, rows: int, wanted: Indices, columns: int) -> Floats:
-    (row, column, value), place = triplets, np.full(columns, len(wanted))
-    place[wanted] = np.arange(len(wanted))
-    dense = np.zeros((rows, len(wanted) + 1))  # the last column takes those that are not wanted
-    np.add.at(dense, (row, place[column]), value)
-    return dense[:, :-1]
-
-
-def _fleet_pieces(
-    border: Rows, of_fleet: Flags, cone_rows: Indices, stages: Stages
-) -> list[Pieces]:
-    """The border's entries on the fleet, with zeros for a cone's part that has none."""
-    listed = stages.pieces(border.row[of_fleet], border.column[of_fleet], border.value[of_fleet])
-    pieces, has_piece = [*border.pieces, listed], np.zeros(len(border.bound), bool)
-    has_piece[np.concatenate([part.row for part in pieces])] = True
-    if has_piece[cone_rows[:, 0]].any():
-        raise UnsuitedError
-    parts = cone_rows[:, 1:].ravel()
-    if len(empty := parts[~has_piece[parts]]):
-        anywhere = np.full_like(empty, stages.columns[0, 0])
-        pieces.append(stages.pieces(empty, anywhere, np.zeros(len(empty))))
-    return pieces

@@ -9,11 +9,11 @@ from scipy.linalg import lapack
 from cosim.arrays import Floats, Indices
 from cosim.solver.structured.block_factor import (
     BlockFactor,
-    BlockLayout,
     factor_blocks,
     through_blocks,
 )
 from cosim.solver.structured.border import Border, add_transposed_border, border_times
+from cosim.solver.structured.dense_system import DenseSystem
 from cosim.solver.structured.elastic import (
     Elastic,
     add_elastic_squares,
@@ -25,7 +25,6 @@ from cosim.solver.structured.matrix import Matrix, add_coupling
 from cosim.solver.structured.scaling import Scaling, conic_square, scaling_of, weighted
 from cosim.solver.structured.schur import fill_schur
 from cosim.solver.structured.sparse_rows import (
-    SparseRows,
     add_at,
     add_multiple,
     add_product,
@@ -33,7 +32,6 @@ from cosim.solver.structured.sparse_rows import (
     taken,
 )
 from cosim.solver.structured.stages import Links
-from cosim.solver.structured.system import System
 from cosim.solver.structured.tied_factor import (
     REGULARIZATION,
     TiedFactor,
@@ -70,11 +68,11 @@ class Factors(NamedTuple):
     market: MarketFactor
 
 
-class Newton:
+class DenseNewton:
     """Keeps what all iterations share. Each `factor` overwrites the factors of the last."""
 
-    def __init__(self, system: System) -> None:
-        self._system, blocks, cones = system, system.blocks, system.cones
+    def __init__(self, system: DenseSystem) -> None:
+        self.system, blocks, cones = system, system.blocks, system.cones
         self._fleet_curvature = system.flat_curvature.copy()
         self._fleet_curvature[blocks.diagonal_places] += REGULARIZATION
         self._market_columns = blocks.size + system.market_columns
@@ -82,7 +80,7 @@ class Newton:
         size = own + len(system.market_rows)
         self._market = np.zeros((size, size))
         self._market[:own, :own], self._market[own:, :own] = (
-            system.own_curvature[np.ix_(system.market_columns, system.market_columns)],
+            system.market_curvature,
             system.market_on_own,
         )
         self._market[:own, own:] = system.market_on_own.T
@@ -94,16 +92,13 @@ class Newton:
         dense = len(system.a.border.rows)
         self._tied = TiedFactor(np.empty((dense, dense)), parts, np.empty((len(parts), 3)))
 
-    def factor(self, slack: Floats, dual: Floats) -> Factors:
-        system, blocks, cones = self._system, self._system.blocks, self._system.cones
-        scaling = scaling_of(slack, dual, cones.equalities, cones.inequalities)
-        by_block = _factor_fleet(
-            blocks.layout, self._fleet_curvature, blocks.weights_to_blocks, blocks.inequality_count,
-            blocks.cone_count, scaling,
-        )  # fmt: skip
+    def factor(self, slack: Floats, dual: Floats) -> None:
+        system, blocks, cones = self.system, self.system.blocks, self.system.cones
+        self.scaling = scaling = scaling_of(slack, dual, cones.equalities, cones.inequalities)
+        by_block = factor_blocks(blocks.layout, blocks.hessian(self._fleet_curvature, scaling))
         assemble = partial(
             _assemble_tied, self._tied, system.tied_rows, system.elastic, system.a.border,
-            system.links, by_block, scaling,
+            system.stages.links, by_block, scaling,
         )  # fmt: skip
         assemble()
         cholesky_in_place(self._tied.upper, assemble)
@@ -117,14 +112,16 @@ class Newton:
         by_market = MarketFactor(
             self._market_columns, system.market_rows, self._linked, reach, lu.T, pivots
         )
-        return Factors(
+        self._factors = Factors(
             system.a, scaling, by_block, system.tied_rows, self._tied, system.elastic, by_market
         )
 
+    def solve(self, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats, Floats]:
+        return _solve(self._factors, for_x, for_z)
+
 
 @kernel
-def solve(factors: Factors, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats, Floats]:
-    """x and z, and then A x."""
+def _solve(factors: Factors, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats, Floats]:
     a, scaling, blocks, tied_rows, tied, elastic, market = factors
     own, bound_squares = len(market.columns), _linear_square(scaling, elastic.bounds)
     free = len(for_x) - own - len(elastic.columns)
@@ -164,24 +161,6 @@ def _solve_market(market: MarketFactor, for_own: Floats, for_z: Floats, tied: Fl
         add_multiple(solved, -solved[i], lu[i, :i])
     add_multiple(reached, -1.0, np.dot(reach, taken(solved, linked)))
     return solved
-
-
-@kernel
-def _factor_fleet(
-    layout: BlockLayout,
-    curvature: Floats,
-    weights_to_blocks: SparseRows,
-    inequalities: int,
-    cones: int,
-    scaling: Scaling,
-) -> BlockFactor:
-    weights = np.zeros(inequalities + 6 * cones)
-    add_multiple(weights, 1.0, scaling.linear_weights[:inequalities])
-    conic = conic_square(scaling.conic[:cones], True)
-    add_multiple(weights[inequalities:], 1.0, conic.reshape(conic.size))
-    return factor_blocks(
-        layout, add_transposed_product(weights_to_blocks, weights, curvature.copy())
-    )
 
 
 @kernel
