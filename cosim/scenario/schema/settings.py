@@ -160,5 +160,4 @@ class Settings(Section):
             problem = f"is {steps:,} steps; the limit is {MAX_HORIZON_STEPS:,}. Shorten it."
             raise key_error(key, problem)
         settled = {"horizon_steps": steps, "horizon_hours": None}
-        vars(self)["controller"] = stated.model_copy(update=settled)
-        return self
+        return self.model_copy(update={"controller": stated.model_copy(update=settled)})
