@@ -1,6 +1,6 @@
 """A whole AC-true step beside one plain EPA, where its time goes, and how it scales.
 
-    python benchmarks/speed.py [step scale cliffs length objective solvers] [--scenarios DIR]
+    python benchmarks/speed.py [PART ...] [--scenarios DIR]
 
 Each measurement runs in a new process with one BLAS thread. Use a quiet machine.
 A scenario runs in the format of its file, except where a row says format 2.
@@ -18,8 +18,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any, NamedTuple, TypeVar
+from unittest.mock import patch
 
 import long_file
 import psutil
@@ -29,11 +30,13 @@ from common import SCENARIOS, add_scenarios_option, parse_with_parts, print_tabl
 
 import cosim
 from cosim.control import planning
-from cosim.stopwatch import seconds_by_activity
+from cosim.stopwatch import MACHINE_CODE, seconds_by_activity
+from cosim.store.recorder import Recorder
 from cosim.studies.one_feeder import one_feeder
 
 ROUNDS = 20  # a command's start takes longer than its steps, and its noise falls on them
 MANY_STEPS = 28
+HORIZON = "controller.horizon_steps"
 OVERLOAD = 1.7  # of the load of IEEE 123
 NUMERICAL = ("numpy", "scipy", "pandas", "cvxpy", "opendssdirect", "pyarrow", "mosaik")
 Result = TypeVar("Result")
@@ -60,6 +63,7 @@ def measure_run(path: Path, overrides: dict[str, Any]) -> Measured:
     if summary["delivered_share"] < 1 and not may_fail:
         raise RuntimeError(f"{path.name} broke a promise: {summary['statuses']}")
     per_step = {name: seconds / summary["steps"] for name, seconds in seconds_by_activity.items()}
+    per_step.pop(MACHINE_CODE, None)
     per_step["mosaik and messages"] = summary["seconds_per_step"] - sum(per_step.values())
     return Measured(summary["seconds_per_step"], per_step, peak_mb(), report_mb)
 
@@ -180,11 +184,73 @@ def cliffs(scenarios: Path) -> None:
     few = {"time.steps": 4, "time.step_minutes": 5}
     cases = {f"{n} steps": few | {"controller.horizon_steps": n} for n in (12, 288)}
     compare(scenarios / "ieee13.toml", "Horizon", cases)
-    cases = {f"{n} steps": {"time.steps": 3, "controller.horizon_steps": n} for n in (12, 36, 72)}
-    compare(scenarios / "ieee123.toml", "Horizon", cases)
     few = {"time.steps": 3, "feeder.limits": "strict"}
     cases = {f"{load:.0%}": few | {"feeder.load": load} for load in (1.0, 1.3, OVERLOAD)}
     compare(scenarios / "ieee123.toml", "Load, with `strict` limits", cases)
+
+
+def later_steps(path: Path, overrides: dict[str, Any]) -> tuple[float, float]:
+    """The processor's seconds for each step after the first, and the peak memory."""
+    scenario, ends = load(path, overrides), []
+    record = Recorder.record
+
+    def record_and_time(recorder: Recorder, number: int, reports: Any) -> Any:
+        rows = record(recorder, number, reports)
+        ends.append(process_time())
+        return rows
+
+    with patch.object(Recorder, "record", record_and_time):
+        results = cosim.run(scenario, progress=False, report=False)
+    if results.summary["delivered_share"] < 1:
+        raise RuntimeError(f"{path.name} broke a promise: {results.summary['statuses']}")
+    return (ends[-1] - ends[0]) / (len(ends) - 1), peak_mb()
+
+
+def horizon(scenarios: Path) -> None:
+    usual = {"format": 2, "time.step_minutes": 15, "time.steps": 9}
+    found = {
+        steps: apart(later_steps, scenarios / "ieee123.toml", usual | {HORIZON: steps})
+        for steps in (12, 24, 48, 96)
+    }
+    rows = (
+        (f"{steps} steps", f"{seconds:.2f}", f"{seconds / found[12][0]:.1f}", f"{memory:,.0f}")
+        for steps, (seconds, memory) in found.items()
+    )
+    print_table(("Horizon, `ieee123`", "s a step", "Ratio", "Peak memory, MB"), rows)
+
+
+def processor_seconds(*arguments: str, **environment: str) -> float:
+    """Of Python with these arguments, and its children. Windows reports none, so there it is the
+    wall time."""
+    before, started = sum(os.times()[2:4]), perf_counter()
+    command = [sys.executable, *arguments]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | environment)
+    return sum(os.times()[2:4]) - before or perf_counter() - started
+
+
+def start(scenarios: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        run = "-m", "cosim", "run", "-q", "--overwrite", "-o", str(Path(folder, "out"))
+        imports = "-c", "import cvxpy, pandas, mosaik, opendssdirect, plotly"
+        rounds = [(processor_seconds(*run, "tiny"), processor_seconds(*imports)) for _ in range(4)]
+        tiny_s, imports_s = map(min, zip(*rounds, strict=True))
+        empty = str(Path(folder, "code"))
+        first_s, second_s = (
+            processor_seconds(*run, "paper", NUMBA_CACHE_DIR=empty) for _ in range(2)
+        )
+    pairs = [
+        (
+            "`cosim run tiny`",
+            "importing cvxpy, pandas, mosaik, opendssdirect and plotly",
+            tiny_s,
+            imports_s,
+        ),
+        ("The first `cosim run paper`", "the second", first_s, second_s),
+    ]
+    rows = (
+        (a, b, f"{one:.1f}", f"{other:.1f}", f"{one / other:.1f}") for a, b, one, other in pairs
+    )
+    print_table(("Measure", "Against", "Seconds", "Its seconds", "Ratio"), rows, 2)
 
 
 def length(scenarios: Path) -> None:
@@ -226,7 +292,8 @@ def objective(scenarios: Path) -> None:
 
 
 def main(argv: Sequence[str] | None = ()) -> None:
-    parts = {part.__name__: part for part in (step, scale, cliffs, length, objective, solvers)}
+    every = step, scale, horizon, start, cliffs, length, objective, solvers
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     add_scenarios_option(parser)
     arguments = parse_with_parts(parser, parts, argv)

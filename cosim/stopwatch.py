@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 
+MACHINE_CODE = "making or loading machine code"
+"""The activity that belongs to no step."""
+
 _open = threading.local()
 seconds_by_activity: defaultdict[str, float] = defaultdict(float)
 

@@ -1,8 +1,10 @@
 """run the closed loop"""
 
+import gc
 from argparse import ArgumentParser, Namespace
 
 from cosim.commands.arguments import add_output, add_scenario, output_of, print_results, scenario_of
+from cosim.supervisor import is_supervised
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -14,6 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def execute(arguments: Namespace) -> None:
     from cosim.studies.run import run
 
+    if is_supervised():  # spares each search for garbage, and the last, the libraries' objects
+        gc.freeze()
     out = output_of(arguments)
     results = run(
         scenario_of(arguments),

@@ -112,10 +112,11 @@ def new_figure(x_title: str, *y_titles: str, height: int | None = None) -> go.Fi
     height = height or 200 + 170 * rows
     figure = go.Figure(layout={"template": _TEMPLATE, "height": height})
     make_subplots(rows, 1, shared_xaxes=True, vertical_spacing=32 / height, figure=figure)
-    for row, title in enumerate(y_titles, start=1):
-        figure.update_yaxes(title_text=title, row=row)
+    for row, title in enumerate(y_titles, start=1):  # `update_yaxes` would search all of them
+        figure.layout[f"yaxis{row}"].title.text = title
     lines = (part for line in x_title.split("<br>") for part in _TITLE_LINES.wrap(line))
-    return figure.update_xaxes(title_text="<br>".join(lines), row=rows)
+    figure.layout[f"xaxis{rows}"].title.text = "<br>".join(lines)
+    return figure
 
 
 def add_steps(

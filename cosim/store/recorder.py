@@ -11,7 +11,7 @@ import pyarrow as pa
 from cosim.grid.watch import Watch
 from cosim.messages import Report
 from cosim.scenario.resolved import Scenario
-from cosim.stopwatch import timed
+from cosim.stopwatch import MACHINE_CODE, seconds_by_activity, timed
 from cosim.store.journal import Checkpoint, Columns, Journal
 from cosim.store.step_row import step_row
 
@@ -31,10 +31,10 @@ class Recorder:
     ) -> None:
         self._feeders, self._journal, self._after_step = feeders, journal, after_step
         self._labels = {name: _labels(scenario) for name, scenario in feeders.items()}
-        self._earlier_s, self._started = start.seconds, perf_counter()
+        self._earlier_s, self._started = start.seconds, _clock()
 
     def start_clock(self) -> None:
-        self._started = perf_counter()
+        self._started = _clock()
 
     @timed("writing")
     def record(self, step: int, reports: Reports) -> dict[str, dict[str, Any]]:
@@ -68,10 +68,15 @@ class Recorder:
             step + 1 == scenario.timeline.steps or scenario.commitment_at(step + 1)
             for scenario in self._feeders.values()
         )
-        seconds = self._earlier_s + perf_counter() - self._started
+        seconds = self._earlier_s + _clock() - self._started
         self._journal.append(tables, step + 1, seconds, memory if resumable else None)
         self._after_step(step)
         return step_rows
+
+
+def _clock() -> float:
+    """It stands still while the solver's machine code is made, which only a first run does."""
+    return perf_counter() - seconds_by_activity.get(MACHINE_CODE, 0.0)
 
 
 def _labels(scenario: Scenario) -> dict[str, dict[str, Any]]:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from cosim.errors import CosimWarning, InputError, RunError
 from cosim.report.writing import write_report
@@ -27,6 +26,7 @@ from cosim.store.layout import write_layout
 from cosim.store.recorder import Recorder
 from cosim.store.run_summary import HEADERS
 from cosim.store.system_summary import summarize_dispatch
+from cosim.studies.progress import step_bar
 from cosim.transmission.operator import Operator
 from cosim.world.event_loop import deferred_interrupts
 from cosim.world.wiring import simulate
@@ -149,16 +149,14 @@ def _run_steps(folder: ResultFolder, system: System, progress: bool) -> None:
     }
     steps, older = system.timeline.steps, is_older(read_summary(folder.path))
     with (
-        tqdm(
-            total=steps, initial=start.steps, unit="step", disable=not progress, leave=False
-        ) as bar,
+        step_bar(steps, start.steps, progress) as advance,
         closing(Journal(folder, start, HEADERS, older)) as journal,
         threadpool_limits(1),
         deferred_interrupts() as stop_if_interrupted,
     ):
 
         def after_step(step: int) -> None:
-            bar.update()
+            advance(step)
             stop_if_interrupted()
 
         if start.steps < steps:

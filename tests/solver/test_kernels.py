@@ -17,6 +17,16 @@ def total(values):
 
 print(total(np.arange(4.0)))
 """
+ANNOUNCED = f"""
+import sys
+from cosim.stopwatch import MACHINE_CODE, seconds_by_activity
+from cosim.studies.progress import solver_messages
+
+sys.stderr = sys.stdout
+with solver_messages(True):
+    exec(compile({ADDS!r}, __file__, "exec"))
+print(seconds_by_activity[MACHINE_CODE] > 0)
+"""
 
 
 def python(*arguments, **environment):
@@ -41,6 +51,13 @@ def test_a_second_process_loads_the_machine_code(tmp_path):
     first, second = (python(tmp_path / "adds.py", **settings) for _ in range(2))
     assert "data saved" in first and "data saved" not in second and "data loaded" in second
     assert second.split()[-1] == "6.0"
+
+
+def test_only_a_first_compilation_is_announced_and_timed_apart(tmp_path):
+    (tmp_path / "adds.py").write_text(ANNOUNCED, encoding="utf-8")
+    first, second = (python(tmp_path / "adds.py", NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first.count("Compiling the solver") == 1 and "Compiling" not in second
+    assert first.split()[-1] == "True"
 
 
 def test_a_kernel_runs_where_its_code_cannot_be_kept():

@@ -4,6 +4,7 @@ numba is imported at the first call, so a study with only small problems pays ne
 its memory. The machine code is kept on disk, and later processes load it.
 """
 
+import logging
 import zlib
 from collections.abc import Callable
 from functools import cache, cached_property, update_wrapper
@@ -11,10 +12,13 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 from cosim.solver.structured.kept_code import ForgivingCache
-from cosim.stopwatch import timed
+from cosim.stopwatch import MACHINE_CODE, timed
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+LOG = logging.getLogger("cosim.solver")
+LOG.setLevel(logging.INFO)
 
 _OPTIONS = {
     # Sums may be reordered, but NaN and infinity keep their meaning: they show a failed step.
@@ -34,7 +38,7 @@ class _Kernel:
             return self._dispatcher(*arguments)
         if self._is_inner:  # its machine code has no entry for Python
             return self._function(*arguments)
-        with timed("compiling"):
+        with timed(MACHINE_CODE):
             result, self._is_ready = self._dispatcher(*arguments), True
             return result
 
@@ -48,9 +52,10 @@ class _Kernel:
         try:
             dispatcher = numba.njit(cache=True, **options)(self._function)
         except (RuntimeError, OSError):  # no folder can be written, so each process compiles
+            _announce_once()
             return numba.njit(**options)(self._function)
         if hasattr(dispatcher, "_cache"):  # not with NUMBA_DISABLE_JIT
-            dispatcher._cache = ForgivingCache(dispatcher._cache)
+            dispatcher._cache = ForgivingCache(dispatcher._cache, _announce_once)
         return dispatcher
 
     @property
@@ -70,6 +75,14 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 def inner(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """A kernel that only other kernels call, which makes it quicker to compile."""
     return cast(Callable[Arguments, Result], _Kernel(function, is_inner=True))
+
+
+@cache
+def _announce_once() -> None:
+    LOG.info(
+        "Compiling the solver for large fleets. This takes about half a minute, and is kept for "
+        "later runs."
+    )
 
 
 @cache
