@@ -127,3 +127,8 @@ def test_a_scenario_s_pv_is_held_against_the_sun(tmp_path):
     (tmp_path / "a.csv").write_text("time,x\n" + rows(sun(HONG_KONG), "%Y-%m-%d %H:%M"), "utf-8")
     with pytest.warns(CosimWarning, match="peaks at 04:30"):
         make_scenario(tmp_path, pv=[pv()], weather={"pv": {"file": "a.csv", "scale": 0.001}})
+
+
+@pytest.mark.parametrize("month", [3, 6, 7, 8, 10])
+def test_the_rare_direct_sun_of_the_aleutians_is_no_wrong_clock(play, month):
+    assert min(play(None, 3, f"2023-{month}-17", file="pvlib:703165TY.csv", column="dni")) >= 0

@@ -18,7 +18,7 @@ _SUNSHINE = re.compile(
     r"|(?:solar|global|shortwave|direct|diffuse).?rad|^f[dg]_lberg|^[dg]s_10|system output"
 )
 _NOT_SUNSHINE = re.compile(r"(?i)price|cost|source|flag|uncert|\bnet\b|_net")
-_NEARBY = 15 * DAY
+NEARBY = 15 * DAY
 _DARK_SHARE, _LEAST_DARK_HOURS = 0.02, 3
 # Clouds and a panel's tilt move the bulk of the light, and whole hours blur its dawn and dusk.
 _BULK_OFF_H, _ENDS_OFF_H = 0.75, 0.45
@@ -71,14 +71,16 @@ def noon_of(middles: Times, values: Values) -> Noon | None:
     if (counts > 0).sum() < 20 or not _LEAST_DARK_HOURS <= is_dark.sum() < 22:
         return None
     turns = np.exp(2j * np.pi * hours / 24) / counts[bins]
-    is_lit = values > _DARK_SHARE / 2 * means.max()
+    # A time of day is lit if it is so on any day, since clouds can darken whole mornings.
+    quarters = (4 * hours).astype(np.int64)
+    is_lit = np.isin(quarters, quarters[values > _DARK_SHARE / 2 * means.max()])
     bulk, ends = (float(np.angle(turns @ w)) * 12 / np.pi % 24 for w in (values, is_lit))
     return Noon(bulk, ends)
 
 
 def check_against_sun(samples: Samples, spec: FileSeries, timeline: Timeline) -> None:
     """Warn if the light is not where the site's sun is, or else if it plays far from noon."""
-    near = np.abs(samples.times - samples.origin) <= _NEARBY
+    near = np.abs(samples.times - samples.origin) <= NEARBY
     times, step = samples.times[near], typical_step(np.unique(samples.times[near]))
     middles = times + {"start": step // 2, "middle": 0, "end": -step // 2}[samples.position]
     if not 0 < step <= HOUR or not (noon := noon_of(middles, samples.values[near])):
@@ -97,7 +99,7 @@ def check_against_sun(samples: Samples, spec: FileSeries, timeline: Timeline) ->
         )
         return
     start_on_wall = microseconds(timeline.start.tz_localize(None))
-    played_h = (noon.of_bulk + (start_on_wall - samples.origin) / HOUR) % 24
+    played_h = (noon.of_ends + (start_on_wall - samples.origin) / HOUR) % 24
     # A study in UTC may lie anywhere, so there the file's word or the user's is enough.
     is_settled = str(timeline.start.tz) == "UTC" and (leads or spec.zone) and spec.start is None
     if not is_settled and not _PLAUSIBLE_NOON_H[0] <= played_h <= _PLAUSIBLE_NOON_H[1]:

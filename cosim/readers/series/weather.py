@@ -14,7 +14,7 @@ from cosim.readers.series import zones
 from cosim.readers.series.samples import Samples, Times, instant_namer, step_edges, warn
 from cosim.readers.series.spec import FileSeries
 from cosim.readers.series.stamp_text import HOUR
-from cosim.readers.series.sunshine import hours_after, mean_noon_h, noon_of, site_noons_h
+from cosim.readers.series.sunshine import NEARBY, hours_after, mean_noon_h, noon_of, site_noons_h
 from cosim.readers.sources import zone_named
 from cosim.readers.table_files import file_version
 from cosim.readers.tables import fold, without_unit
@@ -167,7 +167,7 @@ def weather_samples(
     )
     offset = _utc_offset(path, year, spec, origin)
     edges = step_edges(zones.microseconds(origin), timeline, timeline.steps + lookahead_steps)
-    margin = 72 + int(spec.max_gap_minutes // 60)  # some days, to hold against the sun
+    margin = NEARBY // HOUR + int(spec.max_gap_minutes // 60)  # to hold against the sun
     first, last = (edges[[0, -1]] + offset) // HOUR
     wall = np.arange(first - margin, last + margin) * HOUR
     hours = _hour_numbers(pd.DatetimeIndex(wall.astype("datetime64[us]")))
