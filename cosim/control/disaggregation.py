@@ -7,12 +7,14 @@ import numpy as np
 
 from cosim import status
 from cosim.arrays import Complexes, Floats
+from cosim.control.knowledge import Knowledge
 from cosim.control.mixing import Candidate, imports_of, on_patch, on_path
 from cosim.control.offering import Commitment
 from cosim.control.reactive import corner_shares
+from cosim.grid.blame import MODEL, power_flows_of
 from cosim.grid.watch import Reading
-from cosim.optimize.correction import Checked, Corrector
-from cosim.optimize.grid_model import GridModel, StepGrid
+from cosim.optimize.correction import Checked
+from cosim.optimize.grid_model import StepGrid
 from cosim.optimize.network_rows import CheckPoint
 from cosim.optimize.problem import Problem
 from cosim.optimize.regions import Region
@@ -20,8 +22,9 @@ from cosim.optimize.row_generation import Chosen
 from cosim.optimize.weights import Weights
 from cosim.problems.device_terms import FeasibleFuture, reactive_as_planned
 from cosim.problems.import_terms import Tracking
+from cosim.problems.lasting_reserves import OrderedWhileHeld
+from cosim.problems.lossy_storage import DischargeLosses, admitting
 from cosim.problems.pd import pd
-from cosim.scenario.schema.settings import Settings
 
 AIM = 0.2  # of the delivery tolerance, which leaves the rest to the plant's own power flow
 
@@ -34,24 +37,42 @@ class Dispatch:
     linear: Reading
     """By the step's linear model with every device at zero, which the plan was made on."""
     flags: set[str]
+    binding: Sequence[int] = ()
+    """The limits that it meets, where no promise lists them."""
 
 
 @dataclass(frozen=True, eq=False)
 class Order:
-    """The promised steps that remain, with what the operator asked of each."""
+    """What the operator has asked of an offer."""
 
     made: Commitment
     offset: int
-    """How many of the promise's steps are over."""
-    command: Floats
-    """A row for each step: kW, and perhaps kvar."""
-    forecast_may_differ: bool
-    """Whether the present step may differ from its forecast."""
-    sun_as_forecast: bool
-    """Whether the devices can still do all that was planned."""
-    end_price_per_kwh: float | None
-    path: list[int] | None
-    """The trajectories among which PD must mix, if the plan knows of more than the costs."""
+    """How many of the promised steps are over."""
+    whole_command: Floats
+    """A row for each promised step: kW, and perhaps kvar."""
+
+    @property
+    def command(self) -> Floats:
+        """Of the steps that remain."""
+        return self.whole_command[self.offset :]
+
+    @property
+    def keeps_to_plan(self) -> bool:
+        """PD knows no agreed schedule and no cost of the user's, so it stays near such a plan."""
+        return self.made.base_is_agreed or self.made.plan.heeds_user
+
+    @property
+    def path(self) -> list[int]:
+        """The trajectories to mix. A base outside the bounds' devices is safe for one step only."""
+        made = self.made
+        is_ordered = made.base_is_agreed or made.plan.problem.terms(OrderedWhileHeld)
+        is_safe = len(made.grids) == 1 or is_ordered or self.is_base or not self.keeps_to_plan
+        return [0, 1, 2] if is_safe else [0, 2]
+
+    @property
+    def is_base(self) -> bool:
+        miss_kw = self.whole_command[:, 0] - self.made.promise.import_kw[1]
+        return bool(np.abs(miss_kw).max() <= self.aim_kw)
 
     @property
     def width_kw(self) -> float:
@@ -62,14 +83,14 @@ class Order:
         return AIM * status.delivery_tolerance_kw(self.width_kw)
 
 
-@dataclass(frozen=True, eq=False)
 class Disaggregator:
-    grid_model: GridModel
-    corrector: Corrector
-    settings: Settings
+    def __init__(self, known: Knowledge) -> None:
+        self._known, self.grid_model, self.settings = known, known.grid_model, known.settings
+        self.corrector = known.corrector
 
-    def dispatch(self, order: Order, grids: Sequence[StepGrid]) -> Dispatch:
-        """The set-points of the first of `grids`."""
+    def dispatch(self, order: Order) -> Dispatch:
+        """The set-points of the step last observed."""
+        grids = self._remaining(order)
         tried: list[Candidate] = []
         for candidate in self._candidates(order, grids):
             tried.append(candidate)
@@ -89,15 +110,20 @@ class Disaggregator:
         """Dispatches in the order in which they are preferred. The first without a fault counts."""
         grid_model, grid, made = self.grid_model, grids[0], order.made
         planned, target = made.promise.kva[:, order.offset], order.command[0]
-        may_mix, active_only = order.sun_as_forecast, len(target) == 1
-        if order.path and may_mix and active_only:
-            base = grid_model.evaluate(grid, planned[1])
-            asked = Candidate(planned[1], base, target, order.aim_kw, set())
-            yield (
-                asked
-                if not any(asked.faults)
-                else on_path(grid_model, grid, planned[order.path], asked)
+        may_mix, may_miss = (
+            not self._known.forecasts.may_err,
+            self.settings.controller.tracking_penalty,
+        )
+        active_only, path = len(target) == 1, planned[order.path]
+        # The plan chose its base with the later steps in view, which PD would not have.
+        if may_mix and (order.keeps_to_plan or (order.is_base and not may_miss)):
+            base = Candidate(
+                planned[1], grid_model.evaluate(grid, planned[1]), target, order.aim_kw, set()
             )
+            if 1 in order.path and not any(base.faults):
+                yield base
+            if active_only:
+                yield on_path(grid_model, grid, path, base)
         optima = []
         for optimum in self._optima(order, grids):
             optima.append(optimum)
@@ -107,7 +133,8 @@ class Disaggregator:
             yield on_path(grid_model, grid, planned[[0, -1]], asked)
             # When a live regulator moves, the import jumps, and the segment skips some commands.
             # A path through another dispatch has its jumps elsewhere.
-            others = (planned[1], *(one.kva for one in optima[::-1])) if grid_model.is_live else ()
+            others = [planned[1]] if grid_model.is_live or 1 in order.path else []
+            others += [one.kva for one in optima[::-1] if grid_model.is_live]
             for kva in others:
                 yield on_path(grid_model, grid, np.array([planned[0], kva, planned[-1]]), asked)
         elif may_mix and made.box:
@@ -117,7 +144,13 @@ class Disaggregator:
         """The optimum on the tangents at the plan, and then its corrections."""
         (shares, kva), region = _planned_mix(order), Region(self.grid_model, grids)
         problem, target = self._problem(order, shares, kva), order.command
-        opening = problem.nearest_to(kva) if order.path else problem
+        opening = problem
+        if order.made.plan.heeds_user or (
+            order.keeps_to_plan and not self._known.forecasts.may_err
+        ):
+            opening = problem.nearest_to(kva)
+        elif order.keeps_to_plan:  # with its costs, so that sunshine beyond the forecast is used
+            opening = problem.near(kva, 1.0)
         first = self.corrector.solve(opening, region, Checked.of(region, kva, _seeds(order)))
         if first.found and self.settings.controller.tracking_penalty:
             # The user has priced the miss, and it stands.
@@ -133,8 +166,13 @@ class Disaggregator:
     def _problem(self, order: Order, shares: Floats, kva: Complexes) -> Problem:
         made, offset, steps = order.made, order.offset, len(order.command)
         prices = made.prices.during(offset, offset + steps)
-        problem = pd(order.command, prices, self.settings, order.aim_kw, order.end_price_per_kwh)
-        if order.forecast_may_differ and order.command.shape[1] == 1:
+        end_value = replace(self._known.end_value(made.prices), ends_run=False)
+        problem = pd(order.command, prices, self.settings, order.aim_kw, end_value)
+        if steps > 1 and self._known.fleet and made.plan.problem.terms(DischargeLosses):
+            problem = admitting(self._known.fleet, problem, kva)
+        assert self._known.measured
+        differs = self._known.measured.loading != made.grids[offset].model.point.loading
+        if (differs or self._known.forecasts.may_err) and order.command.shape[1] == 1:
             weights = Weights.of(prices, self.settings.step_h)
             problem = problem.requiring(reactive_as_planned(weights, kva))
         return problem.requiring(
@@ -142,10 +180,24 @@ class Disaggregator:
             *(terms.on_mixes(shares[None], steps, offset) for terms in made.user_terms),
         )
 
+    def _remaining(self, order: Order) -> list[StepGrid]:
+        """The promised steps that remain, the present one as measured."""
+        grids, measured = list(order.made.grids[order.offset :]), self._known.measured
+        assert measured
+        loadings = [measured.loading, *(grid.model.point.loading for grid in grids[1:])]
+        planned = grids[0].settings, grids[0].model.point.loading
+        if order.offset or planned != (measured.settings, measured.loading):
+            with power_flows_of(MODEL, self._known.scenario.name, measured.step):
+                grids = self.grid_model.steps(measured.step, loadings)
+        for ahead, promised in enumerate(order.made.promise.grids[order.offset :]):
+            if promised.given_way_pu is not None:
+                grids[ahead] = grids[ahead].giving_way(promised.given_way_pu)
+        return grids
+
 
 def _planned_mix(order: Order) -> tuple[Floats, Complexes]:
     """For each command, the shares of the planned trajectories, and the dispatch nearest to it."""
-    promise, box, path = order.made.promise, order.made.box, order.path or [0, 1, 2]
+    promise, box, path = order.made.promise, order.made.box, order.path
     shares, mixes = np.zeros((len(order.command), 3)), []
     for row, (step, command) in zip(shares, enumerate(order.command, order.offset), strict=True):
         import_kw = np.maximum.accumulate(promise.import_kw[path, step])
@@ -154,7 +206,7 @@ def _planned_mix(order: Order) -> tuple[Floats, Complexes]:
             if abs(promise.import_kw[trajectory, step] - command[0]) <= order.aim_kw:
                 row[:] = np.eye(3)[trajectory] if trajectory in path else row
         mixes.append(row @ promise.kva[:, step])
-        if box and len(command) > 1 and not order.path:
+        if box and len(command) > 1 and not order.keeps_to_plan:
             ends = (box.ends_kw[:, step], box.ends_kvar[:, step])
             place = (np.interp(at, span, (0, 1)) for at, span in zip(command, ends, strict=True))
             mixes[-1] = np.array(corner_shares(*place)) @ box.kva[:, step]

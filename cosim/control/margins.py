@@ -5,36 +5,57 @@ The errors are independent, so what each takes from a bound adds up in squares.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.optimize.correction import Checked, Corrector
-from cosim.optimize.grid_model import GridModel, StepGrid
+from cosim.control.knowledge import Knowledge
+from cosim.optimize.correction import Checked
+from cosim.optimize.grid_model import StepGrid
 from cosim.optimize.network_rows import CheckPoint
+from cosim.optimize.problem import Problem
 from cosim.optimize.promise import Promise, promise_of
 from cosim.optimize.segment import Segment
 from cosim.optimize.terms import Horizon
 from cosim.optimize.weights import MISS_PENALTY, Weights
 from cosim.problems.device_terms import FeasibleFuture, reactive_as_planned
-from cosim.problems.import_terms import Area, ForecastMargin
+from cosim.problems.forecast_margins import DimmerLower, ForecastMargin
+from cosim.problems.import_terms import Area
 from cosim.problems.mpa import mpa
 from cosim.problems.user_terms import UserTerms
-from cosim.scenario.forecast import Forecasts
 
 
-@dataclass(frozen=True, eq=False)
 class Margins:
-    grid_model: GridModel
-    corrector: Corrector
-    forecasts: Forecasts
+    def __init__(self, known: Knowledge) -> None:
+        self.grid_model, self.corrector = known.grid_model, known.corrector
+        self.forecasts, self._has_pv = known.forecasts, "pv" in known.scenario.fleet.by_kind
 
-    def terms(self, grids: Sequence[StepGrid]) -> list[ForecastMargin]:
-        """For a plan: the width that the load's error will take from each of these steps."""
-        cases = self._under_wrong_load(grids)
-        idle_kw = [[grid.model.point.reading.import_kw for grid in case] for case in cases]
-        return [ForecastMargin(1.1 * np.ptp(idle_kw, axis=0))] if cases else []
+    @property
+    def are_kept(self) -> bool:
+        errors = ("load", "pv") if self._has_pv else ("load",)
+        return any(self.forecasts.truth_ratios(name, 1, True)[0] != 1 for name in errors)
+
+    def keeping_width(self, plan: Problem, grids: Sequence[StepGrid]) -> Problem:
+        """With the width that the load's error will take from each of these steps."""
+        if (room_kw := self._load_room_kw(grids)) is None:
+            return plan
+        price = MISS_PENALTY * plan.penalty / 2
+        return plan.adding_costs(ForecastMargin(room_kw.sum(axis=0)[None], price))
+
+    def around_base(self, plan: Problem, grids: Sequence[StepGrid], price: float) -> Problem:
+        """With room on each side of a base that will be commanded as it is."""
+        if (room_kw := self._load_room_kw(grids)) is not None:
+            plan = plan.adding_costs(ForecastMargin(room_kw, price))
+        pv_ratios = self.forecasts.truth_ratios("pv", len(grids), too_high=True)
+        return plan.requiring(DimmerLower(pv_ratios)) if (pv_ratios != 1).any() else plan
+
+    def _load_room_kw(self, grids: Sequence[StepGrid]) -> Floats | None:
+        """By how much the load's error may raise the import, and lower it."""
+        if not (cases := self._under_wrong_load(grids)):
+            return None
+        idle_kw = np.array([[g.model.point.reading.import_kw for g in c] for c in (grids, *cases)])
+        return np.asarray(1.1 * np.abs(np.sort(idle_kw, axis=0)[[-1, 0]] - idle_kw[0]))
 
     def of(
         self,

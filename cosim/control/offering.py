@@ -7,8 +7,9 @@ import numpy as np
 
 from cosim import status
 from cosim.arrays import Floats
+from cosim.control.knowledge import Knowledge
 from cosim.control.margins import Margins
-from cosim.control.planning import Plan
+from cosim.control.planning import Plan, pays_reserve
 from cosim.control.reactive import Box, reactive_box
 from cosim.messages import Offer, Prices
 from cosim.optimize.correction import Checked, Corrector
@@ -21,7 +22,6 @@ from cosim.problems.device_terms import FeasibleFuture
 from cosim.problems.lasting_reserves import held_shares
 from cosim.problems.reactive_range import reactive_range
 from cosim.problems.user_terms import UserTerms
-from cosim.scenario.schema.settings import Settings
 
 LEAST_HELD_SHARE = 0.1  # a smaller part of a step would magnify the power flow's rounding
 
@@ -44,25 +44,29 @@ class Commitment:
     offer: Offer
     withheld_kw: Floats
     """The width given up against forecast errors."""
+    base_is_agreed: bool
 
 
 def make_offer(
+    known: Knowledge,
     plan: Plan,
     prices: Prices,
     grids: Sequence[StepGrid],
     promised: int,
     base_is_agreed: bool,
-    margins: Margins,
-    settings: Settings,
 ) -> Commitment:
     """`grids` are those of the steps for which the bounds must hold."""
-    grid_model, corrector, step_h = margins.grid_model, margins.corrector, settings.step_h
+    grid_model, corrector, settings = known.grid_model, known.corrector, known.settings
+    margins, step_h = Margins(known), settings.step_h
     problem = plan.problem.after(plan.optimum.solution)
     held, user_terms = (
         _verified(corrector, grid_model, problem, plan, grids),
         problem.terms(UserTerms),
     )
     promise, ends_kw = held.first(promised), np.sort(held.import_kw[[0, -1], :promised], axis=0)
+    if base_is_agreed or not pays_reserve(problem):
+        # A bound that nothing pushes outwards can end up inside the base, by its other losses.
+        ends_kw = np.sort(promise.import_kw, axis=0)[[0, -1]]
     if settings.held_steps:
         shares = held_shares(min(settings.held_steps, len(grids)))
         ends_kw = promise.import_kw[1] + _lasting_reserves_kw(held.import_kw, shares)[:, None]
@@ -78,6 +82,13 @@ def make_offer(
         box = reactive_box(corrector, grid_model, boxed, promise, ends_kw, user_terms)
         ends_kw = box.ends_kw
     lower_kw, upper_kw = _inside_margins(ends_kw, margin_kw, promise)
+    if base_is_agreed:  # the operator has planned with it, so a margin must not move it
+        base_kw = np.clip(promise.import_kw[1], *ends_kw)
+        short_kw = np.maximum(lower_kw - base_kw, base_kw - upper_kw)
+        lower_kw, upper_kw = np.minimum(lower_kw, base_kw), np.maximum(upper_kw, base_kw)
+        for step, flags in enumerate(promise.flags):
+            if not status.is_delivered(upper_kw[step] - lower_kw[step], max(short_kw[step], 0)):
+                flags.add(status.NO_MARGIN)
     offer = Offer(
         prices.step, lower_kw, np.clip(promise.import_kw[1], lower_kw, upper_kw), upper_kw
     )
@@ -87,7 +98,9 @@ def make_offer(
         base = np.clip(box.base_kvar, lower, upper)
         offer = replace(offer, lower_kvar=lower, base_kvar=base, upper_kvar=upper)
     withheld_kw = (ends_kw[1] - ends_kw[0]) - (upper_kw - lower_kw)
-    return Commitment(prices, plan, user_terms, held, promise, box, grids, offer, withheld_kw)
+    return Commitment(
+        prices, plan, user_terms, held, promise, box, grids, offer, withheld_kw, base_is_agreed
+    )
 
 
 def _verified(

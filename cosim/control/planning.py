@@ -4,17 +4,18 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes
+from cosim.arrays import Complexes, Floats, packed, unpacked
+from cosim.control.knowledge import Knowledge
 from cosim.grid.limits import Limits
 from cosim.grid.watch import Reading
-from cosim.optimize.correction import Checked, Corrector
-from cosim.optimize.grid_model import VERIFIED_PU, GridModel, StepGrid
+from cosim.optimize.correction import Checked
+from cosim.optimize.grid_model import VERIFIED_PU, StepGrid
 from cosim.optimize.network_rows import CheckPoint, worst_first
-from cosim.optimize.problem import Problem
+from cosim.optimize.problem import BASE, Problem
 from cosim.optimize.regions import Region
 from cosim.optimize.row_generation import (
     TOLERANCE_PU,
@@ -28,7 +29,7 @@ from cosim.optimize.terms import QuadraticPenalty
 from cosim.problems.device_terms import DeviceCosts, EndValue
 from cosim.problems.import_terms import EnergyCost, ReserveIncome
 from cosim.problems.lasting_reserves import LaterReserveIncome
-from cosim.scenario.schema.controller import ControllerSection
+from cosim.problems.lossy_storage import with_discharge_losses
 
 LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be planned again
 UNMENDED_PU = 1e-3  # with `ac`: less than the error of the tangent that the plan is made on
@@ -43,11 +44,17 @@ NEAR_CAP_PU = 0.01  # of the feeder's load: mending another limit changes the lo
 class Plan(NamedTuple):
     problem: Problem
     optimum: LinearOptimum
+    import_kw: Floats
+    """Shaped (trajectories, steps). With the base's losses that the models leave out."""
 
     @property
     def heeds_user(self) -> bool:
         """Whether the user's terms have shaped it."""
         return any(link.binds for link in self.optimum.solution.links)
+
+
+def pays_reserve(problem: Problem) -> bool:
+    return any(np.any([t.up_price, t.down_price]) for t in problem.terms(ReserveIncome))
 
 
 def with_agreed_base(epa: Problem, agreed_kva: Complexes) -> Problem:
@@ -62,22 +69,53 @@ def with_agreed_base(epa: Problem, agreed_kva: Complexes) -> Problem:
 class Planner:
     """Carries the rows that mattered from plan to plan, so that most plans need one solve."""
 
-    def __init__(
-        self, grid_model: GridModel, corrector: Corrector, stated: ControllerSection
-    ) -> None:
-        self._grid_model, self._corrector, self._stated = grid_model, corrector, stated
+    def __init__(self, known: Knowledge) -> None:
+        self._known, self._grid_model, self._corrector = known, known.grid_model, known.corrector
+        self._stated = known.settings.controller
         self.carried: list[tuple[int, int, int]] = []
         """The trajectory, step and number of each limit that was tight in the last plan."""
+        self._base = (0, "")
+        """The last plan's first step and its base, packed. The next is likely to be near it."""
+
+    @property
+    def memory(self) -> dict[str, Any]:
+        return {"carried": self.carried, "base": self._base}
+
+    @memory.setter
+    def memory(self, memory: dict[str, Any]) -> None:
+        self.carried, self._base = memory["carried"], memory.get("base", self._base)
 
     def plan(self, problem: Problem, grids: Sequence[StepGrid]) -> Plan:
         # `ac` holds the promised steps exactly when it corrects them.
         exact_steps = 0 if self._grid_model.is_ac else self._stated.commit_steps
         tolerances_pu = chain([TOLERANCE_PU] * exact_steps, repeat(LOOKAHEAD_TOLERANCE_PU))
         points = on_trajectories(grids, len(problem.trajectories), tolerances_pu)
-        optimum = solve_on_network(
-            self._corrector.coordinator, problem, points, self._seeds(problem),
-            unmended_pu=0.0 if exact_steps else UNMENDED_PU,
-        )  # fmt: skip
+        seeds, first_step, losses = self._seeds(problem), problem.horizon.first_step, None
+        last_kva = unpacked(self._base[1], "<c8").reshape(-1, len(grids[0].model.point.kva))
+        near_kva = last_kva[min(first_step - self._base[0], len(last_kva) - 1) :].astype(complex)
+        # Paid reserve prices the outer trajectories' losses too, and for those it is not convex.
+        is_paid = pays_reserve(problem)
+        for energy in problem.terms(EnergyCost) if not is_paid else ():
+            if losses := self._known.losses(grids, [grid.model for grid in grids], near_kva):
+                problem = problem.adding_costs(*losses.terms(problem, energy.price))
+
+        def solve(problem: Problem) -> LinearOptimum:
+            unmended_pu, coordinator = (
+                0.0 if exact_steps else UNMENDED_PU,
+                self._corrector.coordinator,
+            )
+            found = solve_on_network(coordinator, problem, points, seeds, unmended_pu=unmended_pu)
+            seeds.update(found.chosen)
+            return found
+
+        if self._known.fleet and problem.terms(EnergyCost):
+            problem, optimum = with_discharge_losses(self._known.fleet, problem, solve, is_paid)
+        else:
+            optimum = solve(problem)
+        base, import_kw = problem.trajectories.index(BASE), optimum.import_kw
+        if losses:
+            import_kw += losses.extra_kw(optimum.solution.kva[base])
+            self._base = first_step, packed(optimum.solution.kva[base], "<c8")
         most_broken = priced_share(points) if optimum.soft else None
         self.carried = [
             (point.trajectory, problem.horizon.first_step + point.step, number)
@@ -87,7 +125,7 @@ class Planner:
                 numbers, points[point].limits, optimum.readings[point], most_broken
             )
         ]
-        return Plan(problem, optimum)
+        return Plan(problem, optimum, import_kw)
 
     def on_own_tangents(self, plan: Plan, grids: Sequence[StepGrid]) -> Plan:
         """Correct the whole plan with its costs, where the nearest dispatch would not do.
@@ -95,7 +133,7 @@ class Planner:
         That only moves inwards, so it would miss the headroom that a live regulator gives. Nor can
         it mend the import of an interval without width, whose active power it must keep.
         """
-        grid_model, (problem, optimum) = self._grid_model, plan
+        grid_model, (problem, optimum, _) = self._grid_model, plan
         must_hold = grid_model.is_ac and bool(plan.heeds_user and problem.import_tolerance_kw)
         for step, grid in enumerate(grids if grid_model.is_ac else ()):
             if np.isfinite(grid.limits.import_range_kw).any():
@@ -111,7 +149,8 @@ class Planner:
         region = Region(grid_model, grids, tolerance_pu)
         start = Checked.of_optimum(region, optimum)
         found = corrector.corrected(problem, region, start, proximal_weight=PROXIMAL_WEIGHT).found
-        return Plan(problem, found or optimum)
+        assert found
+        return Plan(problem, found, plan.import_kw + found.import_kw - optimum.import_kw)
 
     def _seeds(self, problem: Problem) -> Chosen:
         """Each carried row near its own step. One that many steps needed, at every step."""

@@ -20,6 +20,7 @@ from cosim.optimize.regions import Checks, Region, Shrinking
 from cosim.optimize.segment import INTERPOLATION, SAMPLED
 from cosim.problems.device_terms import FeasibleFuture
 from cosim.problems.user_terms import UserTerms
+from cosim.status import is_delivered
 
 PROXIMAL_WEIGHTS = (0.003, 0.1)  # against moving far from the tangents, in each round of the search
 # Each side of the box in kvar is a pair of a plan's lower and upper trajectory.
@@ -48,6 +49,15 @@ class Patch(Region):
 
     def check_step(self, kva: Complexes, step: int) -> Checks:
         return {point: self.evaluate(point, kva) for point in _samples(step)}
+
+    def holds(self, checks: Checks) -> bool:
+        """In a thin patch the bent edges can cross, and then no box fits between them."""
+        ends = (_inner_ends(checks, step) for step in {point.step for point in checks})
+        fits = all(
+            is_delivered(max(kw[1] - kw[0], 0), *(max(low - high, 0) for low, high in (kw, kvar)))
+            for kw, kvar in ends
+        )
+        return fits and super().holds(checks)
 
     def shrinking(self, kva: Complexes, step: int) -> Shrinking:
         """Towards the base. Over several steps, only a dispatch on the segment is safe."""
@@ -86,17 +96,17 @@ def _samples(step: int) -> list[CheckPoint]:
     return [CheckPoint(step, corner_shares(*at)) for at in product(SAMPLED, SAMPLED)]
 
 
+def _inner_ends(checks: Checks, step: int) -> Floats:
+    """Of kW and of kvar: the bounds inside the patch's edges, which the losses bend."""
+    readings = [checks[point].reading for point in _samples(step)]
+    p_kw = np.reshape([reading.import_kw for reading in readings], (len(SAMPLED), -1))
+    q_kvar = np.reshape([reading.import_kvar for reading in readings], (len(SAMPLED), -1)).T
+    edges = [(INTERPOLATION @ one[0], INTERPOLATION @ one[-1]) for one in (p_kw, q_kvar)]
+    return np.array([(low.max(), high.min()) for low, high in edges])
+
+
 def _inner_box(patch: Checked, ends_kw: Floats, base_kvar: Floats) -> Box:
-    """The largest box inside the patch's edges, which the losses bend."""
-    readings = [patch.checks[s].reading for step in range(len(base_kvar)) for s in _samples(step)]
-    shape, inner = (-1, len(SAMPLED), len(SAMPLED)), []
-    p_kw = np.reshape([reading.import_kw for reading in readings], shape).transpose(1, 2, 0)
-    q_kvar = np.reshape([reading.import_kvar for reading in readings], shape).T
-    for values in (p_kw, q_kvar):
-        low, high = (
-            (INTERPOLATION @ values[0]).max(axis=0),
-            (INTERPOLATION @ values[-1]).min(axis=0),
-        )
-        middle = (low + high) / 2
-        inner.append(np.array([np.minimum(low, middle), np.maximum(high, middle)]))
-    return Box(patch.kva, np.clip(inner[0], *ends_kw), inner[1], np.clip(base_kvar, *inner[1]))
+    ends = np.stack([_inner_ends(patch.checks, step) for step in range(len(base_kvar))], axis=-1)
+    middle = ends.mean(axis=1)
+    kw, kvar = np.stack([np.minimum(ends[:, 0], middle), np.maximum(ends[:, 1], middle)], axis=1)
+    return Box(patch.kva, np.clip(kw, *ends_kw), kvar, np.clip(base_kvar, *kvar))

@@ -1,86 +1,122 @@
 """The feeder's side of the exchange of schedules: the import it would choose at trial prices."""
 
-from collections.abc import Sequence
-from itertools import repeat
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
+from cosim.control.knowledge import Knowledge
+from cosim.control.margins import Margins
 from cosim.control.planning import LOOKAHEAD_TOLERANCE_PU
-from cosim.messages import Prices, Schedules
-from cosim.optimize.central import Central
-from cosim.optimize.grid_model import GridModel, StepGrid
+from cosim.messages import Prices, Schedules, Trial
 from cosim.optimize.network_rows import CheckPoint
 from cosim.optimize.problem import BASE, Problem, per_kw
-from cosim.optimize.row_generation import Chosen, PointModel, on_trajectories, solve_on_network
-from cosim.optimize.terms import Horizon, QuadraticPenalty
-from cosim.optimize.weights import Weights
-from cosim.problems.device_terms import DeviceCosts, EndValue, tie_breaks
-from cosim.problems.import_terms import EnergyCost
-from cosim.problems.schedule import schedule
-from cosim.scenario.schema.settings import Settings
+from cosim.optimize.regions import Region
+from cosim.optimize.row_generation import Chosen, LinearOptimum, PointModel, solve_on_network
+from cosim.optimize.terms import QuadraticPenalty
+from cosim.optimize.weights import MISS_PENALTY
+from cosim.problems.epa import epa
+from cosim.problems.import_terms import EnergyCost, ReserveIncome
+from cosim.problems.lossy_storage import with_discharge_losses
+from cosim.problems.schedule import own_schedule
 
 REMAINDER_PULL = 100.0  # times a typical price
 
 
-def own_schedule(prices: Prices, settings: Settings, end_price_per_kwh: float | None) -> Problem:
-    """The schedule that is cheapest for the feeder, with all of its costs."""
-    weights, horizon = Weights.of(prices, settings.step_h), Horizon(prices.step, len(prices.energy))
-    # The costs of one exchange must be on one scale, and no trial price may outbid comfort.
-    penalty = max(weights.penalty, settings.operator.lost_load_cost_per_mwh * settings.step_h / 1e3)
-    price = per_kw(prices.energy, settings.step_h)
-    return schedule(horizon, price, weights.reserve + weights.energy, penalty).adding_costs(
-        DeviceCosts(),
-        EndValue(end_price_per_kwh),
-        tie_breaks((BASE,), weights, settings.controller),
-    )
+def answers_for(
+    known: Knowledge, margins: Margins, prices: Prices, trial: Trial, remainder_kva: Complexes
+) -> "Answers":
+    """Where forecasts may be wrong, a schedule has outer trajectories that hold its margins."""
+    grids, end_value = known.grids(len(prices.energy)), known.end_value(prices, trial.end_price)
+    promised = min(known.scenario.promised_from(prices.step), len(grids))
+    problem = own_schedule(prices, known.settings, end_value)
+    if margins.are_kept:
+        outer = epa(prices, known.settings, end_value).without(ReserveIncome)
+        outer = replace(outer, unit_price=problem.unit_price, penalty=problem.penalty, recurs=False)
+        problem = margins.around_base(outer, grids[:promised], MISS_PENALTY * outer.penalty / 2)
+    answers = Answers(known, Region(known.grid_model, grids), remainder_kva, promised)
+    answers.begin(known.extended(problem, prices), trial)
+    return answers
 
 
 class Answers:
-    """The schedules of one step's exchange. Their problem is convex, so any mix is feasible."""
+    """The schedules of one exchange. They solve one convex problem, so any mix is feasible."""
+
+    _problem: Problem
+    _first: LinearOptimum | None
 
     def __init__(
-        self,
-        central: Central,
-        grid_model: GridModel,
-        settings: Settings,
-        problem: Problem,
-        grids: Sequence[StepGrid],
-        remainder_kva: Complexes,
+        self, known: Knowledge, region: Region, remainder_kva: Complexes, exact_steps: int
     ) -> None:
-        """`remainder_kva` is what is left of the last agreement, shaped (steps, ports)."""
-        self._central, self._step_h, self._remainder_kva = central, settings.step_h, remainder_kva
-        self._problem = problem.without(EnergyCost)
-        self._points = on_trajectories(grids, 1, repeat(LOOKAHEAD_TOLERANCE_PU))
-        # The next agreement is likely to be near the last.
-        for step, kva in enumerate(remainder_kva[: settings.controller.commit_steps]):
-            model, _, limits, *_ = grid_model.evaluate(grids[step], kva)
-            self._points[CheckPoint.on(0, 1, step)] = PointModel(
-                model, limits, LOOKAHEAD_TOLERANCE_PU
-            )
+        """`remainder_kva` is what is left of the last agreement, which the next will be near."""
+        self._known, self._remainder_kva, grids = known, remainder_kva, region.grids
+        self._models = [PointModel(g.model, g.limits, LOOKAHEAD_TOLERANCE_PU) for g in grids]
+        for step, kva in enumerate(remainder_kva[: min(exact_steps, len(grids))]):
+            model, _, limits, *_ = region.grid_model.evaluate(grids[step], kva)
+            self._models[step] = PointModel(model, limits, LOOKAHEAD_TOLERANCE_PU)
+        self._losses = known.losses(grids, [one.model for one in self._models], remainder_kva)
         self._chosen: Chosen = {}
         self._kva: list[Complexes] = []
 
-    def answer(self, energy_price: Floats) -> Schedules:
-        """The best schedule at these prices per MWh; the first time, the last agreement's too."""
-        price = per_kw(energy_price, self._step_h)
-        answers = [self._solve(price)]
-        if len(self._kva) == 1 and len(remainder_kva := self._remainder_kva):
+    def begin(self, problem: Problem, trial: Trial) -> None:
+        """The first trial settles the slopes of lossy storage, which all answers must share."""
+        assert self._known.fleet
+        solve = self.solver_at(trial)
+        self._problem, self._first = with_discharge_losses(self._known.fleet, problem, solve)
+
+    def solver_at(self, trial: Trial) -> Callable[[Problem], LinearOptimum]:
+        price, losses = per_kw(trial.energy, self._known.settings.step_h), self._losses
+
+        def solve(problem: Problem) -> LinearOptimum:
+            count = len(problem.trajectories)
+            points = {
+                CheckPoint.on(k, count, step): model
+                for k in range(count)
+                for step, model in enumerate(self._models)
+            }
+            problem = problem.without(EnergyCost).adding_costs(
+                EnergyCost(price), *(losses.terms(problem, price) if losses else ())
+            )
+            coordinator = self._known.corrector.coordinator
+            found = solve_on_network(coordinator, problem, points, self._chosen)
+            self._chosen = found.chosen
+            return found
+
+        return solve
+
+    def answer(self, trial: Trial) -> Schedules:
+        """The best schedule at a trial's prices; the first time, the last agreement's too."""
+        problem, solve, is_first = self._problem, self.solver_at(trial), self._first is not None
+        found, self._first = self._first or solve(problem), None
+        answers = [self._kept(trial, found)]
+        if is_first and len(remainder_kva := self._remainder_kva):
             centre_kva = self._kva[0].copy()
             centre_kva[: len(remainder_kva)] = remainder_kva[: len(centre_kva)]
-            pull = (REMAINDER_PULL * self._problem.unit_price,)
-            answers.append(self._solve(price, QuadraticPenalty(pull, pull, centre_kva[None])))
-        import_kw, cost = zip(*answers, strict=True)
-        return Schedules(np.array(import_kw), np.array(cost))
+            price = tuple(
+                REMAINDER_PULL * problem.unit_price * (k == BASE) for k in problem.trajectories
+            )
+            pull = QuadraticPenalty(price, price, centre_kva[None])
+            answers.append(self._kept(trial, solve(problem.adding_costs(pull)), pull))
+        import_kw, cost, device_kw = map(np.array, zip(*answers, strict=True))
+        return Schedules(import_kw, cost, device_kw)
 
     def mixed_kva(self, weights: Floats) -> Complexes:
         return np.asarray(np.tensordot(weights, self._kva, 1))
 
-    def _solve(self, price: Floats, *pulls: QuadraticPenalty) -> tuple[Floats, float]:
-        """A schedule's import, and what it costs the devices."""
-        problem = self._problem.adding_costs(EnergyCost(price), *pulls)
-        found = solve_on_network(self._central, problem, self._points, self._chosen)
-        kva, self._chosen, import_kw = found.solution.kva, found.chosen, found.import_kw[0]
-        self._kva.append(kva[0])
-        pulled = sum(self._central.fleet.cost_of(pull, kva) for pull in pulls)
-        return import_kw, float(found.solution.objective - price @ import_kw - pulled)
+    def _kept(
+        self, trial: Trial, found: LinearOptimum, *pulls: QuadraticPenalty
+    ) -> tuple[Floats, float, Floats]:
+        """A schedule's import, what it costs the devices, and what they inject."""
+        assert self._known.fleet
+        price, base = (
+            per_kw(trial.energy, self._known.settings.step_h),
+            self._problem.trajectories.index(BASE),
+        )
+        kva, import_kw = found.solution.kva[base], found.import_kw[base]
+        self._kva.append(kva)
+        cost = found.solution.objective - price @ import_kw
+        cost -= sum(self._known.fleet.cost_of(pull, found.solution.kva) for pull in pulls)
+        if losses := self._losses:
+            import_kw, cost = import_kw + losses.extra_kw(kva), cost - losses.cost(price, kva)
+        return import_kw, float(cost), kva.real.sum(axis=1)

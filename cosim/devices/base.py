@@ -85,6 +85,9 @@ class Outlook:
     outdoor_c: Floats
     promised_steps: int | None = None
     """How many of the steps must hold as they are planned. None means all of them."""
+    storage_kw: Floats | None = None
+    """A schedule of the batteries. One that starts outside its limits is back within them as soon
+    as this brings it there."""
 
     @property
     def steps(self) -> int:
@@ -100,6 +103,8 @@ class Trajectory:
     q_kvar: cp.Variable
     total_kw: cp.Expression
     """A column a device: the sum over its ports."""
+    lost_kwh: cp.Expression | None = None
+    """For a kind with a `discharge_loss_h`: what each step's discharging has lost, at least."""
 
 
 class Holdable(NamedTuple):
@@ -184,6 +189,15 @@ class DeviceKind(ABC, Generic[Spec]):
     @abstractmethod
     def port_kva(self) -> Floats:
         """The size of each port; it scales the tie-breaks."""
+
+    @property
+    def discharge_loss_h(self) -> Floats | None:
+        """For lossy storage: the kWh that one kW released in a step loses, over a round trip."""
+        return None
+
+    def headroom_kwh(self, given: State, total_kw: Floats, lost_kwh: Floats) -> Floats:
+        """For lossy storage: how far each step ends below the most energy, with these losses."""
+        raise NotImplementedError
 
     def initial_state(self) -> State:
         return {}

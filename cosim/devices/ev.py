@@ -122,6 +122,18 @@ class Vehicles(DeviceKind[EvSpec]):
     def port_kva(self) -> Floats:
         return np.maximum(self.per_port("kw"), self.per_port("discharge_kw"))
 
+    @property
+    def discharge_loss_h(self) -> Floats | None:
+        loss_h = (self._discharging_h - self._charging_h) * (self.values("discharge_kw") > 0)
+        return loss_h if loss_h.any() else None
+
+    def headroom_kwh(self, given: State, total_kw: Floats, lost_kwh: Floats) -> Floats:
+        energy_kwh = [given["initial_kwh"]]
+        for step, released in enumerate(self._charging_h * total_kw + lost_kwh):
+            kept_kwh = energy_kwh[-1] - given["forgotten_kwh"][step]
+            energy_kwh.append(np.maximum(kept_kwh, given["start_at_least_kwh"][step]) - released)
+        return np.asarray(given["max_kwh"] - energy_kwh[1:])
+
     def initial_state(self) -> State:
         """A vehicle that arrived before the start has charged evenly since."""
         arrival, departure = self._stays(0, 1)
@@ -156,6 +168,8 @@ class Vehicles(DeviceKind[EvSpec]):
         """As for a battery, two bounds enclose the energy. An arrival cuts both from their past."""
         most_start, least_start, least = (cp.Variable(power.total_kw.shape) for _ in range(3))
         most = most_start - scaled(self._charging_h, power.total_kw)
+        if power.lost_kwh is not None:
+            most = most - power.lost_kwh
         lines = [self._charging_h]
         if self.values("discharge_kw").any():
             lines.append(self._discharging_h)
@@ -171,6 +185,8 @@ class Vehicles(DeviceKind[EvSpec]):
             power.p_kw <= given["discharge_kw"],
             power.q_kvar == scaled(self.values("kvar_per_kw")[self.device_of_port], power.p_kw),
         ]
+        if power.lost_kwh is not None:
+            constraints.append(least <= given["max_kwh"])
         wear = cp.sum(scaled(wear_per_kw2(self), cp.square(power.total_kw)))
 
         def holdable(hours: float) -> Holdable:

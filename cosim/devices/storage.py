@@ -74,7 +74,8 @@ class Batteries(DeviceKind[StorageSpec]):
         super().__init__(specs, port_counts, timeline)
         self._most_kw = np.minimum(self.values("kw"), self.values("capacity_kva"))
         self._final_kwh = np.nan_to_num(self.values("final_soc")) * self.values("kwh")
-        self._overfull = np.flatnonzero(self.values("initial_soc") > self.values("max_soc"))
+        soc, low, high = (self.values(key) for key in ("initial_soc", "min_soc", "max_soc"))
+        self._outside = np.flatnonzero((soc < low) | (soc > high))
         initial_kwh = self.values("initial_soc") * self.values("kwh")
         reach_kwh = self._at_full_charge_kwh(initial_kwh, np.array([timeline.steps]))[0]
         for short in np.flatnonzero(self._final_kwh > reach_kwh * (1 + _ROUNDING))[:1]:
@@ -106,13 +107,44 @@ class Batteries(DeviceKind[StorageSpec]):
             "min_kwh": np.maximum(floor_kwh, np.minimum(self.values("min_soc"), soc) * kwh),
             "max_kwh": np.maximum(self.values("max_soc"), idle_soc) * kwh,
         }
-        if len(self._overfull):
-            # What it discharges above max_soc, it cannot take back. The only convex set of such
-            # schedules that lets it rest is the one that never charges.
-            barred = idle_soc > self.values("max_soc") + _ROUNDING
-            barred &= leads < (outlook.promised_steps or outlook.steps)
-            inputs["overfull_charge_kw"] = (~barred * self.values("kw"))[:, self._overfull]
-        return inputs
+        return inputs | self._while_outside(inputs, outlook) if len(self._outside) else inputs
+
+    def _while_outside(self, inputs: State, outlook: Outlook) -> State:
+        """What a battery moves towards its limits, it cannot take back. That is not convex.
+
+        So until a set step it moves only towards them, and from then on it keeps them.
+        """
+        (decay, *lines), kwh, rating_kw = self._dynamics, self.values("kwh"), self.values("kw")
+        low_kwh, high_kwh = self.values("min_soc") * kwh, self.values("max_soc") * kwh
+        energy_kwh = inputs["initial_kwh"]
+        is_low, is_high = energy_kwh < low_kwh - _ROUNDING, energy_kwh > high_kwh + _ROUNDING
+        total_kw = np.zeros(inputs["min_kwh"].shape)
+        if outlook.storage_kw is not None:
+            total_kw += np.clip(outlook.storage_kw, -self._most_kw, self._most_kw)
+        min_kwh, max_kwh = inputs["min_kwh"].copy(), inputs["max_kwh"].copy()
+        discharge_kw, charge_kw = np.ones((2, *total_kw.shape)) * rating_kw
+        was_low, was_high = is_low, is_high
+        for step in range(min(outlook.promised_steps or outlook.steps, outlook.steps)):
+            discharge_kw[step, is_low] = charge_kw[step, is_high] = 0
+            towards_kw = np.clip(total_kw[step], -charge_kw[step], discharge_kw[step])
+            energy_kwh = decay * energy_kwh - released_kwh(towards_kw, *lines)
+            is_low, is_high = is_low & (energy_kwh < low_kwh), is_high & (energy_kwh > high_kwh)
+            min_kwh[step] = np.maximum(min_kwh[step], low_kwh * (was_low & ~is_low))
+            max_kwh[step] = np.where(was_high & ~is_high, high_kwh, max_kwh[step])
+        limits_kw = {"discharge_kw": discharge_kw, "charge_kw": charge_kw}
+        outside = {key: kw[:, self._outside] for key, kw in limits_kw.items()}
+        return outside | {"min_kwh": min_kwh, "max_kwh": max_kwh}
+
+    @property
+    def discharge_loss_h(self) -> Floats | None:
+        _, charging_h, discharging_h = self._dynamics
+        return discharging_h - charging_h if (discharging_h > charging_h).any() else None
+
+    def headroom_kwh(self, given: State, total_kw: Floats, lost_kwh: Floats) -> Floats:
+        (decay, charging_h, _), energy_kwh = self._dynamics, [given["initial_kwh"]]
+        for released in charging_h * total_kw + lost_kwh:
+            energy_kwh.append(decay * energy_kwh[-1] - released)
+        return np.asarray(given["max_kwh"] - energy_kwh[1:])
 
     def model(self, power: Trajectory, given: Mapping[str, cp.Expression]) -> DeviceModel:
         decay, charging_h, discharging_h = self._dynamics
@@ -125,17 +157,21 @@ class Batteries(DeviceKind[StorageSpec]):
         # The true energy follows the lower of two lines. The charging line alone bounds it from
         # above, so no plan can gain by charging and discharging at once.
         most_kwh = least_kwh = cp.Variable(power.total_kw.shape)
-        constraints = [most_kwh == after(most_kwh, charging_h)]
+        lost_kwh = 0 if power.lost_kwh is None else power.lost_kwh
+        constraints = [most_kwh == after(most_kwh, charging_h) - lost_kwh]
         if (charging_h != discharging_h).any():
             least_kwh = cp.Variable(power.total_kw.shape)
             constraints += [least_kwh <= after(least_kwh, h) for h in (charging_h, discharging_h)]
+        if power.lost_kwh is not None:
+            constraints.append(least_kwh <= given["max_kwh"])
         constraints += [
             most_kwh <= given["max_kwh"],
             least_kwh >= given["min_kwh"],
             capacity_circle(power, self.port_kva),
         ]
-        if len(self._overfull):
-            constraints.append(power.total_kw[:, self._overfull] >= -given["overfull_charge_kw"])
+        if len(self._outside):
+            total_kw = power.total_kw[:, self._outside]
+            constraints += [total_kw >= -given["charge_kw"], total_kw <= given["discharge_kw"]]
         if (self.per_port("kw") < self.port_kva).any():
             limit_kw = each_step(self.per_port("kw"), power.p_kw)
             constraints += [power.p_kw <= limit_kw, power.p_kw >= -limit_kw]

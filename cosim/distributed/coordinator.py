@@ -63,6 +63,10 @@ class Distributed:
     def memory(self) -> dict[str, Any]:
         return {"seen_kw": self._seen_kw.tolist(), "starts": dict(self._starts.memory)}
 
+    @property
+    def port_kva(self) -> Floats:
+        return np.maximum(self._seen_kw, LEAST_SIZE_KW)
+
     def clear_record(self) -> None:
         self.rows, self.always_converged, self._solve = [], True, None
 

@@ -15,7 +15,7 @@ from cosim.messages import DeviceMeasurement
 from cosim.optimize.fleet_model import FleetModel
 from cosim.optimize.problem import Problem
 from cosim.optimize.terms import AggregatorTerm, DeviceTerm
-from cosim.problems import device_terms, lasting_reserves  # noqa: F401 (a request names their terms)
+from cosim.problems import lasting_reserves, network_losses  # noqa: F401 (a request names their terms)
 from cosim.solver.conic import Program
 
 

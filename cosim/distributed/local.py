@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from cosim.arrays import Floats
 from cosim.devices.base import Outlook
 from cosim.distributed.coordinator import Distributed
 from cosim.distributed.facilities import Facilities
@@ -25,6 +26,10 @@ class LocalCoordinator:
             return None
         cost, relaxed = self.facilities.ledger[-1]
         return solution._replace(objective=solution.objective + cost, comfort_relaxed=relaxed)
+
+    @property
+    def port_kva(self) -> Floats:
+        return self._distributed.port_kva
 
     @property
     def iterations(self) -> int:

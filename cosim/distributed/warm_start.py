@@ -1,10 +1,10 @@
 """Where each problem starts: from the last of its kind, moved along in time."""
 
-import base64
 from typing import Any
 
 import numpy as np
 
+from cosim.arrays import packed, unpacked
 from cosim.distributed.splitting import SplitIterate
 from cosim.optimize.problem import Problem
 
@@ -24,7 +24,7 @@ class LastIterates:
         if (centre_kva := problem.start_kva) is not None:
             start_kw += [centre_kva.real, centre_kva.imag]
         elif kept := self.memory.get(f"{problem.name} {shape[1]}"):
-            values = np.frombuffer(base64.b64decode(kept["values"]), "<f4").astype(float)
+            values = unpacked(kept["values"], "<f4").astype(float)
             values = values.reshape(3, *shape[:2], -1, ports)
             steps = (
                 problem.horizon.first_step - kept["first_step"] + np.arange(problem.horizon.steps)
@@ -37,6 +37,8 @@ class LastIterates:
     def keep(self, problem: Problem, last: SplitIterate, stiffness: float) -> None:
         if problem.start_kva is None:
             values = [last.answer_kw, last.price / problem.unit_price, last.stiffness / stiffness]
-            packed = base64.b64encode(np.array(values, "<f4").tobytes()).decode()
             key = f"{problem.name} {len(problem.trajectories)}"
-            self.memory[key] = {"first_step": problem.horizon.first_step, "values": packed}
+            self.memory[key] = {
+                "first_step": problem.horizon.first_step,
+                "values": packed(np.array(values), "<f4"),
+            }

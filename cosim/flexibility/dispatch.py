@@ -62,7 +62,12 @@ class Dispatcher(Region):
         """
         super().__init__(period, grids)
         self.grids: list[StepGrid] = list(grids)
-        self._horizon, self._unpaid = Horizon(grids[0].step, len(grids)), unpaid
+        # A battery that starts below its limits first charges to them, and is then free to cycle.
+        charging_kw = np.array([-np.inf]) if for_mixing else None
+        self._horizon, self._unpaid = (
+            Horizon(grids[0].step, len(grids), storage_kw=charging_kw),
+            unpaid,
+        )
         self._corrector = corrector if period.is_ac else replace(corrector, max_rounds=0)
         self._user_terms = [t.on_mixes(np.ones(1), len(grids), grids[0].step) for t in user_terms]
         self._rows: Chosen = {}

@@ -45,6 +45,13 @@ class Circuit:
         phase = np.array([network.node_names[n].rpartition(".")[2] for n in self.source_nodes])
         self.source_phases = np.array([phase == "1", phase == "2", phase == "3"], dtype=float)
 
+    @cached_property
+    def conductance(self) -> Sparse:
+        """The losses of the series elements that no control moves are V* . this . V, in watts."""
+        network = self.network
+        series = network.fixed_admittance - network.source_admittance - network.shunt_admittance
+        return ((series + series.conj().T) / 2).tocsr()
+
     def watched_by(self, watch: Watch) -> "Circuit":
         other = copy(self)
         other.watch = watch
@@ -74,6 +81,9 @@ class LinearModel:
         del moved.__dict__["_source_amps"]
         return moved
 
+    def has_slopes_of(self, other: "LinearModel") -> bool:
+        return self._slopes is other._slopes
+
     @timed("linearizing")
     def predict(self, kva: Complexes) -> list[Reading]:
         """A reading for each row of injections."""
@@ -81,7 +91,7 @@ class LinearModel:
 
     def _predict_from(self, points: Sequence[OperatingPoint], kva: Complexes) -> list[Reading]:
         """With these slopes, but from a point of its own for each row of injections."""
-        return self.moved_by(points, self._volts_change(kva - [at.kva for at in points]))
+        return self.moved_by(points, self.volts_change(kva - [at.kva for at in points]))
 
     def moved_by(self, points: Sequence[OperatingPoint], change_volts: Complexes) -> list[Reading]:
         """Each point's reading, to first order in its row of changes of the node volts."""
@@ -103,7 +113,11 @@ class LinearModel:
             for k, reading in enumerate(at.reading for at in points)
         ]
 
-    def _volts_change(self, change_kva: Complexes) -> Complexes:
+    def loss_gradients(self, volts: Complexes) -> Complexes:
+        """For each row of node volts, how the injections change the losses of those, in kW."""
+        return self._gradients(2e-3 * (self.circuit.conductance @ volts.T).T.conj())
+
+    def volts_change(self, change_kva: Complexes) -> Complexes:
         """Equation (26): the change of node volts for each row of changes of the injections."""
         port_amps = (change_kva * self._amps_per_kva).conj()
         return self.response.volts((self.circuit.to_nodes @ port_amps.T).T)

@@ -25,6 +25,7 @@ from cosim.stopwatch import timed
 # With fewer ports, and fewer entries in the coupling's rows, Clarabel needs so little time that the
 # structured solver would not win back the loading of its kernels.
 STRUCTURED_FROM_PORTS, STRUCTURED_FROM_ENTRIES = 40, 15_000
+REACH_PER_RATING = 4.0  # leaves room for kvar at a low power factor
 TRIMMED_FROM_VARIABLES = 30_000
 
 
@@ -33,13 +34,14 @@ class Central:
         self.fleet, self._solver = fleet, solver
         self._structured = structured and solver == "clarabel"
         self._layouts: WeakKeyDictionary[Compiled, FleetLayouts] = WeakKeyDictionary()
-        self.warm_starts = WarmStarts()
+        self._reach_kw = REACH_PER_RATING * float(fleet.port_kva.sum())
+        self.warm_starts, self.port_kva = WarmStarts(), fleet.port_kva
 
     def solve(self, coupling: Coupling) -> Solution | None:
         while True:
             program = Program()
             fleet = self.fleet.add_to(program, coupling.problem)
-            coupling.add_to(program, fleet.columns.p, fleet.columns.q)
+            coupling.add_to(program, fleet.columns.p, fleet.columns.q, self._reach_kw)
             links = [
                 _link(term, program, fleet.columns, coupling)
                 for term in coupling.problem.terms(LinkingTerm)
@@ -77,17 +79,20 @@ class Central:
                 gap = PROJECTION_GAP_TOLERANCE if problem.is_final else GAP_TOLERANCE
                 # A problem of one step is solved in less time than a check of the network takes.
                 is_in_vain = needs_more_rows if problem.horizon.steps > 1 else None
-                if found := minimize(newton, start, is_in_vain, gap):
-                    self.warm_starts.keep(problem, problem.recurs, found.waypoint)
-                    objective = found.objective * unit_kw * unit_price + program.constant
-                    return wider or Optimum(system.original(found.x) * unit_kw, objective)
+                if quick := minimize(newton, start, is_in_vain, gap):
+                    self.warm_starts.keep(problem, problem.recurs, quick.waypoint)
+                    objective = quick.objective * unit_kw * unit_price + program.constant
+                    return wider or Optimum(system.original(quick.x) * unit_kw, objective)
                 # The caller prices hard rows next, which settles whether they can hold.
                 if coupling.violation_price is None:
                     return None
         if self._solver == "clarabel":
             rows = [len(r.line_bound) + 3 * len(r.cone_radius) for r in coupling.rows.values()]
             postpone_states(program, fleet.columns.p, rows)
-        return solve(program, self._solver, unit_kw, unit_price)
+        found = solve(program, self._solver, unit_kw, unit_price)
+        if found is None and coupling.violation_price:  # steep prices can look like infeasibility
+            return solve(program, self._solver, unit_kw, coupling.violation_price)
+        return found
 
     def _is_for_structured(self, program: Program, columns: FleetColumns) -> bool:
         border = (*program.equalities[1:], *program.inequalities[1:], *program.cones[1:])

@@ -22,7 +22,7 @@ from cosim.optimize.terms import NetworkLimits, PowerFlow
 ROUNDS_GIVING_WAY = 2
 STUCK_KVA = 1e-6
 PROXIMAL_GROWTH = 3.0
-SHRINKINGS = (1.0, 0.9, 0.75, 0.5, 0.25, 0.0)
+SHRINKINGS = (1.0, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,9 +119,9 @@ class Corrector:
         gave_way = last.found.gave_way if last.found else self.soft
         for step in range(len(region.grids)):
             before = {point: check for point, check in checks.items() if point.step == step}
-            if region.holds(before):
+            if region.holds(before) or not (shrinking := region.shrinking(kva, step)):
                 continue
-            start_kva, anchor_kva, within = region.shrinking(kva, step)
+            start_kva, anchor_kva, within = shrinking
             for share in SHRINKINGS:
                 kva[:, step] = anchor_kva + share * (start_kva - anchor_kva)
                 if within.holds(after := within.check_step(kva, step)):

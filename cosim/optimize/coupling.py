@@ -15,6 +15,7 @@ from cosim.solver.conic import Compiled, Pieces, Program, Rows, Statement
 from cosim.stopwatch import timed
 
 MAX_COMPILED = 64
+FLAT_CONE = 100.0  # times the devices' reach
 _compiled: dict[object, Compiled] = {}
 
 
@@ -53,8 +54,8 @@ class Coupling:
     """For iterative solvers: this coupling with the limits that some injections break, if any."""
 
     @timed("building")
-    def add_to(self, program: Program, p: Indices, q: Indices) -> None:
-        """Couple the injections in columns `p` and `q`."""
+    def add_to(self, program: Program, p: Indices, q: Indices, reach_kw: float = np.inf) -> None:
+        """Couple the injections in columns `p` and `q`, whose sizes add up to under `reach_kw`."""
         problem, terms = self.problem, self.problem.terms(AggregatorTerm)
         scale = Scale(problem.unit_price, problem.penalty)
         numbers = by_name({str(n): term.numbers(scale) for n, term in enumerate(terms)})
@@ -62,23 +63,29 @@ class Coupling:
         outputs = program.include(compiled, numbers, numbers)
         imports = np.stack([outputs[f"import.{label}"] for label in problem.trajectories])
         self.imports.tie(program, imports, p, q)
+        for term in terms:
+            term.add_rows(program, p, q)
         if any(len(rows.line_bound) for rows in self.rows.values()):
-            self._add_lines(program, _by_stage(p, q))
+            self._add_lines(program, _by_stage(p, q), reach_kw)
         if any(len(rows.cone_radius) for rows in self.rows.values()):
-            self._add_cones(program, _by_stage(p, q))
+            self._add_cones(program, _by_stage(p, q), reach_kw)
 
-    def _add_lines(self, program: Program, by_stage: Indices) -> None:
+    def _add_lines(self, program: Program, by_stage: Indices, reach_kw: float) -> None:
         gradient, bound, of_import = self._stacked("line_gradient", "line_bound", "of_import")
         scale, counts = self._kw_per_pu(gradient), [len(r.line_bound) for r in self.rows.values()]
         gradient *= scale[:, None]
         pieces = self._pieces(np.arange(len(scale)), counts, gradient, by_stage)
-        block = _dense_rows(pieces, scale * bound, self._labels("line_numbers"))
-        import_price = self.import_price or self.violation_price
+        import_price, bound = self.import_price or self.violation_price, scale * bound
+        # What no dispatch can mend is a constant, whose size would only drown small devices.
+        priced = np.where(of_import, import_price or 0, self.violation_price or 0)
+        beyond_kw = np.maximum(-bound - reach_kw, 0) * (priced > 0)
+        program.constant += float(priced @ beyond_kw)
+        block = _dense_rows(pieces, bound + beyond_kw, self._labels("line_numbers"))
         block = _softened(program, block, np.flatnonzero(of_import), import_price)
         block = _softened(program, block, np.flatnonzero(~of_import), self.violation_price)
         program.inequalities.append(block)
 
-    def _add_cones(self, program: Program, by_stage: Indices) -> None:
+    def _add_cones(self, program: Program, by_stage: Indices, reach_kw: float) -> None:
         gradient, centre, radius = self._stacked("cone_gradient", "cone_centre", "cone_radius")
         scale, counts = self._kw_per_pu(gradient), [r.cone_centre.size for r in self.rows.values()]
         gradient *= -scale[:, None, None]
@@ -86,6 +93,14 @@ class Coupling:
         parts = np.column_stack([radii + 1, radii + 2]).ravel()
         pieces = self._pieces(parts, counts, gradient.reshape(len(parts), -1), by_stage)
         bound = scale[:, None] * np.column_stack([radius, centre])
+        size_kw = np.hypot(*bound[:, 1:].T)
+        if (far := size_kw > FLAT_CONE * reach_kw).any():  # it is as flat from a nearer centre
+            bound[far, 0] -= size_kw[far] - FLAT_CONE * reach_kw
+            bound[far, 1:] *= FLAT_CONE * reach_kw / size_kw[far, None]
+        if self.violation_price:
+            beyond_kw = np.maximum(np.hypot(*bound[:, 1:].T) - bound[:, 0] - reach_kw, 0)
+            program.constant += self.violation_price * float(beyond_kw.sum())
+            bound[:, 0] += beyond_kw
         block = _dense_rows(pieces, bound.ravel(), self._labels("cone_numbers").repeat(3))
         program.add_cones(_softened(program, block, radii, self.violation_price), [3] * len(scale))
 
@@ -120,6 +135,10 @@ class Coupling:
 
 class Coordinator(Protocol):
     """Puts the devices' half of a problem and the aggregator's together."""
+
+    @property
+    def port_kva(self) -> Floats:
+        """The size of each port, as far as it knows."""
 
     def solve(self, coupling: Coupling) -> Solution | None:
         """The optimum, or None if the coupling's hard rows cannot hold."""

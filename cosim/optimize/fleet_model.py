@@ -19,7 +19,7 @@ from cosim.optimize.terms import (
     KindNumbers,
     KindVariables,
     LinkingTerm,
-    QuadraticPenalty,
+    PortCost,
     Scale,
     by_name,
     joined,
@@ -54,11 +54,11 @@ class FleetModel:
     """Some devices as their owner models them: parameters, last measured states, and forecasts."""
 
     def __init__(self, fleet: Fleet, forecast: Callable[[int, int], Outlook]) -> None:
-        self._slices, self._forecast, self._devices = fleet.port_slices, forecast, fleet.by_kind
-        self._kinds = {name: fleet.as_modelled(name) for name in fleet.by_kind}
-        self._states = {name: kind.initial_state() for name, kind in self._kinds.items()}
+        self.slices, self._forecast, self._devices = fleet.port_slices, forecast, fleet.by_kind
+        self.kinds = {name: fleet.as_modelled(name) for name in fleet.by_kind}
+        self._states = {name: kind.initial_state() for name, kind in self.kinds.items()}
         self._measured_pv: float | None = None
-        self.port_kva = np.concatenate([kind.port_kva for kind in self._kinds.values()])
+        self.port_kva = np.concatenate([kind.port_kva for kind in self.kinds.values()])
         self.free_reactive = fleet.free_reactive
         self.unit_kw = float(np.median(self.port_kva))
         self._compiled: dict[object, Compiled] = {}
@@ -75,8 +75,8 @@ class FleetModel:
     def exact_states(self) -> dict[str, bool]:
         """For each device whose model has a state: True if it is affine, and False if concave."""
         exact: dict[str, bool] = {}
-        for name, inputs in self._inputs(Horizon(0, 1)).items():
-            state = _variables(self._kinds[name], ("any",), 1, inputs)[0].model["any"].state
+        for name, inputs in self.inputs(Horizon(0, 1)).items():
+            state = _variables(self.kinds[name], ("any",), 1, inputs).model["any"].state
             if state is not None:
                 exact |= {device.name: bool(state.is_affine()) for device in self._devices[name]}
         return exact
@@ -86,31 +86,45 @@ class FleetModel:
         self._states |= states
         self._measured_pv = pv
 
-    def cost_of(self, penalty: QuadraticPenalty, kva: Complexes) -> float:
-        away = kva - (0 if penalty.centre_kva is None else penalty.centre_kva)
-        active, reactive = self._weights(penalty)
-        return float((active * away.real**2 + reactive * away.imag**2).sum())
+    def follows(self, step: int, kva: Complexes) -> bool:
+        """Whether the devices, from their measured states, would keep to these set-points."""
+        now = self._forecast(step, 1)
+        for name, kind in self.kinds.items():
+            own = kva[self.slices[name]]
+            outcome = kind.apply(self._states[name], own.real, own.imag, now)
+            if (np.abs(outcome.p_kw + 1j * outcome.q_kvar - own) > 1e-5 * kind.port_kva).any():
+                return False
+        return True
+
+    def cost_of(self, cost: PortCost, kva: Complexes) -> float:
+        centre, slope, weight = cost.quadratic(self.port_kva, self.free_reactive)
+        parts = ((part(slope), part(weight), part(kva - centre)) for part in (np.real, np.imag))
+        return float(sum((away * (linear + square * away)).sum() for linear, square, away in parts))
 
     @timed("building")
     def add_to(self, program: Program, problem: Problem) -> FleetPart:
-        inputs, labels = self._inputs(problem.horizon), problem.trajectories
-        terms = problem.without(QuadraticPenalty).terms(DeviceTerm)
+        inputs, labels = self.inputs(problem.horizon), problem.trajectories
+        terms = problem.without(PortCost).terms(DeviceTerm)
         compiled, numbers = self._compile(problem, terms, inputs), by_name(inputs)
-        for name, kind in self._kinds.items():
-            own = KindNumbers(kind, self._slices[name], Scale(problem.unit_price, problem.penalty))
+        scale = Scale(problem.unit_price, problem.penalty)
+        for name, kind in self.kinds.items():
+            own = KindNumbers(kind, self.slices[name], scale, inputs[name])
             numbers |= by_name({f"{name}.{n}": term.numbers(own) for n, term in enumerate(terms)})
         outputs = program.include(compiled, numbers, numbers)
         p, q = (
-            np.stack([np.hstack([outputs[f"{n}.{k}.{part}"] for n in self._kinds]) for k in labels])
+            np.stack([np.hstack([outputs[f"{n}.{k}.{part}"] for n in self.kinds]) for k in labels])
             for part in "pq"
         )
-        for penalty in problem.terms(QuadraticPenalty):
-            centre, (active, reactive) = penalty.centre_kva, self._weights(penalty)
-            program.add_squares(p, active, None if centre is None else centre.real)
-            program.add_squares(q, reactive, None if centre is None else centre.imag)
+        for cost in problem.terms(PortCost):
+            centre, slope, weight = cost.quadratic(self.port_kva, self.free_reactive)
+            for columns, part in ((p, np.real), (q, np.imag)):
+                at = np.broadcast_to(part(centre), columns.shape)
+                program.add_squares(columns, part(weight), at)
+                program.add_slope(columns, part(slope))
+                program.constant -= float((part(slope) * at).sum())
         shortfalls = [
             (outputs[key], SHORTFALL_TOLERANCE * kind.totals(kind.port_kva))
-            for name, kind in self._kinds.items()
+            for name, kind in self.kinds.items()
             for label in labels
             if (key := f"{name}.{label}.shortfall_kwh") in outputs
         ]
@@ -122,18 +136,14 @@ class FleetModel:
         }
         return FleetPart(compiled, FleetColumns(p, q, states), shortfalls)
 
-    def _weights(self, penalty: QuadraticPenalty) -> tuple[Floats, Floats]:
-        active = np.array(penalty.active_price)[:, None, None] / self.port_kva
-        reactive = np.array(penalty.reactive_price)[:, None, None] / self.port_kva
-        return active, reactive * self.free_reactive
-
-    def _inputs(self, horizon: Horizon) -> dict[str, dict[str, Floats]]:
+    def inputs(self, horizon: Horizon) -> dict[str, dict[str, Floats]]:
         outlook = self._forecast(horizon.first_step, horizon.steps)
         pv = outlook.pv * (1.0 if horizon.pv_ratios is None else np.array(horizon.pv_ratios))
         if horizon.measured and self._measured_pv is not None:
             pv[0] = self._measured_pv
-        outlook = replace(outlook, pv=pv)
-        return {name: k.inputs(self._states[name], outlook) for name, k in self._kinds.items()}
+        firm_steps = horizon.firm_steps or outlook.promised_steps
+        outlook = replace(outlook, pv=pv, promised_steps=firm_steps, storage_kw=horizon.storage_kw)
+        return {name: k.inputs(self._states[name], outlook) for name, k in self.kinds.items()}
 
     def _compile(
         self, problem: Problem, terms: list[DeviceTerm], inputs: dict[str, dict[str, Floats]]
@@ -144,10 +154,11 @@ class FleetModel:
         compiled = self._compiled.pop(key, None)
         if compiled is None:
             with timed("compiling"):
-                parts = {}
-                for name, kind in self._kinds.items():
-                    variables, given = _variables(kind, *shape, inputs[name])
-                    parts[name] = Statement(outputs=_outputs(variables, with_states), inputs=given)
+                parts, bounds_losses = {}, any(term.bounds_losses for term in terms)
+                for name, kind in self.kinds.items():
+                    variables = _variables(kind, *shape, inputs[name], bounds_losses)
+                    outputs = _outputs(variables, with_states)
+                    parts[name] = Statement(outputs=outputs, inputs=variables.given)
                     parts |= {f"{name}.{n}": term.state(variables) for n, term in enumerate(terms)}
                 compiled = Compiled(joined(parts))
         self._compiled[key] = compiled
@@ -157,18 +168,23 @@ class FleetModel:
 
 
 def _variables(
-    kind: DeviceKind[Any], labels: tuple[str, ...], steps: int, inputs: Mapping[str, Floats]
-) -> tuple[KindVariables, dict[str, cp.Variable]]:
-    """A kind's model on each trajectory, and the variables that stand for its inputs."""
+    kind: DeviceKind[Any],
+    labels: tuple[str, ...],
+    steps: int,
+    inputs: Mapping[str, Floats],
+    bounds_losses: bool = False,
+) -> KindVariables:
     given = {key: cp.Variable(np.shape(value)) for key, value in inputs.items()}
     shape, power = (steps, len(kind.port_kva)), {}
     for label in labels:
         p_kw = cp.Variable(shape)
         total_kw = p_kw if shape[1] == len(kind.specs) else p_kw @ kind.port_sum
-        power[label] = Trajectory(p_kw, cp.Variable(shape), total_kw)
+        is_lossy = bounds_losses and kind.discharge_loss_h is not None
+        lost_kwh = cp.Variable(total_kw.shape) if is_lossy else None
+        power[label] = Trajectory(p_kw, cp.Variable(shape), total_kw, lost_kwh)
     return KindVariables(
-        kind, steps, power, {k: kind.model(power[k], given) for k in labels}
-    ), given
+        kind, steps, power, {k: kind.model(power[k], given) for k in labels}, given
+    )
 
 
 def _outputs(devices: KindVariables, with_states: bool) -> dict[str, cp.Expression]:

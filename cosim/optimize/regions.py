@@ -52,9 +52,9 @@ class Region:
     def holds(self, checks: Checks) -> bool:
         return all(check.excess_pu <= self.tolerance_pu for check in checks.values())
 
-    def shrinking(self, kva: Complexes, step: int) -> Shrinking:
+    def shrinking(self, kva: Complexes, step: int) -> Shrinking | None:
         """Single dispatches have nowhere to shrink to."""
-        return Shrinking(kva[:, step].copy(), kva[:, step].copy(), self)
+        return None
 
     def tangents(
         self, kva: Complexes, checks: Checks, chosen: Chosen, attempt: int

@@ -17,6 +17,7 @@ from cosim.optimize.network_rows import CheckPoint, limit_rows, pick_priced, pic
 from cosim.optimize.problem import Problem, Solution
 from cosim.optimize.terms import LinkingTerm, NetworkLimits, PowerFlow
 from cosim.optimize.weights import IMPORT_PENALTY, NETWORK_PENALTY
+from cosim.solver.outcome import SolverError
 
 TOLERANCE_PU = 1e-5
 MAX_ROUNDS = 60
@@ -74,7 +75,12 @@ def solve_on_network(
     network = _NetworkRows(problem, points, seeds, soft, unmended_pu)
     rounds, is_linked = 0, bool(problem.terms(LinkingTerm))
     while True:
-        solution = coordinator.solve(network.coupling())
+        try:
+            solution = coordinator.solve(network.coupling())
+        except SolverError:
+            if network.soft or not network.rows:
+                raise
+            solution = None  # rows that are far out of reach stall a solver; priced ones do not
         if solution is None and network.soft:
             raise RunError(
                 f"step {problem.horizon.first_step}: the devices' own limits contradict each "

@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
+import numpy as np
 
 from cosim.arrays import Complexes, Flags, Floats, Indices
 from cosim.devices.base import DeviceKind, DeviceModel, Trajectory
 from cosim.solver.conic import Program, Statement
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Horizon:
     first_step: int
     steps: int
@@ -24,6 +25,10 @@ class Horizon:
     """Whether the first step has its measured weather in place of the forecast."""
     pv_ratios: tuple[float, ...] | None = None
     """Scales each step's PV forecast, to try a case in which it is wrong."""
+    firm_steps: int | None = None
+    """How many steps will be followed as planned, if not those that the forecast says."""
+    storage_kw: Floats | None = None
+    """Says when batteries that start outside their limits return, as in `Outlook`."""
 
 
 class Scale(NamedTuple):
@@ -65,6 +70,7 @@ class KindVariables(NamedTuple):
     steps: int
     power: Mapping[str, Trajectory]
     model: Mapping[str, DeviceModel]
+    given: Mapping[str, cp.Variable]
 
 
 class KindNumbers(NamedTuple):
@@ -73,11 +79,15 @@ class KindNumbers(NamedTuple):
     kind: DeviceKind[Any]
     ports: slice
     scale: Scale
+    inputs: Mapping[str, Floats]
 
 
 @dataclass(frozen=True, eq=False)
 class DeviceTerm(Term):
     """The devices' own. It is stated for each kind, and goes to the facilities that own them."""
+
+    bounds_losses: ClassVar[bool] = False
+    """Whether lossy storage gets a variable `lost_kwh` for it."""
 
     def state(self, devices: KindVariables) -> Statement:
         return Statement()
@@ -91,16 +101,29 @@ class DeviceTerm(Term):
 
 
 @dataclass(frozen=True, eq=False)
-class QuadraticPenalty(DeviceTerm):
+class PortCost(DeviceTerm):
+    """A cost of each port on its own. It only adds numbers to the cost, so it has no statement."""
+
+    def quadratic(self, port_kva: Floats, is_free: Flags) -> tuple[Any, Any, Any]:
+        """The centre, and the slopes and squares' weights from there: each as kW + j kvar."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticPenalty(PortCost):
     """A cost that grows with the square of each port's distance from `centre_kva`.
 
-    Prices are at a distance of the port's whole rating, with one for each trajectory. It only adds
-    to the diagonal of the cost, so it needs no statement.
+    Prices are at a distance of the port's whole rating, with one for each trajectory.
     """
 
     active_price: tuple[float, ...]
     reactive_price: tuple[float, ...]
     centre_kva: Complexes | None = None
+
+    def quadratic(self, port_kva: Floats, is_free: Flags) -> tuple[Any, Any, Any]:
+        active, reactive = np.array([self.active_price, self.reactive_price])[..., None, None]
+        centre_kva = 0j if self.centre_kva is None else self.centre_kva
+        return centre_kva, 0j, (active + 1j * reactive * is_free) / port_kva
 
     def at(self, ports: Indices) -> Self:
         centre_kva = None if self.centre_kva is None else self.centre_kva[..., ports]
@@ -124,6 +147,9 @@ class AggregatorTerm(Term):
 
     def numbers(self, scale: Scale) -> Mapping[str, Any]:
         return vars(self)
+
+    def add_rows(self, program: Program, p: Indices, q: Indices) -> None:
+        """For a term on the injections themselves, whose coefficients change between solves."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from cosim.devices.fleet import device_totals
 from cosim.optimize.problem import BASE, LOWER, UPPER
 from cosim.optimize.terms import DeviceTerm, KindNumbers, KindVariables, QuadraticPenalty
 from cosim.optimize.weights import COMFORT_PENALTY, MISS_PENALTY, ROOM_PENALTY, Weights
+from cosim.scenario.end_value import priced_kwh
 from cosim.scenario.schema.controller import ControllerSection
 from cosim.solver.conic import Statement
 
@@ -58,17 +59,25 @@ class DeviceCosts(DeviceTerm):
 class EndValue(DeviceTerm):
     """Less the worth of the energy that the devices hold after the base's last step."""
 
-    price_per_kwh: float | None
+    price_per_kwh: float | None = None
+    ends_run: bool = False
+    """If so, lossy batteries count as they do in the summary."""
 
     @property
     def key(self) -> Hashable:
-        return self.price_per_kwh is None
+        return None if self.price_per_kwh is None else (self.price_per_kwh < 0, self.ends_run)
 
     def state(self, devices: KindVariables) -> Statement:
         if self.price_per_kwh is None or not devices.kind.has_memory:
             return Statement()
         stored_kwh = devices.model[BASE].stored_kwh
-        if stored_kwh is None:
+        if stored_kwh is not None and self.ends_run:
+            stored_kwh = priced_kwh(devices.kind, stored_kwh)
+        # At a negative price a concave worth is not a convex cost, so what was drawn stands for it.
+        is_concave = devices.kind.discharge_loss_h is not None or not (
+            stored_kwh is None or stored_kwh.is_affine()
+        )
+        if stored_kwh is None or (self.price_per_kwh < 0 and is_concave):
             stored_kwh = -devices.kind.step_h * cp.sum(devices.power[BASE].total_kw, axis=0)
         if stored_kwh.is_affine():
             return Statement(priced={"exact": -stored_kwh})
@@ -78,6 +87,9 @@ class EndValue(DeviceTerm):
     def numbers(self, devices: KindNumbers) -> dict[str, float]:
         price, least = self.price_per_kwh or 0.0, LEAST_PRICE_SHARE * devices.scale.unit_price
         return {"exact": price, "bounded": max(price, least)}
+
+
+FREE_END = EndValue()
 
 
 @dataclass(frozen=True, eq=False)

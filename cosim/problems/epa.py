@@ -5,6 +5,7 @@ from cosim.optimize.problem import BASE, LOWER, UPPER, Problem, per_kw
 from cosim.optimize.terms import Horizon, NetworkLimits, PowerFlow
 from cosim.optimize.weights import Weights
 from cosim.problems.device_terms import (
+    FREE_END,
     DeviceCosts,
     DeviceLimits,
     EndValue,
@@ -17,7 +18,7 @@ from cosim.scenario.schema.settings import Settings
 TRAJECTORIES = (LOWER, BASE, UPPER)
 
 
-def epa(prices: Prices, settings: Settings, end_price_per_kwh: float | None = None) -> Problem:
+def epa(prices: Prices, settings: Settings, end_value: EndValue = FREE_END) -> Problem:
     """The cheapest base, less what the room between it and the two outer trajectories earns."""
     step_h = settings.step_h
     weights = Weights.of(prices, step_h)
@@ -31,7 +32,7 @@ def epa(prices: Prices, settings: Settings, end_price_per_kwh: float | None = No
             DeviceCosts(),  # (16), of the devices
             EnergyCost(energy),  # (16), of the import
             ReserveIncome(up, down, from_base),  # (17)
-            EndValue(end_price_per_kwh),  # not in the paper, and nothing without a price
+            end_value,  # not in the paper, and nothing without a price
             tie_breaks(TRAJECTORIES, weights, settings.controller),  # not in the paper
         ),
         subject_to=(

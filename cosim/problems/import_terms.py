@@ -89,27 +89,3 @@ class Tracking(AggregatorTerm):
 
     def numbers(self, scale: Scale) -> dict[str, Any]:
         return {"command": self.command, "miss": 0.0 if self.rho else MISS_PENALTY * scale.penalty}
-
-
-@dataclass(frozen=True, eq=False)
-class ForecastMargin(AggregatorTerm):
-    """A cost on each kW by which the interval is too narrow for the margins that it will lose."""
-
-    min_width_kw: Floats
-    """Of the first steps."""
-
-    @property
-    def key(self) -> Hashable:
-        return len(self.min_width_kw)
-
-    def state(self, imports: ImportVariables) -> Statement:
-        wanted_kw, short_kw = (cp.Variable(len(self.min_width_kw)) for _ in range(2))
-        width_kw = (imports.kw[UPPER] - imports.kw[LOWER])[: wanted_kw.size]
-        return Statement(
-            constraints=[width_kw + short_kw >= wanted_kw, short_kw >= 0],
-            inputs={"wanted_kw": wanted_kw},
-            priced={"short": short_kw},
-        )
-
-    def numbers(self, scale: Scale) -> dict[str, Any]:
-        return {"wanted_kw": self.min_width_kw, "short": MISS_PENALTY * scale.penalty / 2}

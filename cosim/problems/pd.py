@@ -5,7 +5,7 @@ from cosim.messages import Prices
 from cosim.optimize.problem import BASE, Problem, per_kw
 from cosim.optimize.terms import Horizon, NetworkLimits, PowerFlow
 from cosim.optimize.weights import Weights
-from cosim.problems.device_terms import DeviceCosts, DeviceLimits, EndValue, tie_breaks
+from cosim.problems.device_terms import FREE_END, DeviceCosts, DeviceLimits, EndValue, tie_breaks
 from cosim.problems.import_terms import EnergyCost, Tracking
 from cosim.scenario.schema.settings import Settings
 
@@ -15,7 +15,7 @@ def pd(
     prices: Prices,
     settings: Settings,
     tolerance_kw: float,
-    end_price_per_kwh: float | None = None,
+    end_value: EndValue = FREE_END,
 ) -> Problem:
     """The cheapest dispatch that delivers a command: a row a step, of kW and perhaps kvar."""
     step_h = settings.step_h
@@ -28,7 +28,7 @@ def pd(
         minimize=(  # (18a)
             DeviceCosts(),  # (16), of the devices
             EnergyCost(per_kw(prices.energy, step_h)),  # (16), of the import
-            EndValue(end_price_per_kwh),  # not in the paper, and nothing without a price
+            end_value,  # not in the paper, and nothing without a price
             tie_breaks((BASE,), weights, settings.controller),  # not in the paper
         ),
         subject_to=(

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cosim.control.account import account, offer_figures
+from cosim.control.account import offer_figures
 from cosim.control.controller import Controller
 from cosim.errors import CosimError, RunError
 from cosim.messages import (
@@ -43,28 +43,30 @@ class InLoop(Protocol):
 
 
 def makes_offers(scenario: Scenario) -> bool:
-    code, method = scenario.parts.controller, scenario.settings.controller.method
-    return bool(scenario.fleet.devices) and (method in OPTIMIZING or bool(code and code.is_class))
+    code = scenario.parts.controller
+    has_interval = code.is_class if code else _optimizes(scenario) and scenario.makes_offers
+    return bool(scenario.fleet.devices) and has_interval
 
 
 def controller_for(
     scenario: Scenario, memory: dict[str, Any] | None, coordinator: Coordinator | None = None
 ) -> InLoop:
-    if not makes_offers(scenario):
-        return _Rule(scenario, memory or {})
-    if code := scenario.parts.controller:
+    if scenario.fleet.devices and _optimizes(scenario):
+        return _Method(scenario, memory, coordinator)
+    if (code := scenario.parts.controller) and makes_offers(scenario):
         return _OwnClass(scenario, code, memory)
-    return _Method(scenario, memory, coordinator)
+    return _Rule(scenario, memory or {})
+
+
+def _optimizes(scenario: Scenario) -> bool:
+    return scenario.settings.controller.method in OPTIMIZING
 
 
 class _Method:
     def __init__(
         self, scenario: Scenario, memory: dict[str, Any] | None, coordinator: Coordinator | None
     ) -> None:
-        self._controller, self._slices = (
-            Controller(scenario, coordinator),
-            scenario.fleet.port_slices,
-        )
+        self._controller = Controller(scenario, coordinator)
         if memory:
             self._controller.memory = memory
 
@@ -82,9 +84,7 @@ class _Method:
     def dispatch(self, step: int, command: Command) -> tuple[Injections, Report]:
         controller = self._controller
         setpoints = controller.disaggregate(command)
-        assert controller.commitment and controller.dispatch
-        report = account(step, controller.commitment, controller.dispatch, self._slices)
-        return setpoints, replace(report, memory=controller.memory)
+        return setpoints, replace(controller._report(), memory=controller.memory)
 
 
 class _Rule:

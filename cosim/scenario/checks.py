@@ -17,6 +17,8 @@ from cosim.scenario.validation import blaming
 _ROUNDING = 1e-6
 _MAX_DEMAND = 20
 
+MAX_OPTIMUM_PORT_STEPS, MAX_OPTIMUM_NODE_STEPS = 100_000, 1_000_000
+
 
 def check_scenario(scenario: Scenario | System) -> None:
     system = System.of(scenario)
@@ -24,9 +26,31 @@ def check_scenario(scenario: Scenario | System) -> None:
     for feeder in system.feeders.values():
         _check_import_range(feeder)
         _check_connection(feeder)
+        _check_optimum(feeder)
         check_federate(feeder, in_system=isinstance(scenario, System))
     _check_one_planner(system)
     warn_of_idle_keys(system)
+
+
+def _check_optimum(scenario: Scenario) -> None:
+    if not scenario.plans_whole_run:
+        return
+    settings, steps = scenario.settings, scenario.timeline.steps
+    sizes = {
+        "device ports": (len(scenario.fleet.ports), MAX_OPTIMUM_PORT_STEPS),
+        "nodes": (len(scenario.network.node_names), MAX_OPTIMUM_NODE_STEPS),
+    }
+    for what, (count, most) in sizes.items():
+        if count * steps > most:
+            raise InputError(
+                f'time.steps: "optimum" solves all {steps:,} steps of {count:,} {what} as one '
+                f"problem, up to a product of {most:,}. Lower it to {most // count:,} at most."
+            )
+    if settings.helics or any(simulator.feeds for simulator in settings.simulators):
+        other = "[helics]" if settings.helics else "[[simulators]]"
+        raise InputError(
+            f'controller.method: "optimum" cannot foresee what {other} will send. Use "ac".'
+        )
 
 
 def _check_one_planner(system: System) -> None:

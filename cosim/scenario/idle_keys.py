@@ -16,7 +16,7 @@ from cosim.scenario.system import System
 Rule = tuple[str, bool, str]
 """Some dotted keys, whether they are idle, and why."""
 
-_OF_THE_METHOD = """end_energy end_energy_price extend reactive confidence solver structured
+_OF_THE_METHOD = """end_energy end_energy_price extend reactive confidence offers solver structured
     max_rounds tracking_penalty reactive_tie_break evenness_tie_break"""
 _OF_THE_GRID = """demand_mw demand_shares bus copies replaces_demand generators lines events
     lost_load_cost_per_mwh surplus_cost_per_mwh units loads commitment reserve_up_mw
@@ -108,6 +108,14 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
     is_baseline = stated.method not in OPTIMIZING and not stated.is_users
     is_rule = is_baseline or bool((code := scenario.parts.controller) and not code.is_class)
     yield _in("controller", _OF_THE_METHOD), is_rule, f'controller.method is "{stated.method}"'
+    of_offers = _in("controller", "reactive confidence tracking_penalty")
+    is_optimum = 'controller.method is "optimum"'
+    yield (
+        of_offers,
+        not scenario.makes_offers,
+        is_optimum if scenario.plans_whole_run else "controller.offers is false",
+    )
+    yield "controller.end_energy_price", scenario.plans_whole_run, is_optimum
     forecasting = _in(
         "forecast", "load_error pv_error price_error correlation_h load pv energy_price"
     )

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from cosim.grid.network import Loading, Network
 from cosim.grid.opendss.model import FeederModel
 from cosim.readers.series import ResolvedSeries
 from cosim.scenario.load_profiles import LoadProfiles, shape_hour
-from cosim.scenario.schema.settings import Settings
+from cosim.scenario.schema.settings import ForecastSection, Settings
 from cosim.scenario.system_parts import OwnParts
 from cosim.scenario.user_code import UserCode
 from cosim.timeline import Timeline
@@ -88,6 +88,23 @@ class Scenario:
     @property
     def plans_whole_run(self) -> bool:
         return self.settings.controller.method == "optimum"
+
+    @property
+    def makes_offers(self) -> bool:
+        """For the built-in methods: whether the feeder offers an interval and takes a command."""
+        if self.plans_whole_run:
+            return self.settings.operator.policy == "dispatch"
+        return self.settings.controller.offers
+
+    def foreseen(self, as_built: bool = False) -> "Scenario":
+        """The scenario with every forecast right, and perhaps with its devices as they are."""
+        settings = self.settings.model_copy(update={"forecast": ForecastSection.model_validate({})})
+        series = {key: s for key, s in self.series.items() if not key.startswith("forecast.")}
+        devices = [
+            replace(d, spec=d.spec.in_plant()) if as_built else d for d in self.fleet.devices
+        ]
+        fleet = replace(self.fleet, devices=devices)
+        return replace(self, settings=settings, series=series, fleet=fleet)
 
     @property
     def exchanges_schedules(self) -> bool:

@@ -38,6 +38,7 @@ IDLE = {
     "controller.series": ({"carbon": 1}, "code of yours", {}),
     "controller.extend": (print, '"passive"', PASSIVE),
     "controller.reactive": (True, '"passive"', PASSIVE),
+    "controller.offers": (False, '"passive"', PASSIVE),
     "controller.solver": ("gurobi", '"passive"', PASSIVE),
     "controller.structured": (False, "Clarabel and central", {"controller.coordination": "admm"}),
     "controller.max_iterations": (9, '"central"', {}),

@@ -10,13 +10,16 @@ from cosim.scenario.user_code import Code
 from cosim.section import Section, key_error
 
 MAX_HORIZON_STEPS = 2_016
-OPTIMIZING, BASELINES = ("ac", "linear"), ("passive", "volt_var")
+OPTIMIZING, BASELINES = ("ac", "linear", "optimum"), ("passive", "volt_var")
 
 
 class ControllerSection(Section):
     method: Code = "ac"
     """`ac` checks every promise against the nonlinear power flow, and `linear` is the paper's.
-    `passive` and `volt_var` are baselines. Or give your own, as `rule.py:name`."""
+    `optimum` is one plan over the whole run, with the true series and devices. `passive` and
+    `volt_var` are baselines. Or give your own, as `rule.py:name`."""
+    offers: bool = True
+    """False is the plain economic MPC: one trajectory, no interval and no command."""
     extend: Code | None = None
     """A function that adds your constraints and costs to every plan, as `hook.py:name`."""
     series: dict[str, Series] = Field(default_factory=dict)
@@ -78,7 +81,7 @@ class ControllerSection(Section):
 
     @model_validator(mode="after")
     def _check_combination(self) -> Self:
-        if self.coordination != "central" and (self.extend or self.method not in OPTIMIZING):
+        if self.coordination != "central" and (self.extend or self.method not in ("ac", "linear")):
             other = "extend" if self.extend else f'method = "{self.method}"'
             problem = f'"{self.coordination}" cannot carry controller.{other}. Use "central".'
             raise key_error("coordination", problem)

@@ -15,7 +15,6 @@ from cosim.arrays import Floats
 from cosim.control.extension import user_terms
 from cosim.errors import InputError
 from cosim.flexibility.envelope import Envelope, Maximizer
-from cosim.flexibility.low_batteries import ChargingOnly, RecoveringFirst, with_low_batteries_as
 from cosim.flexibility.pq_region import PqRegion, polygon_area, regions
 from cosim.flexibility.schedules import Menu
 from cosim.messages import Prices
@@ -26,7 +25,6 @@ from cosim.problems.user_terms import UserTerms
 from cosim.report.writing import write_report
 from cosim.results.flex import FlexResults
 from cosim.scenario.resolved import Scenario
-from cosim.scenario.schema.settings import ForecastSection
 from cosim.scenario.system import System
 from cosim.store.limit_summary import summarize_extremes
 from cosim.studies.flex.tables import FlexTables, phase_label
@@ -73,7 +71,7 @@ def flex(
     _check_central(scenario, schedules=bool(schedules), pq=pq)
     check_output(out, overwrite)
     with threadpool_limits(1):
-        study = _Study(_foreseen(scenario), per_phase, schedules, bool(pq), verify)
+        study = _Study(scenario.foreseen(), per_phase, schedules, bool(pq), verify)
         with tqdm(total=study.stages, unit="stage", disable=not progress, leave=False) as bar:
             for stage in study.work():
                 bar.set_postfix_str(stage, refresh=False)
@@ -109,13 +107,6 @@ def _check_central(scenario: Scenario, **asked: bool) -> None:
             )
 
 
-def _foreseen(scenario: Scenario) -> Scenario:
-    """The scenario with every forecast right."""
-    settings = scenario.settings.model_copy(update={"forecast": ForecastSection.model_validate({})})
-    series = {key: s for key, s in scenario.series.items() if not key.startswith("forecast.")}
-    return replace(scenario, settings=settings, series=series)
-
-
 class _Study:
     def __init__(
         self, scenario: Scenario, per_phase: bool, schedules: int, pq: bool, verify: int
@@ -139,7 +130,7 @@ class _Study:
             yield from self._find_regions()
 
     def _find_envelopes(self) -> Iterator[str]:
-        scenario, period = with_low_batteries_as(ChargingOnly, self._scenario), self._period
+        scenario, period = self._scenario, self._period
         central, distributed = _central(scenario), None
         if scenario.settings.controller.coordination != "central":
             from cosim.distributed.local import local_coordinator
@@ -168,7 +159,7 @@ class _Study:
             yield f"verified {label}"
 
     def _find_schedules(self) -> Iterator[str]:
-        scenario, tabler = with_low_batteries_as(RecoveringFirst, self._scenario), self._tabler
+        scenario, tabler = self._scenario, self._tabler
         terms = _user_terms(scenario, 1)
         menu = Menu(scenario, self._period, _central(scenario), self._schedules, terms)
         yield from (f"schedule {number}" for number in menu.fill())
