@@ -12,6 +12,8 @@ VOLT_VAR = (0.92, 0.98, 1.02, 1.08), (0.44, 0.0, 0.0, -0.44)
 """Voltages in pu, and the kvar injected at each, as a share of the inverter's kVA."""
 VOLT_WATT = (1.06, 1.10), (1.0, 0.0)
 """Voltages in pu, and the most that may be injected at each, as a share of the rated kW."""
+LEAST_POWER_FOR_KVAR, POWER_FOR_FULL_KVAR = 0.05, 0.2
+"""Shares of a PV's rated kW. Between them, its range of kvar is in proportion to its power."""
 RESTING_SHARE = 1e-6  # of a port's rating
 NEARLY_RESTING_SHARE = 1e-2  # a regulator on the edge of its band leaves no exact rest
 MAX_ROUNDS = 200
@@ -33,6 +35,10 @@ class VoltVar:
         self._kva = np.concatenate([kind.port_kva for kind in kinds])
         self._is_inverter = np.concatenate(
             [[k.free_reactive_power] * len(k.port_kva) for k in kinds]
+        )
+        reduced = situation.scenario.settings.controller.low_power_kvar == "reduced"
+        self._needs_sun = reduced & np.concatenate(
+            [["pv" in k.weather and not k.has_memory] * len(k.port_kva) for k in kinds]
         )
         self._rated_kw = np.concatenate(
             [k.per_port("kw") if hasattr(k.specs[0], "kw") else k.port_kva for k in kinds]
@@ -72,10 +78,17 @@ class VoltVar:
         curtailed = self._is_inverter & (kva.real < free_kva.real - RESTING_SHARE * self._kva)
         return Injections(kva.real * curtailed, kva.imag * self._is_inverter, ~curtailed)
 
+    def _capable_share(self, available_kw: Floats) -> Floats:
+        """Of each inverter's full range of kvar (IEEE 1547-2018, clause 5.2)."""
+        power = available_kw / np.minimum(self._rated_kw, self._kva)
+        is_on = power >= LEAST_POWER_FOR_KVAR - RESTING_SHARE
+        return np.where(self._needs_sun, is_on * np.minimum(power / POWER_FOR_FULL_KVAR, 1), 1)
+
     def _on_curves(self, volts: Complexes, free_kva: Complexes) -> Complexes:
         port_pu = np.abs(volts_across(self._nodes, volts)) / self._nominal_v
         mean_pu: Floats = (sums_by(self._device, port_pu) / np.bincount(self._device))[self._device]
-        q_kvar = np.interp(mean_pu, *VOLT_VAR) * self._kva
+        most = max(VOLT_VAR[1]) * self._capable_share(free_kva.real)
+        q_kvar = np.clip(np.interp(mean_pu, *VOLT_VAR), -most, most) * self._kva
         most_kw = np.minimum(
             np.interp(mean_pu, *VOLT_WATT) * self._rated_kw, np.sqrt(self._kva**2 - q_kvar**2)
         )

@@ -124,6 +124,7 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
     distributing = _in("controller", "max_iterations tolerance facility_processes")
     yield distributing, stated.coordination == "central", 'controller.coordination is "central"'
     built_in = stated.coordination == "central" and stated.solver == "clarabel"
+    yield "controller.low_power_kvar", stated.method != "volt_var", 'method is not "volt_var"'
     yield "controller.structured", not built_in, "it needs Clarabel and central coordination"
     yield "controller.end_energy_price", stated.end_energy == "free", 'end_energy is "free"'
     has_memory = any(fleet.as_modelled(kind).has_memory for kind in fleet.by_kind)

@@ -39,6 +39,7 @@ IDLE = {
     "controller.extend": (print, '"passive"', PASSIVE),
     "controller.reactive": (True, '"passive"', PASSIVE),
     "controller.offers": (False, '"passive"', PASSIVE),
+    "controller.low_power_kvar": ("full", 'not "volt_var"', {}),
     "controller.solver": ("gurobi", '"passive"', PASSIVE),
     "controller.structured": (False, "Clarabel and central", {"controller.coordination": "admm"}),
     "controller.max_iterations": (9, '"central"', {}),

@@ -22,6 +22,7 @@ from cosim.section import Section
 
 TESTS = Path(__file__).resolve().parents[1]
 ELSEWHERE = {
+    "rules/test_baselines.py": "controller.low_power_kvar",
     "scenario/test_bad_input.py": "format",
     "devices/test_balance.py": "balanced",
     "grid/test_linear.py": "phases",

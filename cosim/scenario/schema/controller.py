@@ -20,6 +20,9 @@ class ControllerSection(Section):
     `volt_var` are baselines. Or give your own, as `rule.py:name`."""
     offers: bool = True
     """False is the plain economic MPC: one trajectory, no interval and no command."""
+    low_power_kvar: Literal["reduced", "full"] = "reduced"
+    """With `volt_var`: whether PV gives less kvar under 20% of `kw` and none under 5%, as
+    IEEE 1547 allows, or its full kvar even at night."""
     extend: Code | None = None
     """A function that adds your constraints and costs to every plan, as `hook.py:name`."""
     series: dict[str, Series] = Field(default_factory=dict)
