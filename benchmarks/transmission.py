@@ -53,17 +53,17 @@ def offers(steps: int | None) -> Iterator[list[object]]:
 
 
 @contextmanager
-def transmission_clock() -> Iterator[dict[str, float]]:
+def transmission_clock(clock: Callable[[], float] = perf_counter) -> Iterator[dict[str, float]]:
     """The seconds that the operator's and the power flow's simulators spend on their messages."""
     seconds: dict[str, float] = defaultdict(float)
 
     def clocked(label: str, method: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            started = perf_counter()
+            started = clock()
             try:
                 return method(*arguments)
             finally:
-                seconds[label] += perf_counter() - started
+                seconds[label] += clock() - started
 
         return call
 

@@ -24,6 +24,7 @@ from cosim.optimize.regions import Region
 from cosim.optimize.row_generation import Chosen, LinearOptimum, on_trajectories, solve_on_network
 from cosim.optimize.terms import QuadraticPenalty
 from cosim.problems.device_terms import EndValue
+from cosim.problems.held_reserve import with_held_reserve
 from cosim.problems.import_terms import EnergyCost
 from cosim.problems.lossy_storage import with_discharge_losses
 from cosim.problems.schedule import own_schedule
@@ -96,6 +97,8 @@ def whole_run_answers(known: Knowledge, trial: Trial, agreed_kva: Complexes) -> 
         _problem(known, Prices(0, energy, up, down), trial.end_price),
         PeriodModel(scenario),
     )
+    if trial.reserve is not None:
+        problem = with_held_reserve(problem, known.settings)
     answers = Answers(known, Region(period, period.grids), agreed_kva, exact_steps=steps)
     solve = answers.solver_at(trial)
     answers.begin(_with_recovery(known, problem, solve), trial)

@@ -17,6 +17,8 @@ from cosim.optimize.row_generation import Chosen, LinearOptimum, PointModel, sol
 from cosim.optimize.terms import QuadraticPenalty
 from cosim.optimize.weights import MISS_PENALTY
 from cosim.problems.epa import epa
+from cosim.problems.forecast_margins import ForecastMargin
+from cosim.problems.held_reserve import reserve_income, with_held_reserve
 from cosim.problems.import_terms import EnergyCost, ReserveIncome
 from cosim.problems.lossy_storage import with_discharge_losses
 from cosim.problems.schedule import own_schedule
@@ -31,7 +33,10 @@ def answers_for(
     grids, end_value = known.grids(len(prices.energy)), known.end_value(prices, trial.end_price)
     promised = min(known.scenario.promised_from(prices.step), len(grids))
     problem = own_schedule(prices, known.settings, end_value)
-    if margins.are_kept:
+    if trial.reserve is not None:
+        problem = with_held_reserve(problem, known.settings)
+        problem = margins.around_base(problem, grids[:promised], MISS_PENALTY * problem.penalty / 2)
+    elif margins.are_kept:
         outer = epa(prices, known.settings, end_value).without(ReserveIncome)
         outer = replace(outer, unit_price=problem.unit_price, penalty=problem.penalty, recurs=False)
         problem = margins.around_base(outer, grids[:promised], MISS_PENALTY * outer.penalty / 2)
@@ -66,7 +71,8 @@ class Answers:
         self._problem, self._first = with_discharge_losses(self._known.fleet, problem, solve)
 
     def solver_at(self, trial: Trial) -> Callable[[Problem], LinearOptimum]:
-        price, losses = per_kw(trial.energy, self._known.settings.step_h), self._losses
+        step_h, losses = self._known.settings.step_h, self._losses
+        price = per_kw(trial.energy, step_h)
 
         def solve(problem: Problem) -> LinearOptimum:
             count = len(problem.trajectories)
@@ -78,6 +84,8 @@ class Answers:
             problem = problem.without(EnergyCost).adding_costs(
                 EnergyCost(price), *(losses.terms(problem, price) if losses else ())
             )
+            if trial.reserve is not None:
+                problem = problem.adding_costs(reserve_income(problem, trial.reserve, step_h))
             coordinator = self._known.corrector.coordinator
             found = solve_on_network(coordinator, problem, points, self._chosen)
             self._chosen = found.chosen
@@ -98,16 +106,16 @@ class Answers:
             )
             pull = QuadraticPenalty(price, price, centre_kva[None])
             answers.append(self._kept(trial, solve(problem.adding_costs(pull)), pull))
-        import_kw, cost, device_kw = map(np.array, zip(*answers, strict=True))
-        return Schedules(import_kw, cost, device_kw)
+        import_kw, cost, device_kw, reserve_kw = map(np.array, zip(*answers, strict=True))
+        return Schedules(import_kw, cost, device_kw, None if trial.reserve is None else reserve_kw)
 
     def mixed_kva(self, weights: Floats) -> Complexes:
         return np.asarray(np.tensordot(weights, self._kva, 1))
 
     def _kept(
         self, trial: Trial, found: LinearOptimum, *pulls: QuadraticPenalty
-    ) -> tuple[Floats, float, Floats]:
-        """A schedule's import, what it costs the devices, and what they inject."""
+    ) -> tuple[Floats, float, Floats, Floats]:
+        """A schedule's import, what it costs the devices, what they inject, and its reserve."""
         assert self._known.fleet
         price, base = (
             per_kw(trial.energy, self._known.settings.step_h),
@@ -119,4 +127,12 @@ class Answers:
         cost -= sum(self._known.fleet.cost_of(pull, found.solution.kva) for pull in pulls)
         if losses := self._losses:
             import_kw, cost = import_kw + losses.extra_kw(kva), cost - losses.cost(price, kva)
-        return import_kw, float(cost), kva.real.sum(axis=1)
+        reserve_kw: Floats = np.zeros((len(kva), 2))
+        if trial.reserve is not None:
+            income = reserve_income(self._problem, trial.reserve, self._known.settings.step_h)
+            up_kw, down_kw = room_kw = np.diff(found.import_kw, axis=0)
+            cost += income.up_price @ up_kw + income.down_price @ down_kw
+            for margin in self._problem.terms(ForecastMargin):  # each offer will lose as much
+                room_kw = room_kw - margin.wanted_kw[:, :1]
+            reserve_kw = room_kw.T.clip(0)
+        return import_kw, float(cost), kva.real.sum(axis=1), reserve_kw

@@ -13,6 +13,8 @@ import numpy as np
 
 from cosim import status
 from cosim.messages import Command, Meter, Offer, PassiveForecast, Report, Schedules, Trial
+from cosim.scenario.resolved import Scenario
+from cosim.scenario.schema.controller import BASELINES
 from cosim.scenario.system import System
 from cosim.transmission.ac_coupling import AcCoupling, Meters
 from cosim.transmission.broadcast import true_prices
@@ -23,7 +25,7 @@ from cosim.transmission.operator import Operator
 from cosim.transmission.policies import signal_centre_kw
 
 Message = TypeVar("Message")
-MAX_OFFERS = 3  # in one step, when the command has moved the voltage that the offer assumed
+MAX_OFFERS = 3  # in one step, when the voltage is not the one that the offer assumed
 MAX_PASSES = 4  # of the exchange for a whole run, each on the tangents of the last agreement
 
 
@@ -44,6 +46,7 @@ class Conductor:
         self._system, self._link, self._operator = system, link, Operator(system, memory)
         self._stated, balancing = system.farthest.settings.operator, self._operator.balancing
         self._balancing, self._exchange, self._coupling = balancing, None, None
+        self._twins: tuple[int, list[PassiveForecast] | None] = -1, None
         if balancing and system.farthest.exchanges_schedules:
             self._exchange = Exchange(system, balancing, (memory or {}).get("exchange"))
         if balancing and self._stated.power_flow == "ac":
@@ -56,19 +59,21 @@ class Conductor:
         if coupling:
             coupling.open(step)
             self._send_voltages(coupling)
-        for _ in range(MAX_OFFERS if plans and coupling else 1):
+        for _ in range(MAX_OFFERS):
             if plans:
                 self._commands = self._choose_commands(step)
             meters = self._carry_out(plans)
-            if not coupling or self._all_delivered(step, meters):
+            if not coupling or not self._missed_at_new_voltage(step, meters, coupling):
                 break
+            plans = True
         return self._feeder_reports(step), self._system_report(step, meters)
 
     def _choose_commands(self, step: int) -> dict[str, Command]:
         """Broadcast the prices, hear the offers, and choose the commands."""
         balancing, exchange = self._balancing, self._exchange
         is_agreed = bool(balancing and balancing.grid.knows_whole_run and balancing.expected.plan)
-        twins = None if is_agreed else self._hear_twins(step)
+        self._offered_at_pu = self._coupling.source_pu[0] if self._coupling else {}
+        twins = None if is_agreed else self._twins_from(step)
         self._link.send("prices", {k: self._operator.prices(step, k) for k in self._system.feeders})
         if exchange and not is_agreed:
             self._agree(step, exchange, twins)
@@ -80,6 +85,16 @@ class Conductor:
         commands = {k: Command(step, one.base_kw, one.base_kvar) for k, one in self._offers.items()}
         balancing.expected.note_promises(self._offers, commands)
         return commands
+
+    def _twins_from(self, step: int) -> list[PassiveForecast] | None:
+        """A twin forecasts once for each plan, whether or not the real feeders must offer again."""
+        planned_at = step - step % self._system.farthest.settings.controller.commit_steps
+        if self._twins[0] != planned_at:
+            self._twins = planned_at, self._hear_twins(step)
+        return self._twins[1] and [
+            PassiveForecast(*(kw[step - planned_at :] for kw in (one.import_kw, one.device_kw)))
+            for one in self._twins[1]
+        ]
 
     def _hear_twins(self, step: int) -> list[PassiveForecast] | None:
         """Their forecasts, where later steps bear on this one or on the price of what is left."""
@@ -127,15 +142,19 @@ class Conductor:
             meters = self._read_meters()
         return meters
 
-    def _all_delivered(self, step: int, meters: Meters) -> bool:
+    def _missed_at_new_voltage(self, step: int, meters: Meters, coupling: AcCoupling) -> bool:
+        """Whether a feeder has missed its command, at another voltage than it made its offer at."""
         for name, offer in self._offers.items():
             command, offset = self._commands[name], step - offer.step
+            if offset and not _promises_later_steps(self._system.feeders[name]):
+                continue
             width_kw = offer.upper_kw[offset] - offer.lower_kw[offset]
             asked = {"actual_kw": command.import_kw, "actual_kvar": command.import_kvar}
             misses = (meters[name][k] - v[offset] for k, v in asked.items() if v is not None)
-            if not status.is_delivered(width_kw, *misses):
-                return False
-        return True
+            has_moved = coupling.source_pu[0][name] != self._offered_at_pu[name]
+            if has_moved and not status.is_delivered(width_kw, *misses):
+                return True
+        return False
 
     def _ask_schedules(self, trials: Mapping[str, Trial]) -> dict[str, Schedules]:
         self._link.send("trial", trials)
@@ -200,3 +219,11 @@ class Conductor:
                 "rounds_exhausted": [bool(done and done.exhausted)],
             }
         return replace(report, tables=tables, memory=memory)
+
+
+def _promises_later_steps(scenario: Scenario) -> bool:
+    """A rule promises nothing, and neither does the linear method."""
+    code, method = scenario.parts.controller, scenario.settings.controller.method
+    return bool(scenario.fleet.devices) and (
+        code.is_class if code else method not in (*BASELINES, "linear")
+    )

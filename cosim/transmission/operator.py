@@ -12,7 +12,7 @@ from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
 from cosim.transmission.balancing import Balancing
-from cosim.transmission.broadcast import as_forecast, true_prices
+from cosim.transmission.broadcast import as_forecast, asking_for_reserve, true_prices
 from cosim.transmission.flow_messages import GridFlow
 from cosim.transmission.interval_dispatch import IntervalDispatch
 from cosim.transmission.own_policy import OwnPolicy
@@ -55,6 +55,7 @@ class Operator:
             raise InputError(f'there is no feeder "{feeder}". Choose from {", ".join(feeders)}.')
         steps = max(one.horizon_at(step) for one in feeders.values())
         true = true_prices(self._system.farthest, step, steps)
+        true = asking_for_reserve(true, self._system.farthest)
         if feeder is None and len(feeders) > 1:
             return true
         return as_forecast(true, self._forecasts[feeder or next(iter(feeders))])

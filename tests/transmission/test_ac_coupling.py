@@ -108,3 +108,11 @@ def test_published_cases_obey_the_equations_and_feeders_their_promises(
         replay = [sys.executable, shared / "tools/replay.py", feeder, results.folder, "--promise"]
         done = subprocess.run([*replay, f"--feeder=f{bus}"], capture_output=True, encoding="utf-8")
         assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_a_committed_step_is_offered_again_when_the_voltage_has_moved():
+    """The command lies at a bound, which the trip in the second step puts out of reach."""
+    changes = {"operator.policy": "upper", "controller.commit_steps": 3}
+    results = run_quietly(cosim.load_scenario("td_ac", EVENING | changes), None)
+    assert results.steps.delivered.all()
+    assert results.table("plans").step.nunique() > 1

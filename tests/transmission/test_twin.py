@@ -39,10 +39,12 @@ def assert_worth_nothing(results):
     "changes",
     [
         {},
+        {"forecast.load_error": 0.2, "controller.commit_steps": 2},
         {"operator.offers": "interval", "forecast.load_error": 0.2, "controller.commit_steps": 2},
         {"controller.method": "passive", "storage": [battery(bus="farm")]},
         pytest.param({"controller.method": "linear"}, marks=pytest.mark.slow),
         pytest.param({"operator.policy": "base"}, marks=pytest.mark.slow),
+        pytest.param({"operator.reserve_up_mw": 0.3}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
