@@ -36,14 +36,13 @@ class BlockFactor(NamedTuple):
     """Each block's inverse over its injections, flattened."""
 
 
-@kernel
 def factor_blocks(layout: BlockLayout, flat: Floats) -> BlockFactor:
     """`flat` holds the upper half of each block, and is overwritten."""
     shear = _shear(flat, layout.leaf_places, layout.stem_places)
     return BlockFactor(layout, shear, flat, _invert(flat, layout.shapes, layout.port_bases))
 
 
-@inner
+@kernel
 def _shear(flat: Floats, leaf_places: Indices, stem_places: Indices) -> Floats:
     shear = flat[len(flat) - len(leaf_places) :]
     for k in range(len(shear)):
@@ -53,7 +52,7 @@ def _shear(flat: Floats, leaf_places: Indices, stem_places: Indices) -> Floats:
     return shear
 
 
-@inner
+@kernel
 def _invert(flat: Floats, shapes: Indices, port_bases: Floats) -> Floats:
     total = 0
     for count, size, ports in shapes:

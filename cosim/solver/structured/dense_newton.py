@@ -1,6 +1,5 @@
 """Solves [[P, A'], [A, -W²]] in three eliminations: the blocks, the tied rows, then the market."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from cosim.solver.structured.block_factor import (
     factor_blocks,
     through_blocks,
 )
-from cosim.solver.structured.border import Border, add_transposed_border, border_times
+from cosim.solver.structured.border import add_transposed_border, border_times
 from cosim.solver.structured.dense_system import DenseSystem
 from cosim.solver.structured.elastic import (
     Elastic,
@@ -31,7 +30,6 @@ from cosim.solver.structured.sparse_rows import (
     add_transposed_product,
     taken,
 )
-from cosim.solver.structured.stages import Links
 from cosim.solver.structured.tied_factor import (
     REGULARIZATION,
     TiedFactor,
@@ -96,10 +94,12 @@ class DenseNewton:
         system, blocks, cones = self.system, self.system.blocks, self.system.cones
         self.scaling = scaling = scaling_of(slack, dual, cones.equalities, cones.inequalities)
         by_block = factor_blocks(blocks.layout, blocks.hessian(self._fleet_curvature, scaling))
-        assemble = partial(
-            _assemble_tied, self._tied, system.tied_rows, system.elastic, system.a.border,
-            system.stages.links, by_block, scaling,
-        )  # fmt: skip
+        conic = conic_square(scaling.conic[blocks.cone_count :], False)
+
+        def assemble() -> None:
+            fill_schur(system.a.border, system.stages.links, by_block, self._tied.upper)
+            _add_squares(self._tied, system.tied_rows, system.elastic, scaling, conic)
+
         assemble()
         cholesky_in_place(self._tied.upper, assemble)
         reach = forward_columns(self._tied, self._tied_on_linked, system.first_on_own)
@@ -164,17 +164,9 @@ def _solve_market(market: MarketFactor, for_own: Floats, for_z: Floats, tied: Fl
 
 
 @kernel
-def _assemble_tied(
-    tied: TiedFactor,
-    rows: Indices,
-    elastic: Elastic,
-    border: Border,
-    links: Links,
-    blocks: BlockFactor,
-    scaling: Scaling,
+def _add_squares(
+    tied: TiedFactor, rows: Indices, elastic: Elastic, scaling: Scaling, conic: Floats
 ) -> None:
-    fill_schur(border, links, blocks, tied.upper)
-    conic = conic_square(scaling.conic[len(scaling.conic) - len(tied.parts) :], False)
     diagonal = _linear_square(scaling, rows)
     add_elastic_squares(elastic, _linear_square(scaling, elastic.bounds), diagonal)
     add_scaling(tied, diagonal, conic)

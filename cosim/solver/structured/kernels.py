@@ -68,7 +68,10 @@ class _Kernel:
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """A function of arrays, numbers and tuples of them that runs compiled, called from Python or
-    from another kernel. Its indices are not checked, unless NUMBA_BOUNDSCHECK is 1."""
+    from another kernel. Its indices are not checked, unless NUMBA_BOUNDSCHECK is 1.
+
+    A kernel is optimized again within each kernel that calls it, so call large ones from Python.
+    """
     return cast(Callable[Arguments, Result], _Kernel(function, is_inner=False))
 
 

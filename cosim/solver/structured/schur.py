@@ -8,11 +8,11 @@ import numpy as np
 from cosim.arrays import Floats, Indices
 from cosim.solver.structured.block_factor import BlockFactor
 from cosim.solver.structured.border import Border
-from cosim.solver.structured.kernels import inner
+from cosim.solver.structured.kernels import inner, kernel
 from cosim.solver.structured.stages import Folds, Links
 
 
-@inner
+@kernel
 def fill_schur(border: Border, links: Links, blocks: BlockFactor, upper: Floats) -> None:
     """Put the upper half of G Z G' into `upper`."""
     pieces, edges, rank = border.pieces, border.edges, border.rank
