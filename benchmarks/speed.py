@@ -181,9 +181,6 @@ def cliffs(scenarios: Path) -> None:
         "and `reactive = true`": few | {"controller.reactive": True},
     }
     compare(scenarios / "ieee123.toml", "Settings", cases)
-    few = {"time.steps": 4, "time.step_minutes": 5}
-    cases = {f"{n} steps": few | {"controller.horizon_steps": n} for n in (12, 288)}
-    compare(scenarios / "ieee13.toml", "Horizon", cases)
     few = {"time.steps": 3, "feeder.limits": "strict"}
     cases = {f"{load:.0%}": few | {"feeder.load": load} for load in (1.0, 1.3, OVERLOAD)}
     compare(scenarios / "ieee123.toml", "Load, with `strict` limits", cases)
