@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import cvxpy as cp
@@ -85,6 +85,8 @@ class Outlook:
     outdoor_c: Floats
     promised_steps: int | None = None
     """How many of the steps must hold as they are planned. None means all of them."""
+    own_pv_ratio: Floats | float = 1.0
+    """Forecast over truth, for PV that has its own series of sunshine."""
     storage_kw: Floats | None = None
     """A schedule of the batteries. One that starts outside its limits is back within them as soon
     as this brings it there."""
@@ -92,6 +94,20 @@ class Outlook:
     @property
     def steps(self) -> int:
         return len(self.pv)
+
+    def at(self, lead: int) -> "Outlook":
+        """One of the steps alone."""
+        ratio = np.broadcast_to(self.own_pv_ratio, self.steps)[[lead]]
+        pv, outdoor_c = self.pv[[lead]], self.outdoor_c[[lead]]
+        return Outlook(self.first_step + lead, pv, outdoor_c, own_pv_ratio=ratio)
+
+    def with_sun(self, ratios: Sequence[float] | None, measured_pv: float | None) -> "Outlook":
+        """All sunshine times `ratios`, and in the first step as it is measured, if it is."""
+        scale = np.ones(self.steps) if ratios is None else np.array(ratios)
+        pv, own_pv_ratio = self.pv * scale, self.own_pv_ratio * scale
+        if measured_pv is not None:
+            pv[0], own_pv_ratio[0] = measured_pv, 1
+        return replace(self, pv=pv, own_pv_ratio=own_pv_ratio)
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,6 +232,10 @@ class DeviceKind(ABC, Generic[Spec]):
 
     def passive_kw(self, state: State, now: Outlook) -> Floats:
         """What is asked of each port when nobody controls it. `apply` then has the last word."""
+        return np.zeros_like(self.port_kva)
+
+    def passive_kvar(self, state: State, now: Outlook) -> Floats:
+        """The same for an inverter's reactive power."""
         return np.zeros_like(self.port_kva)
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Flags, Floats
-from cosim.devices.base import Device, DeviceKind
+from cosim.devices.base import Device, DeviceKind, Outlook
+from cosim.devices.pv import Arrays
 from cosim.grid.network import Port
 from cosim.timeline import Timeline
 
@@ -56,6 +57,20 @@ class Fleet:
         """The devices of one kind as they really are, without what only a controller heeds."""
         specs = [device.spec.in_plant() for device in self.by_kind[kind]]
         return self._group(kind, [spec.uncontrolled() for spec in specs])
+
+    def pv_available_kw(self, outlook: Outlook, as_built: bool) -> Floats:
+        """Of all PV together, at each step."""
+        arrays = self._arrays[as_built]
+        return (
+            np.zeros(outlook.steps) if arrays is None else arrays.available_kw(outlook).sum(axis=1)
+        )
+
+    @cached_property
+    def _arrays(self) -> list[Arrays | None]:
+        kinds = (
+            (self.as_modelled("pv"), self.as_built("pv")) if "pv" in self.by_kind else [None] * 2
+        )
+        return [kind if isinstance(kind, Arrays) else None for kind in kinds]
 
     def _group(self, kind: str, specs: list[Any]) -> DeviceKind[Any]:
         port_counts = [len(device.ports) for device in self.by_kind[kind]]

@@ -138,11 +138,10 @@ class FleetModel:
 
     def inputs(self, horizon: Horizon) -> dict[str, dict[str, Floats]]:
         outlook = self._forecast(horizon.first_step, horizon.steps)
-        pv = outlook.pv * (1.0 if horizon.pv_ratios is None else np.array(horizon.pv_ratios))
-        if horizon.measured and self._measured_pv is not None:
-            pv[0] = self._measured_pv
+        measured_pv = self._measured_pv if horizon.measured else None
+        outlook = outlook.with_sun(horizon.pv_ratios, measured_pv)
         firm_steps = horizon.firm_steps or outlook.promised_steps
-        outlook = replace(outlook, pv=pv, promised_steps=firm_steps, storage_kw=horizon.storage_kw)
+        outlook = replace(outlook, promised_steps=firm_steps, storage_kw=horizon.storage_kw)
         return {name: k.inputs(self._states[name], outlook) for name, k in self.kinds.items()}
 
     def _compile(

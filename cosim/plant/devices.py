@@ -43,6 +43,7 @@ class DevicePlant:
         p_kw, q_kvar, alone = setpoints.p_kw, setpoints.q_kvar, setpoints.left_alone
         if alone is not None:
             p_kw = np.where(alone, self._physics.passive_kw(self._state, now), p_kw)
+            q_kvar = q_kvar + alone * self._physics.passive_kvar(self._state, now)
         outcome = self._physics.apply(self._state, p_kw, q_kvar, now)
         self._end_state = outcome.state
         cut_kw = (p_kw - outcome.p_kw) * (True if alone is None else ~alone)

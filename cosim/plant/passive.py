@@ -41,7 +41,8 @@ class PassiveFeeder:
             self._step, now = step, self._scenario.outlook(step, 1)
             for name, kind in self._kinds.items():
                 p_kw = np.asarray(kind.passive_kw(self._states[name], now), float)
-                self._outcomes[name] = kind.apply(self._states[name], p_kw, 0 * p_kw, now)
+                q_kvar = kind.passive_kvar(self._states[name], now)
+                self._outcomes[name] = kind.apply(self._states[name], p_kw, q_kvar, now)
                 self._states[name] = self._outcomes[name].state
         outcomes = self._outcomes.values()
         with power_flows_of(TWIN, self._scenario.name, step):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cosim.devices.base import Outlook
 from cosim.messages import PassiveForecast
 from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
@@ -42,11 +41,11 @@ class PassiveForecaster:
         feeder.hold(tuple((element, setting) for element, setting in settings))
         import_kw, device_kw = np.zeros((2, steps))
         for lead, loading in enumerate(loadings):
-            now = Outlook(step + lead, weather.pv[[lead]], weather.outdoor_c[[lead]])
+            now = weather.at(lead)
             parts = [np.zeros(0, complex)]
             for name, kind in self._kinds.items():
                 p_kw = np.asarray(kind.passive_kw(states[name], now), float)
-                outcome = kind.apply(states[name], p_kw, 0 * p_kw, now)
+                outcome = kind.apply(states[name], p_kw, kind.passive_kvar(states[name], now), now)
                 states[name] = outcome.state
                 parts.append(outcome.p_kw + 1j * outcome.q_kvar)
             kva = np.concatenate(parts)

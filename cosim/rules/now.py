@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
+from cosim.devices.pv import series_keys
 from cosim.messages import DeviceMeasurement, FeederMeasurement, Prices
 from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
@@ -28,8 +29,8 @@ class Now:
     devices: pd.DataFrame
     """A row for each device's name: its `kind`, and its keys as the scenario states them."""
     forecast: pd.DataFrame
-    """A row for each step of the horizon: `load_scale`, `pv`, `outdoor_c`, the three prices, and
-    each of `controller.series`."""
+    """A row for each step of the horizon: `load_scale`, `pv`, `outdoor_c`, the three prices, each
+    of `controller.series`, and `pv.NAME` for each PV that has its own sunshine."""
     voltages: "pd.Series[float]"
     """Measured at each node in pu, while the devices still have the last step's power."""
     memory: dict[str, Any]
@@ -44,11 +45,18 @@ class Briefing:
         self._nodes, devices = pd.Index(nodes, name="node"), scenario.fleet.devices
         self._devices = pd.DataFrame(
             [
-                {"kind": d.kind, **d.spec.model_dump(exclude=_PRIVATE_KEYS), "bus": d.ports[0].bus}
+                {"kind": d.kind}
+                | d.spec.model_dump(exclude=_PRIVATE_KEYS | series_keys(d.spec))
+                | {"bus": d.ports[0].bus}
                 for d in devices
             ],
             pd.Index([device.name for device in devices], name="device"),
         )
+        self._own_sunshine = {
+            device.name: np.resize(own, scenario.reach)
+            for device in scenario.fleet.by_kind.get("pv", ())
+            if (own := vars(device.spec).get("available")) is not None
+        }
         self._kinds = np.array([device.kind for device in devices])
         self._kwh = self._devices["kwh"].to_numpy(float) if "kwh" in self._devices else None
 
@@ -102,6 +110,10 @@ class Briefing:
             "load_scale": self._forecasts.load_scales(step, steps),
             "pv": weather.pv,
             "outdoor_c": weather.outdoor_c,
+            **{
+                f"pv.{name}": own[step : step + steps] * weather.own_pv_ratio
+                for name, own in self._own_sunshine.items()
+            },
         }
         first, length = scenario.timeline.time_of(step), scenario.timeline.step
         return pd.DataFrame(columns, pd.date_range(first, periods=steps, freq=length, name="time"))

@@ -46,10 +46,11 @@ class Situation:
                 setpoints.at(self.scenario.fleet.port_slices[name]),
                 self.devices.states[name],
             )
-            p_kw = own.p_kw
+            p_kw, q_kvar = own.p_kw, own.q_kvar
             if own.left_alone is not None:
                 p_kw = np.where(own.left_alone, kind.passive_kw(state, self.weather), p_kw)
-            outcome = kind.apply(state, p_kw, own.q_kvar, self.weather)
+                q_kvar = q_kvar + own.left_alone * kind.passive_kvar(state, self.weather)
+            outcome = kind.apply(state, p_kw, q_kvar, self.weather)
             parts.append(outcome.p_kw + 1j * outcome.q_kvar)
         return np.concatenate(parts)
 

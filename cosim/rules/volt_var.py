@@ -56,7 +56,12 @@ class VoltVar:
 
     def __call__(self) -> Injections:
         situation = self._situation
-        free_kva = kva = situation.followed_kva(situation.left_alone())
+        # The curve takes the place of any power factor that an inverter has when left alone.
+        has_own_kvar = self._is_inverter & (
+            situation.followed_kva(situation.left_alone()).imag != 0
+        )
+        free = Injections(self._rated_kw, np.zeros_like(self._kva), ~has_own_kvar)
+        free_kva = kva = situation.followed_kva(free)
         share, best = 0.5, (np.inf, kva)
         for _ in range(MAX_ROUNDS):
             volts = situation.grid_model.evaluate(situation.grid, kva).model.point.volts
@@ -76,7 +81,8 @@ class VoltVar:
                 "rest. Look for an inverter that is far too large for its place."
             )
         curtailed = self._is_inverter & (kva.real < free_kva.real - RESTING_SHARE * self._kva)
-        return Injections(kva.real * curtailed, kva.imag * self._is_inverter, ~curtailed)
+        is_set = curtailed | has_own_kvar
+        return Injections(kva.real * is_set, kva.imag * self._is_inverter, ~is_set)
 
     def _capable_share(self, available_kw: Floats) -> Floats:
         """Of each inverter's full range of kvar (IEEE 1547-2018, clause 5.2)."""

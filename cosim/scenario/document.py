@@ -16,6 +16,7 @@ from cosim.readers.series.spec import is_timed
 from cosim.readers.text import read_text
 from cosim.scenario.nesting import MAX_DEPTH, TOO_DEEP, check_depth
 from cosim.scenario.schema.formats import FORMAT
+from cosim.section import as_list
 
 _CLOCK_KEYS = ("time.start", "time.step_minutes")
 
@@ -102,8 +103,28 @@ def apply_overrides(document: dict[str, Any], overrides: Mapping[str, Any]) -> N
             raise InputError(f"{key[:20]}...: {TOO_DEEP}")
         if key in _CLOCK_KEYS:
             _warn_of_lists(document, key, value, overrides)
-        _assign(document, parts, value, key)
+        _assign(document, _with_adopted_entry(document, parts), value, key)
         _complete(document)
+
+
+def is_adopted(document: Mapping[str, Any], kind: str) -> bool:
+    feeder = document.get("feeder")
+    kinds = as_list(feeder.get("adopt")) if isinstance(feeder, dict) else None
+    return isinstance(kinds, list) and kind in kinds
+
+
+def _with_adopted_entry(document: dict[str, Any], parts: list[str]) -> list[str]:
+    """An adopted device stands in no table, so `pv.roof.kw` begins one that amends it."""
+    if len(parts) < 3 or not is_adopted(document, parts[0]) or parts[1].isdigit():
+        return parts
+    if len(parts) > 3 and parts[1].lower() in ("pvsystem", "storage"):
+        parts = [parts[0], f"{parts[1]}.{parts[2]}", *parts[3:]]
+    tables = document.setdefault(parts[0], [])
+    if isinstance(tables, list) and not any(
+        isinstance(table, dict) and parts[1] in ("*", table.get("name")) for table in tables
+    ):
+        tables.append({"name": parts[1]})
+    return parts
 
 
 def _complete(document: dict[str, Any]) -> None:

@@ -15,6 +15,7 @@ from cosim.devices.ev import EvSpec, stays_outside
 from cosim.errors import CosimWarning, InputError, did_you_mean
 from cosim.readers.records import read_records
 from cosim.readers.tables import fold
+from cosim.scenario.document import is_adopted
 from cosim.scenario.placement import Entry
 from cosim.scenario.schema.fleet import FleetSection
 from cosim.scenario.schema.settings import Settings
@@ -61,7 +62,13 @@ def listed_entries(document: Mapping[str, Any], kinds: Kinds) -> Iterator[Entry]
         if not isinstance(tables, list):
             raise InputError(f"{kind}: write [[{kind}]], with double brackets, above each entry.")
         for index, table in enumerate(tables):
-            yield make_entry(f"{kind}[{index}]", kind, table, kinds)
+            if not (is_adopted(document, kind) and is_amendment(table)):
+                yield make_entry(f"{kind}[{index}]", kind, table, kinds)
+
+
+def is_amendment(table: Any) -> bool:
+    """Whether a table changes the keys of adopted devices, since it places none of its own."""
+    return isinstance(table, dict) and "name" in table and not table.keys() & {"bus", "count"}
 
 
 def make_entry(key: str, kind: str, table: Any, kinds: Kinds) -> Entry:

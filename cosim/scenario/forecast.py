@@ -73,6 +73,7 @@ class Forecasts:
         return replace(
             self._scenario.outlook(step, steps),
             pv=self._forecast("pv", "weather.pv", step, steps),
+            own_pv_ratio=self._ratio("pv", step, steps),
             promised_steps=math.ceil(stated.held_steps or stated.controller.commit_steps),
         )
 
@@ -87,11 +88,13 @@ class Forecasts:
     def _forecast(self, name: str, truth_key: str, step: int, steps: int) -> Floats:
         if f"forecast.{name}" in self._scenario.series:
             return self._scenario.values(f"forecast.{name}", step, steps)
-        truth = self._scenario.values(truth_key, step, steps)
+        return self._scenario.values(truth_key, step, steps) * self._ratio(name, step, steps)
+
+    def _ratio(self, name: str, step: int, steps: int) -> Floats | float:
         if name not in self._noise:
-            return truth
+            return 1.0
         error = self._deviation(name, steps) * self._noise[name][step : step + steps]
-        return truth * np.maximum(1 + error, MIN_RATIO)
+        return np.maximum(1 + error, MIN_RATIO)
 
 
 def correlated_noise(generator: np.random.Generator, steps: int, correlation: float) -> Floats:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from cosim.devices.pv import reads_weather
 from cosim.errors import CosimWarning
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.controller import OPTIMIZING
@@ -137,7 +138,14 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
         is_fixed = not scenario.open_feeder().settings
         yield "feeder.controls", is_fixed, "the model has no regulator and no capacitor"
     read = {key for kind in fleet.by_kind for key in fleet.kinds[kind].weather}
-    for key, keys in (("pv", "forecast.pv forecast.pv_error"), ("outdoor_c", "")):
+    yield "forecast.pv_error", "pv" not in read and not stated.is_users, "no device reads it"
+    read = {
+        key
+        for d in fleet.devices
+        for key in fleet.kinds[d.kind].weather
+        if reads_weather(d.spec, key)
+    }
+    for key, keys in (("pv", "forecast.pv"), ("outdoor_c", "")):
         yield f"weather.{key} {keys}", key not in read and not stated.is_users, "no device reads it"
     errs = bool(forecast.load_error or forecast.pv_error)
     yield "controller.confidence", not errs, "the forecasts of load and PV have no error"

@@ -147,7 +147,8 @@ def resolve_load_profiles(
         return LoadProfiles(loads, timeline, mode, {}, profiles)
     with blaming("feeder.load_shapes"):
         found = ModelShapes(model, mode)
-        if not any(found.loads) and not found.followers:
+        # A PVSystem that is switched off may have been adopted, with its shape.
+        if not any(found.loads) and not found.followers and not found.has_shaped_pv:
             other = ' Try "yearly".' if mode == "daily" else " Remove this key."
             raise InputError(f"no load of {model.name} has a {mode} shape.{other}")
         shapes = _load_shapes(found, mode, loads, set(owner))

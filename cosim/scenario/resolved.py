@@ -57,6 +57,8 @@ class Scenario:
     kinds: dict[str, UserCode] = field(default_factory=dict)
     """The code of the user's own device kinds."""
     parts: OwnParts = field(default_factory=OwnParts)
+    sunshine: dict[str, ResolvedSeries] = field(default_factory=dict)
+    """The series of PV that has its own, by the first device that follows each."""
 
     def __repr__(self) -> str:
         return (
@@ -68,6 +70,7 @@ class Scenario:
     def reach(self) -> int:
         """The number of steps for which every series that the controller sees has a value."""
         seen = [series for key, series in self.series.items() if not key.startswith("operator.")]
+        seen += self.sunshine.values()
         if self.load_profiles:
             seen += [profile.series for profile in self.load_profiles.profiles]
         return min(len(series.values) for series in seen)

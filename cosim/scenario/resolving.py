@@ -12,6 +12,7 @@ import pandas as pd
 from cosim.devices import KINDS
 from cosim.devices.base import MAX_DEVICES
 from cosim.devices.fleet import Fleet
+from cosim.devices.pv import reads_weather
 from cosim.errors import InputError, did_you_mean
 from cosim.grid.guard import checked_network
 from cosim.grid.network import Network
@@ -21,7 +22,7 @@ from cosim.grid.opendss.probe import probe_model
 from cosim.grid.opendss.shapes import with_yearly_load_mult
 from cosim.grid.published import find_master
 from cosim.readers.series import ResolvedSeries, Series, resolve_series
-from cosim.scenario.adoption import adopt
+from cosim.scenario.adoption import Adoption
 from cosim.scenario.entries import Kinds, fleet_entries, listed_entries, load_kinds
 from cosim.scenario.load_profiles import resolve_load_profiles
 from cosim.scenario.placement import Entry, place_devices
@@ -30,6 +31,7 @@ from cosim.scenario.ratings import with_ratings
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.formats import EVERY_DEVICE, FORMAT, defaults_of, with_defaults
 from cosim.scenario.schema.settings import Settings, TimeSection
+from cosim.scenario.sunshine import with_own_sunshine
 from cosim.scenario.system_parts import OwnParts
 from cosim.scenario.validation import blaming, validated
 from cosim.section import Section
@@ -46,6 +48,7 @@ _PLAUSIBLE = {
     "loads.factor": (-100, 100, "It multiplies each load; for power, write kw in its place"),
     "feeder.source_pu": (0.5, 1.5, "It is in per unit"),
     "weather.pv": (-0.1, 2, "It is a share of each PV's kw; for W/m² set scale = 0.001"),
+    "pv.available": (-0.1, 2, "It is a share of this PV's kw; for W/m² set scale = 0.001"),
     "forecast.pv": (-0.1, 2, "It is a share of each PV's kw; for W/m² set scale = 0.001"),
     "weather.outdoor_c": (-90, 65, "It is in degrees Celsius"),
 }
@@ -80,7 +83,10 @@ def resolve_document(
     def read(key: str, spec: Series) -> ResolvedSeries:
         with blaming(key):
             spec = with_published_file(spec)
-            ahead, is_sun = settings.controller.horizon_steps - 1, key.endswith(".pv")
+            ahead, is_sun = (
+                settings.controller.horizon_steps - 1,
+                key.endswith((".pv", ".available")),
+            )
             series = resolve_series(spec, timeline, ahead, folder, is_sun)
             _check_plausible(key, series)
         return series
@@ -93,10 +99,11 @@ def resolve_document(
     model = with_ratings(model, settings.feeder)
     with blaming("feeder.master"):
         before_adoption = read_network(model) if settings.feeder.adopt else None
+    adoption = None
     if before_adoption:
         with blaming("feeder.adopt"):
-            model, adopted = adopt(model, before_adoption, settings.feeder.adopt)
-        entries += adopted
+            adoption = Adoption(model, before_adoption, document, settings, timeline)
+        model, entries = adoption.model, entries + adoption.entries
         _check_entries(settings, entries, kinds, timeline)
     with blaming("feeder.master"):
         network = checked_network(model)
@@ -113,11 +120,27 @@ def resolve_document(
     )
     order = list(kinds)
     entries.sort(key=lambda entry: order.index(entry.kind))
-    fleet = Fleet(place_devices(entries, network, model.name, settings.seed), kinds, timeline)
+    placed = place_devices(entries, network, model.name, settings.seed)
+    devices, sunshine = with_own_sunshine(placed, resolve)
+    fleet = Fleet(devices, kinds, timeline)
     name, parts = settings.name or path.stem, OwnParts.load(settings, folder, resolve)
-    return Scenario(
-        name, path, settings, timeline, model, network, fleet, series, profiles, codes, parts
+    scenario = Scenario(
+        name,
+        path,
+        settings,
+        timeline,
+        model,
+        network,
+        fleet,
+        series,
+        profiles,
+        codes,
+        parts,
+        sunshine,
     )
+    if adoption:
+        adoption.compare_with_model(scenario)
+    return scenario
 
 
 def open_master(master: str, folder: Path) -> tuple[FeederModel, Network]:
@@ -178,7 +201,8 @@ def _check_entries(
     _check_size(settings, sum(entry.devices for entry in entries))
     for entry in entries:
         for key in kinds[entry.kind].weather:
-            if getattr(settings.weather, key) is None and entry.devices:
+            is_needed = entry.devices and reads_weather(entry.spec, key)
+            if is_needed and getattr(settings.weather, key) is None:
                 raise InputError(f"weather.{key}: missing, and {entry.key} needs it. Add a series.")
         specs = {entry.key: entry.spec}
         if entry.spec.plant:

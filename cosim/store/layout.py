@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from cosim.devices.pv import series_keys
 from cosim.grid.opendss.distances import read_distances
 from cosim.scenario.end_value import end_price_per_mwh
 from cosim.scenario.resolved import Scenario
@@ -35,7 +36,9 @@ def write_layout(folder: ResultFolder, feeders: Iterable[Scenario]) -> None:
             {"feeder": name, "device": device.name, "kind": device.kind, "bus": device.ports[0].bus}
             | {"ports": " ".join(map(str, device.ports))}
             | device.spec.in_plant().model_dump(
-                mode="json", exclude={"name", "bus", "conn", "phases", "count", "plant"}
+                mode="json",
+                exclude={"name", "bus", "conn", "phases", "count", "plant"}
+                | series_keys(device.spec),
             )
             for device in scenario.fleet.devices
         ]

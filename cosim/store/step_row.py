@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from cosim import status
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
 from cosim.messages import Report
@@ -16,10 +14,8 @@ def step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str, 
     row |= dict.fromkeys(("device_cost", "curtailed_kw", "cut_kw"), 0.0) | {"comfort_violations": 0}
     for report in reports:
         row |= {name: row.get(name, 0) + value for name, value in report.figures.items()}
-    pv_kw = sum(
-        pv.spec.plant.get("kw", vars(pv.spec)["kw"]) for pv in scenario.fleet.by_kind.get("pv", ())
-    )
-    row["pv_available_kw"] = float(np.clip(scenario.outlook(step, 1).pv[0], 0, 1) * pv_kw)
+    now = scenario.outlook(step, 1)
+    row["pv_available_kw"] = float(scenario.fleet.pv_available_kw(now, as_built=True)[0])
     if "lower_kw" not in row:  # its controller makes no offers
         row |= dict.fromkeys(("lower_kw", "base_kw", "upper_kw", "command_kw"), row["actual_kw"])
     width_kw = row["upper_kw"] - row["lower_kw"]

@@ -133,6 +133,10 @@ def _place(device: Device) -> str:
 def _series(scenario: Scenario) -> Iterator[str]:
     for key, series in scenario.series.items():
         yield f"{key}: {series.description}"
+    for name, series in list(scenario.sunshine.items())[:_SHOWN]:
+        yield f"pv.available for {name}: {series.description}"
+    if len(scenario.sunshine) > _SHOWN:
+        yield f"pv.available: and {len(scenario.sunshine) - _SHOWN:,} more series"
     if not (profiles := scenario.load_profiles):
         return
     if profiles.shapes:

@@ -44,6 +44,12 @@ class Group:
     def weather(self, key: str) -> Floats:
         return self.scenario.values(f"weather.{key}", 0, self.scenario.timeline.steps)
 
+    def sunshine(self) -> Floats:
+        """Steps by devices: each one's own series, or else the weather's."""
+        shared, steps = self.weather("pv"), self.scenario.timeline.steps
+        own = (vars(device.spec)["available"] for device in self._devices)
+        return np.transpose([shared if each is None else np.resize(each, steps) for each in own])
+
     def check(self, limit: str, excess: Floats, rating: Floats) -> Check:
         worst = (excess / rating).max(axis=-1)
         return Check(f"{self.kind} {limit}", "share of rating", RATING_TOLERANCE, worst)
@@ -93,7 +99,8 @@ def _circle(group: Group, kva: Complexes) -> Check:
 
 def _pv(group: Group, kva: Complexes) -> Iterator[Check]:
     rating_kw = group.shared(group.each("kw"))
-    available_kw = group.weather("pv").clip(0, 1)[:, None] * rating_kw
+    available_kw = group.shared(group.sunshine().clip(0, 1) * group.each("kw"))
+    available_kw = np.minimum(available_kw, group.shared(group.each("limit_kw", np.inf)))
     yield group.check("power", _outside(kva.real, 0, available_kw), rating_kw)
     yield _circle(group, kva)
 

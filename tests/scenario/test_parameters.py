@@ -22,6 +22,7 @@ from cosim.section import Section
 
 TESTS = Path(__file__).resolve().parents[1]
 ELSEWHERE = {
+    "devices/test_own_sunshine.py": "available limit_kw passive_power_factor passive_kvar",
     "rules/test_baselines.py": "controller.low_power_kvar",
     "scenario/test_bad_input.py": "format",
     "devices/test_balance.py": "balanced",

@@ -54,6 +54,15 @@ class ModelShapes:
         ]  # fmt: skip
         self.warnings = list(self._unfollowed())
 
+    @property
+    def has_shaped_pv(self) -> bool:
+        """Also among those that are switched off."""
+        for name in self._dss.PVsystems.AllNames() if self._dss.PVsystems.Count() else ():
+            self._dss.Circuit.SetActiveElement(f"PVSystem.{name}")
+            if self._shape_name() or self._value("daily"):
+                return True
+        return False
+
     def _each(self, kind: str) -> Iterator[str]:
         for element in enabled_elements(self._dss, [kind]):
             self._dss.Circuit.SetActiveElement(element)

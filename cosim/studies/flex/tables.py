@@ -36,14 +36,13 @@ class FlexTables:
 
     def envelope(self, envelope: Envelope, no_network_kw: Floats) -> pd.DataFrame:
         points = [grid.model.point for grid in self._period.grids]
-        pv_kw = sum(getattr(d.spec, "kw", 0) for d in self._scenario.fleet.by_kind.get("pv", ()))
-        sun = self._scenario.values("weather.pv", 0, len(points)).clip(0, 1)
+        weather = self._scenario.outlook(0, len(points))
         return self.bounds(envelope).assign(
             no_network_lower_kw=no_network_kw[0],
             no_network_upper_kw=no_network_kw[1],
             idle_kw=[point.reading.import_kw for point in points],
             load_scale=[point.loading.scale for point in points],
-            pv_available_kw=pv_kw * sun,
+            pv_available_kw=self._scenario.fleet.pv_available_kw(weather, as_built=False),
         )
 
     def kinds(self, envelope: Envelope) -> pd.DataFrame:
