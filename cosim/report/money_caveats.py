@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cosim.report.view import copies_of
+from cosim.report.view import commanded, copies_of
+from cosim.status import DELIVERY_FLOOR_KW, NO_MARGIN
 from cosim.store.findings import Finding
 from cosim.store.run import StoredRun
 from cosim.store.run_summary import summarize_steps
@@ -19,6 +20,7 @@ def money_caveats(results: StoredRun) -> list[Finding]:
     texts = [
         *_end_value(results),
         *_short_horizon(results),
+        *_unpaid_margin(results),
         *_shared_errors(results),
         *older_benefit(results),
     ]
@@ -74,6 +76,22 @@ def _short_horizon(results: StoredRun) -> Iterator[str]:
             f"The horizon of {number(horizon_h[feeder])} h is too short for the batteries{whose}, "
             f"which take {number(cycle_h[feeder], 2)} h to fill and empty. They may earn more with "
             f"controller.horizon_hours = {24 * np.ceil(cycle_h[feeder] / 24):g}."
+        )
+
+
+def _unpaid_margin(results: StoredRun) -> Iterator[str]:
+    """Under `dispatch` an offer has a use without pay, as the operator may call on it."""
+    if (rows := commanded(results)).empty:
+        return
+    is_paid = (
+        rows.filter(["reg_up_price", "reg_down_price", "reactive_price"]).fillna(0).any(axis=None)
+    )
+    has_margin = (rows["withheld_kw"] > DELIVERY_FLOOR_KW) | rows["status"].str.contains(NO_MARGIN)
+    if not is_paid and has_margin.any() and results.summary["policy"] != "dispatch":
+        yield (
+            "Nothing is paid for the offers, yet the devices hold back a margin to deliver each "
+            "command despite forecast errors, which costs benefit. controller.offers = false plans "
+            "without offers or commands."
         )
 
 

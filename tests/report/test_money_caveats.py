@@ -50,6 +50,17 @@ def test_a_horizon_shorter_than_a_batterys_cycle_is_named(tmp_path, prices, hori
     assert ("too short for the batteries, which take 4 h" in text) == is_short
 
 
+def test_a_margin_that_nobody_pays_for_names_the_key_that_drops_it(tmp_path):
+    def run(name, load_error, **controller):
+        forecast, controller = {"load_error": load_error}, {"horizon_steps": 4} | controller
+        return arbitrage(tmp_path / name, [20, 20, 90, 90], 4, controller, forecast=forecast)
+
+    careful, plain, exact = run("a", 0.1), run("b", 0.1, offers=False), run("c", 0)
+    assert careful.summary["benefit"] < plain.summary["benefit"] - 1
+    named = ["controller.offers = false" in one.describe() for one in (careful, plain, exact)]
+    assert named == [True, False, False]
+
+
 @pytest.mark.parametrize("load_error", [0, 0.01])
 def test_copies_that_share_a_forecast_error_are_named(load_error):
     changes = {"time.steps": 1, "controller.horizon_steps": 1, "operator.events": []}

@@ -141,6 +141,20 @@ def test_each_run_with_the_optimums_task_has_its_share(run, passive, mpc, tmp_pa
     assert quietly([idle, mpc]).runs["share_of_optimum"].isna().all()
 
 
+def test_a_short_horizon_gets_its_share_of_the_real_optimum(run):
+    """A full battery can sell 100 kWh at 90 and at 80, but one step ahead it sells at 50 and 90."""
+    tables = {
+        "time": {"steps": 3}, "storage": [battery(initial_soc=1, wear_cost_per_mwh=0)],
+        "market": {"energy_price": [50, 90, 80], "reg_up_price": 0, "reg_down_price": 0},
+        "operator": {"refill_cost_per_mwh": 0, "policy": "base"},
+    }  # fmt: skip
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cosim.CosimWarning)  # of keys that the optimum ignores
+        runs = [run("ac", controller={"horizon_steps": 1}, **tables), run("optimum", **tables)]
+    results = cosim.compare(runs, report=False)
+    assert results.runs["share_of_optimum"].tolist() == pytest.approx([140 / 170, 1], abs=2e-3)
+
+
 def test_a_systems_runs_are_ranked_by_their_value_to_it(mpc, tmp_path):
     figures = {"rich": ("ac", 9, 1), "useful": ("ac", 1, 3), "best": ("optimum", 2, 4)}
     results = quietly(

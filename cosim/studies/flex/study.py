@@ -35,6 +35,7 @@ from cosim.studies.flex.verification import (
     verify_regions,
 )
 from cosim.studies.one_feeder import check_output, one_feeder, whole_number, write_study
+from cosim.studies.progress import solver_messages
 from cosim.verification.devices import is_known
 
 MAX_PORT_STEPS = 1_000_000
@@ -70,7 +71,7 @@ def flex(
     schedules = whole_number(schedules, "schedules", min(MAX_DRAWN_VALUES // values, MAX_SCHEDULES))
     _check_central(scenario, schedules=bool(schedules), pq=pq)
     check_output(out, overwrite)
-    with threadpool_limits(1):
+    with threadpool_limits(1), solver_messages(progress):
         study = _Study(scenario.foreseen(), per_phase, schedules, bool(pq), verify)
         with tqdm(total=study.stages, unit="stage", disable=not progress, leave=False) as bar:
             for stage in study.work():
