@@ -22,6 +22,12 @@ from cosim.section import Section
 
 TESTS = Path(__file__).resolve().parents[1]
 ELSEWHERE = {
+    "scenario/test_ratings.py": "feeder.line_amps feeder.transformer_kva",
+    "plant/test_what_is_not_known.py": """forecast.price_error forecast.energy_price
+        measurement.soc_error measurement.temperature_error_c measurement.delay_steps""",
+    "transmission/test_grid_series.py": """operator.commitment operator.reserve_up_mw
+        operator.reserve_down_mw operator.units operator.loads""",
+    "world/test_helics.py": "helics.config helics.wait_seconds helics.reply_seconds",
     "devices/test_own_sunshine.py": "available limit_kw passive_power_factor passive_kvar",
     "rules/test_baselines.py": "controller.low_power_kvar",
     "scenario/test_bad_input.py": "format",
