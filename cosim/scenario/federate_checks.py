@@ -10,17 +10,14 @@ def check_federate(scenario: Scenario, in_system: bool) -> None:
     if not (file and settings.helics):
         return
     controller, operator = settings.controller, settings.operator
-    may_offer = controller.method in OPTIMIZING or bool(code and (code.is_lost or code.is_class))
-    offers = may_offer and scenario.fleet.devices and getattr(controller, "offers", True)
+    mpc_offers = controller.method in OPTIMIZING and scenario.makes_offers
+    offers = scenario.fleet.devices and (mpc_offers or (code and (code.is_lost or code.is_class)))
     is_fed = any("source_pu" in simulator.feeds for simulator in settings.simulators)
     reply_s = settings.helics.reply_seconds
     conflicts = {
         "helics: a federate is one feeder, and this is a system. Start a run for each.": in_system,
         "helics: its inputs take the place of the operator's power system. Keep one.": (
             file.inputs and operator.has_grid
-        ),
-        'helics: the "optimum" must know the whole run, and inputs come step by step.': (
-            file.inputs and scenario.plans_whole_run
         ),
         "helics: one of [[simulators]] feeds source_pu as well. Keep one.": (
             file.sets_voltage and is_fed

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cosim.devices.base import Device
 from cosim.readers.series import ResolvedSeries
 from cosim.scenario.resolved import Scenario
 from cosim.timeline import Timeline
@@ -19,6 +20,14 @@ def window(scenario: Scenario, first_step: int, steps: int) -> Scenario:
     def cut(series: ResolvedSeries) -> ResolvedSeries:
         return replace(series, values=series.values[first_step:stop])
 
+    sunshine: dict[int, list[float]] = {}  # devices that share a series go on sharing it
+
+    def moved(device: Device) -> Device:
+        if not isinstance(own := vars(device.spec).get("available"), list) or device.kind != "pv":
+            return device
+        available = sunshine.setdefault(id(own), own[first_step:stop])
+        return replace(device, spec=device.spec.model_copy(update={"available": available}))
+
     time = {"start": timeline.start.to_pydatetime(), "steps": steps}
     update = {"time": scenario.settings.time.model_copy(update=time)}
     if profiles := scenario.load_profiles:
@@ -28,9 +37,12 @@ def window(scenario: Scenario, first_step: int, steps: int) -> Scenario:
         scenario,
         settings=scenario.settings.model_copy(update=update),
         timeline=timeline,
-        fleet=replace(scenario.fleet, timeline=timeline),
+        fleet=replace(
+            scenario.fleet, devices=list(map(moved, scenario.fleet.devices)), timeline=timeline
+        ),
         series={key: cut(series) for key, series in scenario.series.items()},
         load_profiles=profiles,
+        sunshine={name: cut(series) for name, series in scenario.sunshine.items()},
     )
 
 

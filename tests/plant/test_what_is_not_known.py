@@ -178,3 +178,13 @@ def test_errors_of_zero_and_a_true_forecast_change_nothing(tmp_path):
     }
     kva = [step_by_hand(make_scenario(tmp_path, LOSSY, **one))[1] for one in (plain, idle)]
     np.testing.assert_array_equal(*kva)
+
+
+@pytest.mark.filterwarnings("ignore:.*no effect")
+def test_the_optimum_knows_the_truth(tmp_path):
+    tables = UNKNOWN | {"controller": {"method": "optimum"}}
+    told, plain = (
+        run_case(tmp_path / name, LOSSY, **tables | changes).setpoints
+        for name, changes in (("told", {}), ("plain", {"forecast": None, "measurement": None}))
+    )
+    pd.testing.assert_frame_equal(told, plain)

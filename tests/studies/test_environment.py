@@ -146,6 +146,7 @@ def test_another_day_is_the_run_that_starts_there(tmp_path):
         "market": {"energy_price": a | {"scale": 100}},
         "weather": {"pv": b},
         "loads": [{"name": "town", "factor": c}],
+        "pv": [pv(), pv(available=c, count=2), pv(available=0.4)],
         "storage": [battery(final_soc=0.5)],
     }
     scenario = make_scenario(tmp_path, line_feeder(0.5, 0.5), **tables)

@@ -244,6 +244,8 @@ UNIT = {"name": "unit", "max_mw": 10, "cost_per_mwh": 20}
         ({"helics": {"reply_seconds": 2}}, "reply_seconds.*command_kw"),
         ({"inputs": [COMMAND], "helics": {"reply_seconds": 3600}}, "shorter than a step"),
         ({"inputs": [COMMAND], "controller": {"method": "passive"}}, "makes offers"),
+        ({"inputs": [COMMAND], "controller": {"offers": False}}, "makes offers"),
+        ({"controller": {"method": "optimum"}}, "cannot foresee"),
         ({"inputs": [COMMAND], "controller": {"commit_steps": 2}}, "commit_steps"),
         ({"inputs": [COMMAND], "operator": {"policy": "upper"}}, "operator.policy"),
         (
