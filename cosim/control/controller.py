@@ -168,7 +168,7 @@ class Controller:
         if agreed_kva is None:
             problem = self._margins.keeping_width(problem, grids[:promised])
         else:
-            problem = self._margins.around_base(problem, grids[:promised], problem.unit_price)
+            problem = self._margins.around_agreed_base(problem, grids[:promised])
             problem = with_agreed_base(problem, agreed_kva)
             assert known.fleet
             problem = admitting(known.fleet, problem, np.array([agreed_kva] * 3))

@@ -10,6 +10,7 @@ from cosim.arrays import Complexes, Floats
 from cosim.control.knowledge import Knowledge
 from cosim.control.mixing import Candidate, imports_of, on_patch, on_path
 from cosim.control.offering import Commitment
+from cosim.control.planning import pays_reserve
 from cosim.control.reactive import corner_shares
 from cosim.grid.blame import MODEL, power_flows_of
 from cosim.grid.watch import Reading
@@ -110,19 +111,15 @@ class Disaggregator:
         """Dispatches in the order in which they are preferred. The first without a fault counts."""
         grid_model, grid, made = self.grid_model, grids[0], order.made
         planned, target = made.promise.kva[:, order.offset], order.command[0]
-        may_mix, may_miss = (
-            not self._known.forecasts.may_err,
-            self.settings.controller.tracking_penalty,
-        )
+        may_mix = not self._known.forecasts.may_err
         active_only, path = len(target) == 1, planned[order.path]
-        # The plan chose its base with the later steps in view, which PD would not have.
-        if may_mix and (order.keeps_to_plan or (order.is_base and not may_miss)):
+        if (may_mix and order.keeps_to_plan) or self._follows_base(order):
             base = Candidate(
                 planned[1], grid_model.evaluate(grid, planned[1]), target, order.aim_kw, set()
             )
             if 1 in order.path and not any(base.faults):
                 yield base
-            if active_only:
+            if active_only and not order.is_base:  # a bound with the base's import may be far off
                 yield on_path(grid_model, grid, path, base)
         optima = []
         for optimum in self._optima(order, grids):
@@ -140,13 +137,24 @@ class Disaggregator:
         elif may_mix and made.box:
             yield on_patch(grid_model, grid, made.box.kva[:, order.offset], asked)
 
+    def _follows_base(self, order: Order) -> bool:
+        """The plan chose its base with the later steps in view, which PD would not have.
+
+        While reserve is paid, the base is only a baseline, and PD is the paper's.
+        """
+        may_leave = self._known.forecasts.may_err or self.settings.controller.tracking_penalty
+        return order.is_base and not may_leave and not pays_reserve(order.made.plan.problem)
+
     def _optima(self, order: Order, grids: Sequence[StepGrid]) -> Iterator[Candidate]:
         """The optimum on the tangents at the plan, and then its corrections."""
         (shares, kva), region = _planned_mix(order), Region(self.grid_model, grids)
         problem, target = self._problem(order, shares, kva), order.command
         opening = problem
-        if order.made.plan.heeds_user or (
-            order.keeps_to_plan and not self._known.forecasts.may_err
+        is_exact = not self._known.forecasts.may_err
+        if (
+            order.made.plan.heeds_user
+            or (order.keeps_to_plan and is_exact)
+            or self._follows_base(order)
         ):
             opening = problem.nearest_to(kva)
         elif order.keeps_to_plan:  # with its costs, so that sunshine beyond the forecast is used
@@ -175,8 +183,11 @@ class Disaggregator:
         if (differs or self._known.forecasts.may_err) and order.command.shape[1] == 1:
             weights = Weights.of(prices, self.settings.step_h)
             problem = problem.requiring(reactive_as_planned(weights, kva))
+        future = FeasibleFuture.of(made.promise.kva, 1, offset)
+        if self._follows_base(order):  # every step keeps near the base, which has a future too
+            future = FeasibleFuture(made.promise.kva.real[None, :, offset:])
         return problem.requiring(
-            FeasibleFuture.of(made.promise.kva, 1, offset),
+            future,
             *(terms.on_mixes(shares[None], steps, offset) for terms in made.user_terms),
         )
 

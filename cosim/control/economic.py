@@ -11,7 +11,7 @@ from cosim.control.planning import Plan, Planner
 from cosim.messages import Prices
 from cosim.optimize.correction import Checked
 from cosim.optimize.network_rows import CheckPoint
-from cosim.optimize.promise import promise_of
+from cosim.optimize.promise import limits_met, promise_of
 from cosim.optimize.regions import Region
 from cosim.optimize.terms import Horizon
 from cosim.problems.device_terms import DeviceCosts, FeasibleFuture
@@ -67,7 +67,8 @@ def follow(known: Knowledge, course: Course) -> Dispatch:
         start, wanted = known.corrector.solve(problem.near(kva, 0.25), region, start), None
     elif offset and not (known.fleet and known.fleet.follows(step, kva[0, 0])):
         start, wanted = known.corrector.solve(problem.nearest_to(kva), region, start), None
-    done = promise_of(known.corrector, problem, region, start, wanted)
+    met = limits_met(optimum, range(offset, offset + 1)).get(CheckPoint.on(0, 1, offset), set())
+    done = promise_of(known.corrector, problem, region, start, wanted, dict.fromkeys(seeds, met))
     grid, kva = region.grids[0], done.kva[0]
     flags = done.flags[0] | optimum.solution.flags[offset]
     predicted = known.grid_model.evaluate(grid, kva[0]).reading

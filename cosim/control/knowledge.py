@@ -88,10 +88,10 @@ class Knowledge:
     def losses(
         self, grids: Sequence[StepGrid], models: Sequence[LinearModel], near_kva: Complexes
     ) -> Losses | None:
-        """Around a schedule that may be shorter than `grids`. The paper's method has none."""
+        """Around a schedule that may be shorter than `models`. The paper's method has none."""
         if not self.grid_model.is_ac:
             return None
         size_kva = self.corrector.coordinator.port_kva
         known_kva = near_kva if len(near_kva) else np.zeros((1, len(size_kva)), complex)
-        centre_kva = np.take(known_kva, range(len(grids)), axis=0, mode="clip")
+        centre_kva = np.take(known_kva, range(len(models)), axis=0, mode="clip")
         return Losses(models, centre_kva, grids[0].model, size_kva)

@@ -5,12 +5,14 @@ The errors are independent, so what each takes from a bound adds up in squares.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from cosim.arrays import Floats
 from cosim.control.knowledge import Knowledge
+from cosim.grid.opendss.engine import PowerFlowError
 from cosim.optimize.correction import Checked
 from cosim.optimize.grid_model import StepGrid
 from cosim.optimize.network_rows import CheckPoint
@@ -20,7 +22,7 @@ from cosim.optimize.segment import Segment
 from cosim.optimize.terms import Horizon
 from cosim.optimize.weights import MISS_PENALTY, Weights
 from cosim.problems.device_terms import FeasibleFuture, reactive_as_planned
-from cosim.problems.forecast_margins import DimmerLower, ForecastMargin
+from cosim.problems.forecast_margins import DimmerLower, ForecastMargin, RoomToStore
 from cosim.problems.import_terms import Area
 from cosim.problems.mpa import mpa
 from cosim.problems.user_terms import UserTerms
@@ -49,6 +51,12 @@ class Margins:
             plan = plan.adding_costs(ForecastMargin(room_kw, price))
         pv_ratios = self.forecasts.truth_ratios("pv", len(grids), too_high=True)
         return plan.requiring(DimmerLower(pv_ratios)) if (pv_ratios != 1).any() else plan
+
+    def around_agreed_base(self, plan: Problem, grids: Sequence[StepGrid]) -> Problem:
+        """At prices that open the bounds, and are too small to move the base."""
+        if self.forecasts.may_err:
+            plan = plan.adding_costs(RoomToStore(len(grids), plan.unit_price / 10))
+        return self.around_base(plan, grids, plan.unit_price)
 
     def _load_room_kw(self, grids: Sequence[StepGrid]) -> Floats | None:
         """By how much the load's error may raise the import, and lower it."""
@@ -86,7 +94,9 @@ class Margins:
 
         by_load_kw: Floats = np.zeros((2, len(grids)))
         by_pv_kw = by_load_kw
-        for case in self._under_wrong_load(grids):
+        if len(cases := self._under_wrong_load(grids)) < len(self._load_ratios(len(grids))):
+            return by_load_kw + np.ptp(promise.import_kw, axis=0) + 1  # no bound is sure then
+        for case in cases:
             by_load_kw = np.maximum(by_load_kw, lost_kw(horizon, case))
         pv_ratios = self.forecasts.truth_ratios("pv", len(grids), too_high=True)
         if (pv_ratios != 1).any():
@@ -99,17 +109,17 @@ class Margins:
         idle_kvar = np.array([[g.model.point.reading.import_kvar for g in case] for case in cases])
         return np.asarray(np.abs(idle_kvar - idle_kvar[0]).max(axis=0))
 
+    def _load_ratios(self, steps: int) -> list[Floats]:
+        cases = (self.forecasts.truth_ratios("load", steps, high) for high in (True, False))
+        return [ratios for ratios in cases if (ratios != 1).any()]
+
     def _under_wrong_load(self, grids: Sequence[StepGrid]) -> list[list[StepGrid]]:
-        loadings = [grid.model.point.loading for grid in grids]
-        cases = [self.forecasts.truth_ratios("load", len(grids), high) for high in (True, False)]
-        return [
-            self.grid_model.steps(
-                grids[0].step,
-                [
-                    replace(old, scale=old.scale * r)
-                    for old, r in zip(loadings, ratios, strict=True)
-                ],
-            )
-            for ratios in cases
-            if (ratios != 1).any()
-        ]
+        """Without a case that has no power flow."""
+        loadings, cases = [grid.model.point.loading for grid in grids], []
+        for ratios in self._load_ratios(len(grids)):
+            wrong = [
+                replace(old, scale=old.scale * r) for old, r in zip(loadings, ratios, strict=True)
+            ]
+            with suppress(PowerFlowError):
+                cases.append(self.grid_model.steps(grids[0].step, wrong))
+        return cases

@@ -15,7 +15,7 @@ from cosim.messages import Offer, Prices
 from cosim.optimize.correction import Checked, Corrector
 from cosim.optimize.grid_model import GridModel, StepGrid
 from cosim.optimize.problem import Problem
-from cosim.optimize.promise import Promise, promise_of
+from cosim.optimize.promise import Promise, limits_met, promise_of
 from cosim.optimize.segment import Segment
 from cosim.optimize.weights import Weights
 from cosim.problems.device_terms import FeasibleFuture
@@ -114,7 +114,14 @@ def _verified(
     kva = optimum.solution.kva[:, :steps]
     start = replace(Checked.of(segment, kva, optimum.chosen), flags=optimum.solution.flags)
     problem = problem.first(steps).requiring(FeasibleFuture.of(kva, len(kva)))
-    return promise_of(corrector, problem, segment, start, optimum.import_kw[..., None])
+    return promise_of(
+        corrector,
+        problem,
+        segment,
+        start,
+        optimum.import_kw[..., None],
+        limits_met(optimum, range(steps)),
+    )
 
 
 def _lasting_reserves_kw(import_kw: Floats, shares: Floats) -> Floats:

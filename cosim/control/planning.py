@@ -30,6 +30,7 @@ from cosim.problems.device_terms import DeviceCosts, EndValue
 from cosim.problems.import_terms import EnergyCost, ReserveIncome
 from cosim.problems.lasting_reserves import LaterReserveIncome
 from cosim.problems.lossy_storage import with_discharge_losses
+from cosim.problems.network_losses import LossCurvature, LossSlopes
 
 LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be planned again
 UNMENDED_PU = 1e-3  # with `ac`: less than the error of the tangent that the plan is made on
@@ -130,8 +131,9 @@ class Planner:
     def on_own_tangents(self, plan: Plan, grids: Sequence[StepGrid]) -> Plan:
         """Correct the whole plan with its costs, where the nearest dispatch would not do.
 
-        That only moves inwards, so it would miss the headroom that a live regulator gives. Nor can
-        it mend the import of an interval without width, whose active power it must keep.
+        That only moves inwards. So it would miss the headroom that a live regulator gives, or that
+        the first tangent hides from a base which meets a limit. Nor can it mend the import of an
+        interval without width, whose active power it must keep.
         """
         grid_model, (problem, optimum, _) = self._grid_model, plan
         must_hold = grid_model.is_ac and bool(plan.heeds_user and problem.import_tolerance_kw)
@@ -140,7 +142,9 @@ class Planner:
                 for kva in optimum.solution.kva[:, step]:
                     excess_pu = grid.limits.excess_pu(grid_model.evaluate(grid, kva).reading)
                     must_hold |= excess_pu[grid.limits.imports].max() > -NEAR_CAP_PU
-        if not must_hold and not grid_model.is_live:
+        is_economic = bool(problem.terms(LossSlopes))
+        is_held_back = is_economic and _base_meets_a_limit(plan, len(grids))
+        if not must_hold and not grid_model.is_live and not is_held_back:
             return plan
         corrector = self._corrector
         if not must_hold:
@@ -148,9 +152,28 @@ class Planner:
         tolerance_pu = VERIFIED_PU if must_hold and not optimum.gave_way else np.inf
         region = Region(grid_model, grids, tolerance_pu)
         start = Checked.of_optimum(region, optimum)
+        extra_kw = plan.import_kw - optimum.import_kw
+        if is_economic:  # the new tangents have the slope of the losses in them
+            problem, extra_kw[:, : len(grids)] = self._around(problem, grids, start), 0
+        if is_held_back:
+            start = corrector.solve(problem.near(start.kva, PROXIMAL_WEIGHT), region, start)
         found = corrector.corrected(problem, region, start, proximal_weight=PROXIMAL_WEIGHT).found
         assert found
-        return Plan(problem, found, plan.import_kw + found.import_kw - optimum.import_kw)
+        return Plan(problem, found, found.import_kw + extra_kw)
+
+    def _around(self, problem: Problem, grids: Sequence[StepGrid], start: Checked) -> Problem:
+        """With the losses taken around its own solution, on the tangents that were checked."""
+        assert start.found
+        base, count = problem.trajectories.index(BASE), len(problem.trajectories)
+        points = [CheckPoint.on(base, count, step) for step in range(problem.horizon.steps)]
+        models = [(start.checks.get(point) or start.found.models[point]).model for point in points]
+        losses = self._known.losses(grids, models, start.kva[base])
+        assert losses
+        problem, price = (
+            problem.without(LossSlopes, LossCurvature),
+            problem.terms(EnergyCost)[0].price,
+        )
+        return problem.adding_costs(*losses.terms(problem, price))
 
     def _seeds(self, problem: Problem) -> Chosen:
         """Each carried row near its own step. One that many steps needed, at every step."""
@@ -166,6 +189,15 @@ class Planner:
                 if step in near or len(steps) >= COMMON_SHARE * horizon.steps:
                     seeds.setdefault(CheckPoint.on(trajectory, count, step), set()).add(number)
         return seeds
+
+
+def _base_meets_a_limit(plan: Plan, steps: int) -> bool:
+    base, optimum = plan.problem.trajectories.index(BASE), plan.optimum
+    return not optimum.gave_way and any(
+        any(True for _ in _tight(numbers, optimum.models[point].limits, optimum.readings[point]))
+        for point, numbers in optimum.chosen.items()
+        if numbers and point.trajectory == base and point.step < steps
+    )
 
 
 def _tight(

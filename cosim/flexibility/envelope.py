@@ -18,7 +18,7 @@ from cosim.optimize.grid_model import PowerFlowCheck
 from cosim.optimize.network_rows import CheckPoint, pick_violated
 from cosim.optimize.period import PeriodModel, import_of
 from cosim.optimize.problem import LOWER, UPPER, Problem
-from cosim.optimize.promise import promise_of
+from cosim.optimize.promise import limits_met, promise_of
 from cosim.optimize.regions import Checks, Region
 from cosim.optimize.row_generation import (
     PICKS_PER_ROUND,
@@ -124,7 +124,11 @@ class Maximizer:
         if self._period.is_ac:
             found, settled = self._on_own_tangents(searched, found, phase)
         problem = problem.after(found.solution).requiring(FeasibleFuture.of(found.solution.kva, 2))
-        promise = promise_of(corrector, problem, segment, Checked.of_optimum(segment, found))
+        start, met = (
+            Checked.of_optimum(segment, found),
+            limits_met(found, range(len(segment.grids))),
+        )
+        promise = promise_of(corrector, problem, segment, start, planned=met)
         import_kw = _import_kw(self._check(promise.kva), promise.kva, phase)
         # Where the width is next to nothing, the nonlinear power flow can swap the two ends.
         order = np.argsort(import_kw, axis=0, kind="stable")

@@ -10,7 +10,7 @@ from cosim.optimize.correction import Checked, Corrector
 from cosim.optimize.grid_model import VERIFIED_PU, StepGrid
 from cosim.optimize.problem import Problem
 from cosim.optimize.regions import Region
-from cosim.optimize.row_generation import Chosen
+from cosim.optimize.row_generation import Chosen, LinearOptimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Promise:
     """For each step, with limits widened to admit the trajectories where they gave way."""
     chosen: Chosen
     binding: list[tuple[int, int, int]]
-    """The trajectory, step and number of each imposed limit that is met with no room to spare."""
+    """The trajectory, step and number of each limit that is met, or that held the plan back."""
 
     def first(self, steps: int) -> "Promise":
         """The promise of its first steps."""
@@ -45,8 +45,9 @@ def promise_of(
     region: Region,
     start: Checked,
     wanted: Floats | None = None,
+    planned: Chosen | None = None,
 ) -> Promise:
-    """What gave way at the `start` stays flagged."""
+    """What gave way at the `start` stays flagged, and so do the limits that held a plan back."""
     last = corrector.shrunk(region, corrector.corrected(problem, region, start, wanted))
     flags = [early | late for early, late in zip(start.flags, last.flags, strict=False)]
     beyond_pu: dict[int, Floats] = {}
@@ -57,10 +58,27 @@ def promise_of(
             flags[point.step].add(status.NETWORK_RELAXED)
             beyond_pu[point.step] = np.maximum(beyond_pu.get(point.step, 0), excess_pu)
         if point.is_vertex:
-            tight = [n for n in sorted(last.chosen.get(point, ())) if excess_pu[n] > -VERIFIED_PU]
-            binding += [(point.trajectory, point.step, number) for number in tight]
+            tight = _met(excess_pu, last.chosen.get(point, set())) | (planned or {}).get(
+                point, set()
+            )
+            binding += [(point.trajectory, point.step, number) for number in sorted(tight)]
     widened = [
         grid.giving_way(beyond_pu[step]) if step in beyond_pu else grid
         for step, grid in enumerate(region.grids)
     ]
     return Promise(last.kva, last.import_kw, flags, widened, last.chosen, binding)
+
+
+def limits_met(found: LinearOptimum, steps: range) -> Chosen:
+    """On the linear models of these steps. In AC they may turn out to have room."""
+    return {
+        point: _met(found.models[point].limits.excess_pu(found.readings[point]), numbers)
+        for point, numbers in found.chosen.items()
+        if numbers and point.step in steps and point in found.readings
+    }
+
+
+def _met(excess_pu: Floats, imposed: set[int]) -> set[int]:
+    """Elements in series meet their limits together, though only one of them was imposed."""
+    on_limit = np.flatnonzero(np.abs(excess_pu) < VERIFIED_PU).tolist()
+    return {number for number in imposed if excess_pu[number] > -VERIFIED_PU}.union(on_limit)

@@ -59,3 +59,22 @@ class DimmerLower(DeviceTerm):
             return {}
         shares = np.pad(self.shares, (0, len(available_kw) - len(self.shares)), constant_values=2)
         return {"firm_kw": available_kw * shares[:, None]}
+
+
+@dataclass(frozen=True, eq=False)
+class RoomToStore(DeviceTerm):
+    """A reward for what the upper trajectory stores in the first steps.
+
+    PD stays between the planned powers, so without that room it would curtail any surplus.
+    """
+
+    steps: int
+    price: float
+
+    @property
+    def key(self) -> Hashable:
+        return self.steps
+
+    def state(self, devices: KindVariables) -> Statement:
+        total_kw = devices.power[UPPER].total_kw[: self.steps]
+        return Statement(priced={"price": total_kw} if devices.kind.has_memory else {})

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from cases import battery, line_feeder, make_scenario, pv, run_case
 from pytest import approx
@@ -125,3 +126,18 @@ def test_a_resumed_run_follows_the_same_course(tmp_path, monkeypatch, controller
         cosim.run(scenario, tmp_path / "out", progress=False, report=False)
     resumed = cosim.run(scenario, tmp_path / "out", resume=True, progress=False, report=False)
     assert resumed.steps.actual_kw.tolist() == approx(whole.steps.actual_kw.tolist(), abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_days_horizon_gets_nearly_all_of_three_real_days(tmp_path, shared):
+    week = pd.read_csv(shared / "data/series/summer_week.csv").energy_price.to_numpy()
+    prices, storage = week.reshape(-1, 4).mean(axis=1), [one | {"final_soc": 0} for one in LOSSY]
+    best = best_benefit(prices[:72], storage)
+    for controller, more, share in (
+        ({"method": "optimum"}, {}, 0.999),
+        ({}, {}, 0.99),
+        ({"offers": False}, {"forecast": {"load_error": 0.1}}, 0.97),
+    ):
+        tables = study(prices[:72], **controller | {"horizon_steps": 24}) | more
+        benefit = run_case(tmp_path / str(share), storage=storage, **tables).summary["benefit"]
+        assert share * best <= benefit <= 1.001 * best
