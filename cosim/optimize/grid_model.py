@@ -1,6 +1,6 @@
 """The controller's own copy of the feeder, seen through the paper's linear model or in AC."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from cosim.grid.watch import Reading
 from cosim.scenario.resolved import Scenario
 
 MAX_HALVINGS = 12
+BLIND_RANGE_PU = (0.1, 10.0)  # no power flow that has a solution leaves it
 VERIFIED_PU = 5e-5
 """A limit counts as held within this. With the allowance, it stays inside the promise."""
 
@@ -70,7 +71,10 @@ class GridModel:
         """Of regulators and capacitors, as last measured."""
         self._no_worse = stated.limits == "no_worse"
         self._stated = scenario.stated_limits(self.feeder)
-        self._range_kw = scenario.import_range_kw
+        self._range_kw: Callable[[int], tuple[float, float]] = scenario.import_range_kw
+        if not scenario.settings.controller.network:
+            self._stated = Limits.stated(self.feeder.watch, *BLIND_RANGE_PU, False, False)
+            self._range_kw = lambda _: (-np.inf, np.inf)
         self._capacity = 2 * scenario.settings.controller.horizon_steps + 8 + 64 * self.is_live
         self._idle: dict[tuple[Settings, Loading], tuple[OperatingPoint, Limits]] = {}
 

@@ -18,7 +18,7 @@ Rule = tuple[str, bool, str]
 """Some dotted keys, whether they are idle, and why."""
 
 _OF_THE_METHOD = """end_energy end_energy_price extend reactive confidence offers solver structured
-    max_rounds tracking_penalty reactive_tie_break evenness_tie_break"""
+    network max_rounds tracking_penalty reactive_tie_break evenness_tie_break"""
 _OF_THE_GRID = """demand_mw demand_shares bus copies replaces_demand generators lines events
     lost_load_cost_per_mwh surplus_cost_per_mwh units loads commitment reserve_up_mw
     reserve_down_mw"""

@@ -135,7 +135,8 @@ def _stated_confidence(system: System) -> dict[str, float]:
     stated = [
         one.settings.controller.confidence
         for one in filter(makes_offers, system.feeders.values())
-        if not one.plans_whole_run
+        if one.settings.controller.network
+        and not one.plans_whole_run
         and (one.settings.forecast.load_error or one.settings.forecast.pv_error)
     ]
     return {"confidence": min(stated)} if stated else {}

@@ -40,6 +40,7 @@ IDLE = {
     "controller.reactive": (True, '"passive"', PASSIVE),
     "controller.offers": (False, '"passive"', PASSIVE),
     "controller.low_power_kvar": ("full", 'not "volt_var"', {}),
+    "controller.network": (False, '"passive"', PASSIVE),
     "controller.solver": ("gurobi", '"passive"', PASSIVE),
     "controller.structured": (False, "Clarabel and central", {"controller.coordination": "admm"}),
     "controller.max_iterations": (9, '"central"', {}),

@@ -96,3 +96,14 @@ def test_one_planner_needs_all_the_feeders(tmp_path, write_system):
     )
     with pytest.raises(cosim.InputError, match=r'method of "south".*one planner for all'):
         cosim.load_scenario(path, {"feeders.north.controller.method": "optimum"})
+
+
+def test_a_blind_aggregator_offers_more_and_is_judged_by_the_real_limits():
+    keys = {"time.steps": 1, "operator.policy": "lower", "storage.0.kw": 2500, "storage.0.kwh": 2e4}
+    careful, blind = (
+        run_quietly(cosim.load_scenario("tiny", keys | {"controller.network": sees}), None)
+        for sees in (True, False)
+    )
+    assert blind.steps["lower_kw"][0] < careful.steps["lower_kw"][0] - 100
+    assert careful.steps["status"][0] == "ok" and "limit_broken" in blind.steps["status"][0]
+    assert (careful.summary["worsened_steps"], blind.summary["worsened_steps"]) == (0, 1)

@@ -23,6 +23,8 @@ class ControllerSection(Section):
     low_power_kvar: Literal["reduced", "full"] = "reduced"
     """With `volt_var`: whether PV gives less kvar under 20% of `kw` and none under 5%, as
     IEEE 1547 allows, or its full kvar even at night."""
+    network: bool = True
+    """False plans without the feeder's limits. The results still judge by them."""
     extend: Code | None = None
     """A function that adds your constraints and costs to every plan, as `hook.py:name`."""
     series: dict[str, Series] = Field(default_factory=dict)
