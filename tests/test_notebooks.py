@@ -135,7 +135,8 @@ CLAIMS = {
             assert abs(table["value"][offers] - value(run)) < 0.01
             assert table["lost load"]["passive"] - table["lost load"][offers] > 0.9 * value(run)
         assert 1.25 < table["value"]["schedules"] / table["value"]["interval"] < 1.4, table
-        assert 0 <= table["total"]["schedules"] - summary["cost_bound"] < 1
+        saved = table["total"]["passive"] - costs(optimum)["total"]
+        assert 0.97 < table["value"]["schedules"] / saved < 1, saved
         assert 0.01 < value(ordinary) / value(trip["schedules"]) < 0.05
         system = ordinary.table("system")
         assert round(system["passive_price"].iloc[-1]) == REFILL_PRICE
@@ -148,7 +149,7 @@ CLAIMS = {
         for offers, burns_gas in (("interval", True), ("schedules", False)):
             gas = fleets[3600, offers].table("generators").query("generator == 'gas' and step < 2")
             assert (gas["output_mw"].max() > 0.5) == burns_gas, gas
-        assert summary["cost_bound"] - 30 < costs(warned)["total"] < summary["cost_bound"]
+        assert 0 < table["total"]["schedules"] - costs(warned)["total"] < 30
         short = warned.table("system")["shortfall_mw"] > 0.001
         assert short.any() and (battery_kw[short] - [400, 250]).abs().max().max() < 1
         assert lines["value"].is_monotonic_decreasing
@@ -156,6 +157,18 @@ CLAIMS = {
         assert 0.17 < share_of_trips < 0.23 and 365 / 2 * share_of_trips > 30
         assert lines["value_at_60"][10] < 0 < lines["value"][10]
         assert lines["missing_mwh"].between(0.7, 1.3).all()
+    """,
+    "08_renewables_and_reserve": """
+        worth = table["flexibility_value"]
+        assert abs(worth["passive"]) < 0.1 and worth["schedules"] > 0.995 * worth["optimum"]
+        assert 0.8 < table["reserve_value"]["schedules"] / worth["schedules"] < 0.9
+        assert 0.95 < worth["price takers"] / worth["optimum"] < 0.99
+        assert abs(worth["intervals"] / worth["price takers"] - 1) < 0.005
+        assert worth.idxmax() == "blind" and table["max_line_loading"]["blind"] > 1.2
+        assert table["worsened_steps"].gt(0).tolist() == [False] * 5 + [True]
+        assert 300 < table["grid_curtailed_mwh"]["passive"] - table["grid_curtailed_mwh"]["optimum"]
+        assert table["co2_t"].max() / table["co2_t"].min() < 1.005
+        assert prices["schedules"].mean() < 0.8 * prices["passive"].mean()
     """,
 }
 
@@ -205,7 +218,9 @@ def test_a_notebook_links_only_to_files_that_exist(name):
 
 @pytest.mark.notebooks
 @pytest.mark.parametrize("name", CLAIMS)
-def test_a_notebook_runs_cleanly_and_its_claims_hold(name, tmp_path):
+def test_a_notebook_runs_cleanly_and_its_claims_hold(name, tmp_path, request):
+    if name == "08_renewables_and_reserve":  # it needs published data
+        request.getfixturevalue("shared")
     notebook = read(name)
     stored_pictures = len(showing(notebook, "image/png"))
     notebook.cells.append(nbformat.v4.new_code_cell(dedent(CLAIMS[name])))

@@ -54,7 +54,6 @@ def summarize_dispatch(
     figures = {key: float(value) for key, value in figures.items()}
     if "exchange_gap" in system:
         figures |= _summarize_exchange(system)
-        figures["cost_bound"] = total_cost(figures) - figures["exchange_gap"]
     return figures | {"passive_limit_steps": broken} | summarize_grid(system, step_h)
 
 
