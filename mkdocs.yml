@@ -12,6 +12,7 @@ nav:
       - gymnasium.md
       - device-kinds.md
       - transmission.md
+      - renewables.md
       - helics.md
   - Run and read it:
       - results.md

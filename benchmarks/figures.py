@@ -38,6 +38,7 @@ BENCHMARKS = {
     "speed": Benchmark("speed.py step scale length solvers", True),
     "cliffs": Benchmark("speed.py cliffs", True),
     "transmission": Benchmark("transmission.py", True),
+    "rts_gmlc": Benchmark("rts_gmlc.py plexos time", True, "renewables.md"),
     "distributed_solvers": Benchmark("distributed_solvers.py", True, "distributed.md"),
     "environment": Benchmark("environment.py", True, "gymnasium.md"),
     "sweep": Benchmark("sweep.py", True),

@@ -83,7 +83,8 @@ def test_an_unfinished_run_resumes_to_the_same_end(released, kind):
     kept = stopped.steps
     resumed = cosim.run(folder / "scenario.toml", folder, resume=True, progress=False, report=False)
     unbroken = cosim.load_results(released / kind.replace("unfinished_", ""))
-    assert resumed.complete and set(unbroken.summary) <= set(resumed.summary)
+    withdrawn = {"cost_bound"}  # it was no bound
+    assert resumed.complete and set(unbroken.summary) - withdrawn <= set(resumed.summary)
     pd.testing.assert_frame_equal(resumed.steps[: len(kept)], kept, check_dtype=False)
     for name in unbroken.table_names:
         assert list(resumed.table(name)) == list(unbroken.table(name)), name
