@@ -9,6 +9,7 @@ nav:
       - your-feeder.md
       - series.md
       - controllers.md
+      - optimum.md
       - gymnasium.md
       - device-kinds.md
       - transmission.md
