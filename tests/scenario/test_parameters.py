@@ -56,7 +56,8 @@ ELSEWHERE = {
         operator.surplus_cost_per_mwh operator.activation_cost_per_mwh
         operator.refill_cost_per_mwh operator.generators operator.lines operator.events
         operator.case operator.demand operator.power_flow operator.copies operator.tap
-        operator.replaces_demand operator.offers operator.max_rounds operator.gap_tolerance""",
+        operator.replaces_demand operator.offers operator.max_rounds operator.gap_tolerance
+        operator.reserve_shortfall_cost_per_mwh controller.network""",
 }
 """Keys whose features have tests of their own, by the file or folder that holds those."""
 

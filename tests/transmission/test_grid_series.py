@@ -96,6 +96,13 @@ def test_reserve_is_priced_at_what_holding_it_gives_up(tmp_path):
     assert system["system_cost"] == approx([300, 390, 480 + 1000])
 
 
+def test_reserve_that_is_cheap_to_miss_is_missed(tmp_path):
+    units = unit("cheap", 10, 20), unit("dear", 10, 50, ramp_mw_per_hour=12)
+    scenario = typed(tmp_path, [12], *units, reserve_up_mw=5, reserve_shortfall_cost_per_mwh=7)
+    system = stepped(scenario)["system"]
+    assert system["reserve_up_price"] + system["system_cost"] == approx([7, 300 + 3 * 7])
+
+
 def test_reserve_down_keeps_a_unit_above_its_minimum_and_wind_holds_none(tmp_path):
     keys = {"reserve_down_mw": 2, "units": [{"name": "wind", "available_mw": 9}]}
     scenario = typed(tmp_path, [6], unit("wind", 9, 0), unit("gas", 9, 40, min_mw=1), **keys)
