@@ -50,6 +50,7 @@ class PassiveSimulator(Participant):
         source_pu = self._source_pu or self._loading.source_pu
         report = self._twin.step(step, replace(self._loading, source_pu=source_pu))
         report.figures["missing_kwh"] = self._twin.missing_kwh(real)
+        report.tables["twin_devices"] = self._twin.devices(real)
         self._memory = report.memory
         meter = Meter(report.figures["passive_kw"], report.figures["passive_kvar"])
         return {"passive": {"report": report, "meter": meter}}

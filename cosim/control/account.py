@@ -32,6 +32,7 @@ def account(
     tables: dict[str, dict[str, list[Any]]] = {
         **report.tables,
         "kinds": {"kind": list(port_slices), **_by_trajectory(np.transpose(kind_kw))},
+        "planned_ports": _by_trajectory(promise.kva[:, offset].real),
         "binding": _binding_table(binding),
     }
     if not offset:

@@ -166,6 +166,10 @@ class Outcome:
     """How far each device ended outside its comfort limits, in the unit of its state."""
     curtailed_kw: float = 0.0
     """Generation that was available and not used, of all the devices together."""
+    device_costs: Floats | None = None
+    """`cost` by device, for `accounts.csv`."""
+    device_curtailed_kw: Floats | None = None
+    """`curtailed_kw` by device."""
 
 
 class DeviceKind(ABC, Generic[Spec]):

@@ -229,6 +229,7 @@ class Vehicles(DeviceKind[EvSpec]):
             p_kw,
             self.values("kvar_per_kw")[ports] * p_kw,
             cost=float(wear_per_kw2(self) @ total_kw**2),
+            device_costs=wear_per_kw2(self) * total_kw**2,
             state={"energy_kwh": energy_kwh},
             recorded={"energy_kwh": energy_kwh, "plugged_share": share},
             discomfort=np.maximum(floor_kwh - energy_kwh, 0),

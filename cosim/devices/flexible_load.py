@@ -134,8 +134,8 @@ class FlexibleLoads(DeviceKind[FlexibleLoadSpec]):
             p_kw, q_kvar = load_injection(raised_kw, *self._range())
             state = {"drawn_kwh": start_kwh - self.step_h * self.totals(p_kw)}
             recorded = {"stored_kwh": np.minimum(state["drawn_kwh"], self.values("daily_kwh"))}
-        cost = self._cost_per_kw @ np.abs(self.totals(p_kw) + self.values("usual_kw"))
-        return Outcome(p_kw, q_kvar, float(cost), state, recorded)
+        costs = self._cost_per_kw * np.abs(self.totals(p_kw) + self.values("usual_kw"))
+        return Outcome(p_kw, q_kvar, float(costs.sum()), state, recorded, device_costs=costs)
 
     def passive_kw(self, state: State, now: Outlook) -> Floats:
         return -self.per_port("usual_kw")

@@ -160,6 +160,7 @@ class Buildings(DeviceKind[HvacSpec]):
             p_kw,
             q_kvar,
             cost=float(self._cost_per_kwh2 @ mean_square),
+            device_costs=self._cost_per_kwh2 * mean_square,
             state={"indoor_c": indoor_c},
             recorded={"indoor_c": indoor_c},
             discomfort=np.abs(indoor_c - comfortable_c),

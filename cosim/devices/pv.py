@@ -76,9 +76,16 @@ class Arrays(DeviceKind[PvSpec]):
         available_kw = self.available_kw(now)[0]
         p_kw, q_kvar = within_circle(np.clip(p_kw, 0, available_kw), q_kvar, self.port_kva)
         per_kw, per_kw2 = self._cost_factors()
-        cost = per_kw @ self.totals(p_kw) + per_kw2 @ self.totals(available_kw - p_kw) ** 2
+        costs = per_kw * self.totals(p_kw) + per_kw2 * self.totals(available_kw - p_kw) ** 2
         unused_kw = np.maximum(np.minimum(available_kw, self.port_kva) - p_kw, 0)
-        return Outcome(p_kw, q_kvar, float(cost), curtailed_kw=float(unused_kw.sum()))
+        return Outcome(
+            p_kw,
+            q_kvar,
+            float(costs.sum()),
+            curtailed_kw=float(unused_kw.sum()),
+            device_costs=costs,
+            device_curtailed_kw=self.totals(unused_kw),
+        )
 
     def passive_kw(self, state: State, now: Outlook) -> Floats:
         """Reactive power has priority, as it has by default in OpenDSS."""

@@ -216,6 +216,7 @@ class Batteries(DeviceKind[StorageSpec]):
             p_kw - pushing_kw * cut[self.device_of_port],
             q_kvar,
             cost=float(wear_per_kw2(self) @ total_kw**2),
+            device_costs=wear_per_kw2(self) * total_kw**2,
             state={"soc": energy_kwh / kwh},
             recorded={"energy_kwh": energy_kwh},
             discomfort=np.maximum(self._final_kwh - energy_kwh, 0)

@@ -1,10 +1,12 @@
 """The real devices of one kind, with their own state."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cosim import status
+from cosim.devices.base import Device, DeviceKind, Outcome
 from cosim.messages import DeviceMeasurement, Injections, Report
 from cosim.plant.sensors import Sensors
 from cosim.scenario.resolved import Scenario
@@ -61,6 +63,7 @@ class DevicePlant:
                 "cut_kvar": (cut_kvar.round(CUT_DECIMALS) + 0.0).tolist(),
             }
         }
+        tables["real_devices"] = by_device(self._devices, self._physics, outcome)
         if outcome.recorded:
             columns = {name: values.tolist() for name, values in outcome.recorded.items()}
             tables["states"] = {"device": [device.name for device in self._devices], **columns}
@@ -80,3 +83,17 @@ class DevicePlant:
             memory=memory,
         )
         return Injections(outcome.p_kw, outcome.q_kvar), report
+
+
+def by_device(
+    devices: Sequence[Device], kind: DeviceKind[Any], outcome: Outcome
+) -> dict[str, list[Any]]:
+    """For the accounts. A total of several devices that a kind does not split is none of theirs."""
+    columns = {"device": [one.name for one in devices], "p_kw": kind.totals(outcome.p_kw).tolist()}
+    for name, total, parts in (
+        ("cost", outcome.cost, outcome.device_costs),
+        ("curtailed_kw", outcome.curtailed_kw, outcome.device_curtailed_kw),
+    ):
+        each = [0.0] * len(devices) if parts is None else np.asarray(parts, float).tolist()
+        columns[name] = [float(total)] if len(devices) == 1 else each
+    return columns

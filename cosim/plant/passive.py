@@ -1,5 +1,6 @@
 """A feeder's twin: the same network, load, weather and devices, deaf to prices and commands."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from cosim.grid.blame import TWIN, power_flows_of
 from cosim.grid.feeder import Feeder
 from cosim.grid.network import Loading
 from cosim.messages import Injections, Report
-from cosim.plant.devices import COMFORT_TOLERANCE
+from cosim.plant.devices import COMFORT_TOLERANCE, by_device
 from cosim.plant.feeder import FeederPlant
 from cosim.scenario.resolved import Scenario
 from cosim.stopwatch import timed
@@ -65,32 +66,39 @@ class PassiveFeeder:
 
     def missing_kwh(self, real: Mapping[str, Report]) -> float:
         """At the end of the last step. `real` holds the real devices' reports of it, by kind."""
-        return float(
-            sum(
-                _missing_kwh(
-                    kind, self._outcomes[name].recorded, real[name].tables.get("states", {})
-                )
-                for name, kind in self._kinds.items()
-            )
-        )
+        return float(sum(self._missing_by_device(name, real).sum() for name in self._kinds))
+
+    def devices(self, real: Mapping[str, Report]) -> dict[str, list[Any]]:
+        """For the accounts: each twin in the last step, and the energy that its device lacks."""
+        columns: defaultdict[str, list[Any]] = defaultdict(list, device=[])
+        for name, kind in self._kinds.items():
+            own = by_device(self._scenario.fleet.by_kind[name], kind, self._outcomes[name])
+            own["missing_kwh"] = self._missing_by_device(name, real).tolist()
+            for column in own.keys() - {"curtailed_kw"}:
+                columns[column] += own[column]
+        return dict(columns)
+
+    def _missing_by_device(self, kind: str, real: Mapping[str, Report]) -> Floats:
+        states = real[kind].tables.get("states", {})
+        return _missing_kwh(self._kinds[kind], self._outcomes[kind].recorded, states)
 
 
-def _missing_kwh(kind: DeviceKind[Any], passive: State, real: Mapping[str, Any]) -> float:
-    """The import that would bring the real devices to the states of their passive twins."""
+def _missing_kwh(kind: DeviceKind[Any], passive: State, real: Mapping[str, Any]) -> Floats:
+    """The import that would bring each real device to the state of its passive twin."""
 
     def each(key: str, default: float = 1.0) -> Floats:
         return np.array([getattr(spec, key, default) for spec in kind.specs])
 
     if "stored_kwh" in passive:
-        return float((passive["stored_kwh"] - real["stored_kwh"]).sum())
+        return np.asarray(passive["stored_kwh"] - real["stored_kwh"])
     if "energy_kwh" in passive:
         # What a vehicle drives away, or holds beyond what is due, is not the feeder's to give.
         due_kwh = each("due_kwh", np.inf)
         twin_kwh, real_kwh = (np.minimum(one["energy_kwh"], due_kwh) for one in (passive, real))
         gap_kwh = (twin_kwh - real_kwh) * (np.asarray(passive.get("plugged_share", 1)) > 0)
         lines = gap_kwh / each("charge_efficiency"), gap_kwh * each("discharge_efficiency")
-        return float(np.maximum(*lines).sum())
+        return np.asarray(np.maximum(*lines))
     if "indoor_c" in passive and hasattr(kind.specs[0], "capacity_kwh_per_c"):
         gap_c = (passive["indoor_c"] - real["indoor_c"]) * each("heating_sign")
-        return float(gap_c @ each("capacity_kwh_per_c"))
-    return 0.0
+        return np.asarray(gap_c * each("capacity_kwh_per_c"))
+    return np.zeros(len(kind.specs))

@@ -7,7 +7,8 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.report import run_tables, system
+from cosim.report import accounts, run_tables, system
+from cosim.report.accounts import plot_curtailment
 from cosim.report.content import Chart, Page, PageSection
 from cosim.report.convergence import convergence_figure
 from cosim.report.feeder_map import plot_map
@@ -28,6 +29,7 @@ from cosim.wording import counted
 __all__ = [
     "overview",
     "page",
+    "plot_curtailment",
     "plot_dispatch",
     "plot_grid_voltages",
     "plot_prices",
@@ -89,7 +91,7 @@ def _benefit(results: StoredRun) -> PageSection:
     if results.summary["steps"] > View(results, None).limit:
         caption += " The charts of a run this long keep the lowest and highest of each few steps."
     chart = _chart(results, plot_import, "Actual and passive import", caption, summed=True)
-    return PageSection("Benefit", [*chart, *tables])
+    return PageSection("Benefit", [*chart, *tables, *accounts.items(results)])
 
 
 def _delivery(results: StoredRun) -> PageSection:

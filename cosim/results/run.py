@@ -12,6 +12,7 @@ class RunResults(StoredRun, Results):
     plot_import = Plot()
     plot_kinds = Plot()
     plot_states = Plot()
+    plot_curtailment = Plot()
     plot_voltages = Plot()
     plot_profile = Plot()
     plot_loadings = Plot()

@@ -26,7 +26,9 @@ from cosim.store.folder import ResultFolder, replacing, write_json
 Columns: TypeAlias = Mapping[str, Any]
 
 JOURNAL = "journal"
-PARQUET_TABLES = frozenset({"nodes", "lines", "transformers", "plans", "convergence"})
+PARQUET_TABLES = frozenset(
+    {"nodes", "lines", "transformers", "plans", "convergence", "device_steps"}
+)
 ROW_GROUP_ROWS = 200_000
 _CHUNK_BYTES = 1 << 20
 

@@ -12,6 +12,7 @@ from cosim.grid.watch import Watch
 from cosim.messages import Report
 from cosim.scenario.resolved import Scenario
 from cosim.stopwatch import MACHINE_CODE, seconds_by_activity, timed
+from cosim.store.accounts import DEVICE_STEPS, REPORTED, DeviceLedger
 from cosim.store.journal import Checkpoint, Columns, Journal
 from cosim.store.step_row import step_row
 
@@ -31,6 +32,7 @@ class Recorder:
     ) -> None:
         self._feeders, self._journal, self._after_step = feeders, journal, after_step
         self._labels = {name: _labels(scenario) for name, scenario in feeders.items()}
+        self._ledgers = {name: DeviceLedger(scenario) for name, scenario in feeders.items()}
         self._earlier_s, self._started = start.seconds, _clock()
 
     def start_clock(self) -> None:
@@ -50,11 +52,12 @@ class Recorder:
                 for name, columns in report.tables.items():
                     if name in joined:
                         joined[name] |= {k: np.array(v, np.float32) for k, v in columns.items()}
-                    else:
+                    elif name not in REPORTED:
                         parts.append((name, columns))
             if feeder in self._feeders:
                 row = step_row(self._feeders[feeder], step, list(by_role.values()))
                 step_rows[feeder] = row
+                parts.append((DEVICE_STEPS, self._ledgers[feeder].rows(row, [*by_role.values()])))
                 parts.append(("steps", {column: [value] for column, value in row.items()}))
             for name, columns in parts:
                 if rows := len(next(iter(columns.values()))):

@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from cosim.errors import InputError
+from cosim.store.accounts import DEVICE_STEPS, accounts
 from cosim.store.base import Stored, is_older, read_summary
 from cosim.store.cells import read_csv
 from cosim.store.chunks import read_chunks
@@ -70,6 +72,28 @@ class StoredRun(Stored):
         """What each plan foresaw for every step of its horizon."""
         return self.table("plans")
 
+    @cached_property
+    def accounts(self) -> pd.DataFrame:
+        """Each device's energy, curtailment and share of the benefit, and then the losses'."""
+        if "accounts" in self.table_names:
+            return self.table("accounts")
+        if not self._has_accounts:
+            raise InputError(
+                f"{self.folder}: this run has no accounts of its devices. Run it again."
+            )
+        return accounts(self._chunks(DEVICE_STEPS), self.table("devices"), self.steps, self.summary)
+
+    @property
+    def _has_accounts(self) -> bool:
+        """A run that an older release began lacks the rows. One without devices needs none."""
+        return DEVICE_STEPS in self.table_names or (
+            self.table("devices").empty and len(self.steps) > 0 and not self._is_older
+        )
+
+    @property
+    def _is_older(self) -> bool:
+        return is_older(read_summary(self.folder))
+
     @property
     def table_names(self) -> list[str]:
         growing = (Path(name).stem for name in self._finished_sizes or ())
@@ -82,7 +106,7 @@ class StoredRun(Stored):
 
     @cached_property
     def _of_older_release(self) -> "StoredRun | None":
-        return _UpgradedRun(self._folder) if is_older(read_summary(self.folder)) else None
+        return _UpgradedRun(self._folder) if self._is_older else None
 
     def _figures(self, facts: dict[str, Any]) -> dict[str, Any]:
         """Of the finished steps."""

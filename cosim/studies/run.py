@@ -69,7 +69,10 @@ def run(
         if not read_summary(folder.path)["complete"]:
             _run_steps(folder, system, progress)
             convert_to_parquet(folder)
-            folder.write_summary("run", _final_summary(RunResults(folder), system))
+            finished = RunResults(folder)
+            if finished._has_accounts:
+                folder.write_table("accounts.csv", finished.accounts)
+            folder.write_summary("run", _final_summary(finished, system))
         discard_journal(folder)
         results = RunResults(folder)
         if report:

@@ -60,8 +60,10 @@ def unbroken(case):
 def assert_same(results, unbroken, steps=STEPS):
     """Bit for bit, apart from timings."""
     assert results.complete == (steps == STEPS) and results.summary["steps"] == steps
-    assert results.table_names == unbroken.table_names
-    for name in unbroken.table_names:
+    names = [name for name in unbroken.table_names if results.complete or name != "accounts"]
+    assert results.table_names == names
+    assert results.accounts["benefit"].sum() == pytest.approx(results.summary["benefit"])
+    for name in names:
         expected = unbroken.table(name)
         expected = expected[expected["step"] < steps] if "step" in expected else expected
         timings = [column for column in expected if column.endswith(("_s", "seconds"))]
