@@ -18,6 +18,7 @@ nav:
   - Run and read it:
       - results.md
       - studies.md
+      - linear-models.md
       - sweeps.md
   - How it works:
       - method.md

@@ -33,7 +33,7 @@ BENCHMARKS = {
     "schedules": Benchmark("schedules.py", False, "studies.md"),
     "envelopes": Benchmark("envelopes.py", False),
     "objective": Benchmark("speed.py objective", False),
-    "linearization": Benchmark("linearization.py", False, "studies.md"),
+    "linearization": Benchmark("linearization.py", False, "linear-models.md"),
     "peer": Benchmark("peer.py", False),
     "speed": Benchmark("speed.py step scale length solvers", True),
     "cliffs": Benchmark("speed.py cliffs", True),

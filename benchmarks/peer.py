@@ -5,6 +5,8 @@
 It needs distopf (pip install distopf). Both tools read the same script, in which the loads draw
 constant power and the regulators stay where they settled at the published load. Each draw injects
 kW and kvar at every loaded phase-to-ground terminal. The truth is plain OpenDSS.
+
+A second table gives the largest difference between the two tools' LinDistFlow.
 """
 
 import argparse
@@ -35,6 +37,7 @@ COLUMNS = (
     "Feeder", "Model", "Voltage with no injection, worst pu", "Voltage, mean pu",
     "Voltage, worst pu", "Change of voltage, worst pu", "Import, worst kW",
 )  # fmt: skip
+DIFFERENCES = ("Feeder", "As published, pu", "With distopf's split of delta loads, pu")
 
 
 class Flows(NamedTuple):
@@ -139,17 +142,48 @@ def by_distopf(path: Path, nodes: list[str], kva: Complexes) -> Flows:
     return Flows(pd.DataFrame(voltages), np.array(imports))
 
 
-def rows(name: str, draws: int) -> Iterator[list[object]]:
+def with_delta_loads_split(path: Path) -> Path:
+    """As distopf reads them: as the power that each phase gives them in OpenDSS's solution."""
+    dss, commands = engine(path, []), []
+    for load in dss.Loads:
+        if load.IsDelta():
+            element = dss.CktElement
+            bus, powers = element.BusNames()[0].split(".")[0], np.reshape(element.Powers(), (-1, 2))
+            commands += [
+                f"new load.{load.Name()}_{node} phases=1 bus1={bus}.{node} kv={load.kV() / 3**0.5} "
+                f"kw={kw} kvar={kvar} {CONSTANT_POWER}"
+                for node, (kw, kvar) in zip(element.NodeOrder(), powers, strict=True)
+            ]
+            commands.append(f"disable load.{load.Name()}")
+    split = path.with_stem("split")
+    split.write_text("\n".join([path.read_text("utf-8"), *commands, "solve", ""]), "utf-8")
+    return split
+
+
+def compare(name: str, draws: int) -> tuple[list[list[object]], list[object]]:
+    """The rows of each model's errors, and the row of differences."""
     with tempfile.TemporaryDirectory() as folder:
         path, load_kw = common_script(name, Path(folder))
         case = path, list(load_kw.index), draw(load_kw, draws)
-        truth, models = by_opendss(*case), {"distopf's LinDistFlow": by_distopf(*case)}
-        for model in ("no_load", "fixed_point", "jacobian"):
+        truth, theirs = by_opendss(*case), by_distopf(*case)
+        models = {"distopf's LinDistFlow": theirs}
+        for model in ("lindistflow", "no_load", "fixed_point", "jacobian"):
             models[f"cosim's `{model}`"] = by_cosim(*case, model)
+        split = by_cosim(with_delta_loads_split(path), *case[1:], "lindistflow")
     # cosim watches a bus without a ground between its phases. distopf does not model such a bus.
     watched = models["cosim's `jacobian`"].voltage_pu.columns
     floating = {port.split(".")[0] for port in watched if port.count(".") == 2}
     nodes = [node for node in truth.voltage_pu.columns if node.split(".")[0] not in floating]
+    apart_pu = [
+        abs(ours.voltage_pu[nodes] - theirs.voltage_pu[nodes]).to_numpy().max()
+        for ours in (models["cosim's `lindistflow`"], split)
+    ]
+    return list(rows(name, models, truth, nodes)), [f"`{name}`", *(f"{pu:.5f}" for pu in apart_pu)]
+
+
+def rows(
+    name: str, models: dict[str, Flows], truth: Flows, nodes: list[str]
+) -> Iterator[list[object]]:
     for label, flows in models.items():
         error_pu = flows.voltage_pu[nodes].to_numpy() - truth.voltage_pu[nodes].to_numpy()
         voltage = (
@@ -169,7 +203,9 @@ def main() -> None:
     arguments = parser.parse_args()
     if not find_spec("distopf"):
         parser.error("distopf is missing. Install it with: pip install distopf")
-    print_table(COLUMNS, (r for name in arguments.feeders for r in rows(name, arguments.draws)), 2)
+    found = [compare(name, arguments.draws) for name in arguments.feeders]
+    print_table(COLUMNS, (row for errors, _ in found for row in errors), 2)
+    print_table(DIFFERENCES, (differences for _, differences in found), 1)
     print(f"distopf {version('distopf')}")
 
 

@@ -21,6 +21,11 @@ def figures(monkeypatch):
 
 def table(command, **variables):
     """The rows of the one table that a benchmark prints."""
+    (rows,) = tables(command, **variables)
+    return rows
+
+
+def tables(command, **variables):
     script, *arguments = command.split()
     done = subprocess.run(
         [sys.executable, FOLDER / script, *arguments],
@@ -29,8 +34,11 @@ def table(command, **variables):
         env=os.environ | variables,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    lines = [line[2:-2].split(" | ") for line in done.stdout.splitlines() if line.startswith("| ")]
-    return [dict(zip(lines[0], cells, strict=True)) for cells in lines[1:]]
+    found = (
+        [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| ")]
+        for text in done.stdout.split("\n\n")
+    )
+    return [[dict(zip(t[0], cells, strict=True)) for cells in t[1:]] for t in found if t]
 
 
 def test_each_benchmark_is_named_on_its_page(figures):
@@ -84,7 +92,9 @@ def test_the_replay_rejects_the_linear_method_and_accepts_ac(shared):
 def test_the_peer_comparison_gives_all_tools_the_same_feeder(shared):
     if not importlib.util.find_spec("distopf"):
         pytest.skip("needs distopf")
-    rows = {row["Model"]: row for row in table("peer.py ieee13 --draws 2")}
+    errors, (apart,) = tables("peer.py ieee13 --draws 2")
+    rows = {row["Model"]: row for row in errors}
+    assert float(apart["With distopf's split of delta loads, pu"]) < 0.001
     assert float(rows["cosim's `jacobian`"]["Voltage with no injection, worst pu"]) == 0
     # A regulator left on its neutral tap would give 0.05 pu.
     assert float(rows["distopf's LinDistFlow"]["Voltage, worst pu"]) < 0.025

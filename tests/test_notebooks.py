@@ -64,6 +64,10 @@ CLAIMS = {
         assert misses["ac"].abs().max() < 0.5
         assert comparison["offered_mwh"]["ac"] > 0.95 * comparison["offered_mwh"]["linear"]
         assert comparison["max_voltage_excess_pu"]["linear"] == 0
+        assert np.allclose(cost.loc["my_lindistflow"], cost.loc["lindistflow"], 2e-3), cost
+        assert cost["voltage_excess_pu"].gt(2e-4).tolist() == list(cost.index == "too_low")
+        assert cost["missed_commands"].drop("ac").min() > 6 and cost["missed_commands"]["ac"] == 0
+        assert cost["benefit"].idxmax() == "ac" and cost["benefit"].max() < 0
     """,
     "04_transmission_study": """
         grid = results.table("system")

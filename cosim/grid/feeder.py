@@ -85,6 +85,11 @@ class Feeder:
         """Each passive element, at the present settings."""
         return (*self.network.fixed_elements, *self._present.controlled)
 
+    @property
+    def other_injectors(self) -> list[str]:
+        """The elements that inject power, and are no part of the network's `background`."""
+        return self._engine.other_injectors
+
     def hold(self, settings: Settings) -> None:
         """Put regulators and capacitors in these positions."""
         if settings != self.settings:

@@ -1,4 +1,4 @@
-"""The controller's own copy of the feeder, seen through the paper's linear model or in AC."""
+"""The controller's own copy of the feeder, seen through a linear model or in AC."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,10 +11,12 @@ from cosim.errors import RunError
 from cosim.grid.feeder import Feeder
 from cosim.grid.limits import PROMISE_PU, Limits
 from cosim.grid.linear import LinearModel, OperatingPoint
+from cosim.grid.models.built_in import Linearizer
 from cosim.grid.network import Loading
 from cosim.grid.opendss.controls import Settings
 from cosim.grid.opendss.engine import PowerFlowError
 from cosim.grid.watch import Reading
+from cosim.scenario.model_choice import ModelChoice
 from cosim.scenario.resolved import Scenario
 
 MAX_HALVINGS = 12
@@ -76,19 +78,22 @@ class GridModel:
             self._stated = Limits.stated(self.feeder.watch, *BLIND_RANGE_PU, False, False)
             self._range_kw = lambda _: (-np.inf, np.inf)
         self._capacity = 2 * scenario.settings.controller.horizon_steps + 8 + 64 * self.is_live
-        self._idle: dict[tuple[Settings, Loading], tuple[OperatingPoint, Limits]] = {}
+        self._idle: dict[tuple[Settings, Loading], tuple[LinearModel, Limits]] = {}
+        name, code = scenario.settings.controller.linear_model, scenario.parts.linear_model
+        chosen = ModelChoice(code.name if code else name, code)
+        self._choice = ModelChoice("fixed_point") if self.is_ac else chosen
+        self._linearizer = Linearizer(self.feeder)
 
     def steps(self, first_step: int, loadings: Sequence[Loading]) -> list[StepGrid]:
         """The network under each loading, with its controls at `positions`."""
         self.feeder.hold(self.positions)
         idle = [self._idle_state(loading) for loading in loadings]
-        # In AC, one tangent serves the whole horizon; the promised steps are refined afterwards.
-        model_at = self.feeder.fixed_point_model
-        if self.is_ac:
-            model_at = self.feeder.jacobian_model(idle[0][0]).through
+        if self.is_ac:  # one tangent serves the horizon; the promised steps are refined afterwards
+            tangent = self.feeder.jacobian_model(idle[0][0].point)
+            idle = [(tangent.through(model.point), limits) for model, limits in idle]
         return [
-            StepGrid(step, self.positions, model_at(point), self._at_step(limits, step))
-            for step, (point, limits) in enumerate(idle, first_step)
+            StepGrid(step, self.positions, model, self._at_step(limits, step))
+            for step, (model, limits) in enumerate(idle, first_step)
         ]
 
     def evaluate(self, grid: StepGrid, kva: Complexes) -> PowerFlowCheck:
@@ -117,8 +122,8 @@ class GridModel:
             except RunError as error:  # controls that hunt make this dispatch one to avoid
                 raise PowerFlowError(str(error)) from error
         if self.feeder.settings != grid.settings:
-            idle, limits = self._idle_state(idle.loading)
-            limits = self._at_step(limits, grid.step)
+            model, limits = self._idle_state(idle.loading)
+            idle, limits = model.point, self._at_step(limits, grid.step)
             if grid.given_way_pu is not None:
                 limits = limits.widened(grid.given_way_pu)
         return self.feeder.solve(idle.loading, kva, idle.volts), limits
@@ -140,13 +145,15 @@ class GridModel:
                 worst, worst_pu = replace(other, reading=reading), excess_pu
         return worst
 
-    def _idle_state(self, loading: Loading) -> tuple[OperatingPoint, Limits]:
+    def _idle_state(self, loading: Loading) -> tuple[LinearModel, Limits]:
+        """A model need not be exact there, and `no_worse` goes by what the model reads."""
         key = (self.feeder.settings, loading)
         state = self._idle.pop(key, None)
         if state is None:
-            point = self.feeder.solve(loading)
-            limits = self._stated.admitting(point.reading) if self._no_worse else self._stated
-            state = point, limits.with_allowance(point.reading)
+            model = self._choice.at(self._linearizer, self.feeder.solve(loading), self._stated)
+            idle = model.point.reading
+            limits = self._stated.admitting(idle) if self._no_worse else self._stated
+            state = model, limits.with_allowance(idle)
         self._idle[key] = state
         if len(self._idle) > self._capacity:
             del self._idle[next(iter(self._idle))]

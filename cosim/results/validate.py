@@ -11,3 +11,5 @@ class ValidateResults(StoredValidation, Results):
     plot_dispatches = Plot()
     plot_causes = Plot()
     plot_nodes = Plot()
+    plot_run = Plot()
+    plot_closed_loop = Plot()

@@ -4,6 +4,7 @@ import numpy as np
 from pypower.idx_brch import RATE_A
 
 from cosim.errors import InputError
+from cosim.grid.models.lindistflow import require_suited
 from cosim.scenario.case import MatpowerCase
 from cosim.scenario.events import check_events
 from cosim.scenario.federate_checks import check_federate
@@ -27,6 +28,7 @@ def check_scenario(scenario: Scenario | System) -> None:
         _check_import_range(feeder)
         _check_connection(feeder)
         _check_optimum(feeder)
+        _check_linear_model(feeder)
         check_federate(feeder, in_system=isinstance(scenario, System))
     _check_one_planner(system)
     warn_of_idle_keys(system)
@@ -73,6 +75,13 @@ def _check_import_range(scenario: Scenario) -> None:
                 f"feeder.max_export_kw: {export_kw[step]:g} at step {step} leaves no import up to "
                 f"max_import_kw ({import_kw[step]:g}). Give both as positive numbers."
             )
+
+
+def _check_linear_model(scenario: Scenario) -> None:
+    stated = scenario.settings.controller
+    if (stated.method, stated.linear_model) == ("linear", "lindistflow"):
+        with blaming(f'controller.linear_model of "{scenario.name}"'):
+            require_suited(scenario.open_feeder())
 
 
 def _check_operator(scenario: Scenario) -> None:

@@ -117,6 +117,7 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
         is_optimum if scenario.plans_whole_run else "controller.offers is false",
     )
     yield "controller.end_energy_price", scenario.plans_whole_run, is_optimum
+    yield "controller.linear_model", stated.method != "linear", 'controller.method is not "linear"'
     forecasting = _in(
         "forecast", "load_error pv_error price_error correlation_h load pv energy_price"
     )

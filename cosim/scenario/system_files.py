@@ -23,7 +23,7 @@ from cosim.scenario.system import System
 from cosim.scenario.validation import blaming, validated
 
 MEMBERS = "feeders"
-_CODE_KEYS = ("extend", "method", "policy", "python")
+_CODE_KEYS = ("extend", "linear_model", "method", "policy", "python")
 _PATH_KEYS = ("case", "file", "master", *_CODE_KEYS)
 
 

@@ -13,6 +13,7 @@ from cosim.scenario.case import MatpowerCase
 from cosim.scenario.case_reading import check_for_ac, read_case
 from cosim.scenario.federate_file import FederateFile
 from cosim.scenario.grid_series import GridSeries, Resolve, resolve_grid_series
+from cosim.scenario.model_choice import ModelChoice
 from cosim.scenario.published_cases import find_case
 from cosim.scenario.schema.operator import POLICIES
 from cosim.scenario.schema.settings import Settings
@@ -61,6 +62,7 @@ class OwnParts:
     case: MatpowerCase | None = None
     controller: UserCode | None = None
     extension: UserCode | None = None
+    linear_model: UserCode | None = None
     series: GridSeries = field(default_factory=GridSeries)
     federate: FederateFile | None = None
 
@@ -76,6 +78,8 @@ class OwnParts:
             if stated.extend
             else None,
         }
+        with blaming("controller.linear_model"):
+            codes["linear_model"] = ModelChoice.load(stated.linear_model, folder).code
         fed = Counter(name for stated in settings.simulators for name in stated.feeds)
         for name, count in fed.items():
             if count > 1:
@@ -107,6 +111,7 @@ class OwnParts:
             ("operator", "policy"): self.policy,
             ("controller", "method"): self.controller,
             ("controller", "extend"): self.extension,
+            ("controller", "linear_model"): self.linear_model,
         }
         return {key: code for key, code in by_key.items() if code}
 

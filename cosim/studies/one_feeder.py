@@ -12,6 +12,8 @@ from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.saving import save_scenario
 from cosim.scenario.system import require_one_feeder
+from cosim.scenario.system_parts import SUBFOLDER
+from cosim.scenario.user_code import UNSAVED, UserCode
 from cosim.store.folder import SUMMARY, ResultFolder
 
 
@@ -38,21 +40,29 @@ def write_study(
     tables: Mapping[str, pd.DataFrame],
     figures: Mapping[str, Any],
     out: str | Path | None,
+    codes: Mapping[str, UserCode] | None = None,
 ) -> ResultFolder:
-    """Fill a folder that `check_output` has passed. The scenario lets the study be repeated."""
+    """Fill a folder that `check_output` has passed.
+
+    The scenario lets the study be repeated, with `codes`: the user's code that it was also given.
+    """
     folder = ResultFolder.create(out, overwrite=True)
     folder.claim("scenario.toml")
     folder.claim("feeder")
+    folder.claim(SUBFOLDER)
     save_scenario(scenario, folder.path)
     for name, table in tables.items():
         folder.write_table(name, table)
-    facts = {
+    facts: dict[str, Any] = {
         "complete": True,
         "scenario": scenario.name,
         "step_minutes": scenario.timeline.step_minutes,
         "zone": scenario.settings.time.zone,
         "inputs_digest": scenario.digest,
     }
+    if codes:
+        storable = {name: code for name, code in codes.items() if code.origin != UNSAVED}
+        facts["code"] = {name: code.save(folder.path, SUBFOLDER) for name, code in storable.items()}
     folder.write_summary(study, facts | dict(figures))
     return folder
 

@@ -37,6 +37,7 @@ IDLE = {
     "controller.end_energy_price": (30, '"free"', {}),
     "controller.series": ({"carbon": 1}, "code of yours", {}),
     "controller.extend": (print, '"passive"', PASSIVE),
+    "controller.linear_model": ("jacobian", 'not "linear"', {}),
     "controller.reactive": (True, '"passive"', PASSIVE),
     "controller.offers": (False, '"passive"', PASSIVE),
     "controller.low_power_kvar": ("full", 'not "volt_var"', {}),

@@ -82,6 +82,7 @@ class Engine:
         # Adding elements may renumber the nodes.
         self._order = np.array([network.node_index[n.lower()] for n in dss.Circuit.YNodeOrder()])
         self.shunts = shunt_elements(dss)
+        self.other_injectors = enabled_elements(dss, ["indmach012", "isource", "vccs"])
         self._total_is_import = not enabled_elements(dss, ["isource"]) and all(
             not any(dss.CktElement.NodeOrder()[dss.CktElement.NumConductors() :])
             for _ in dss.Vsources

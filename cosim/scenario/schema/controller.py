@@ -6,6 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from cosim.errors import did_you_mean
 from cosim.readers.series import Series
+from cosim.scenario.model_choice import check_model_name
 from cosim.scenario.user_code import Code
 from cosim.section import Section, key_error
 
@@ -25,6 +26,9 @@ class ControllerSection(Section):
     IEEE 1547 allows, or its full kvar even at night."""
     network: bool = True
     """False plans without the feeder's limits. The results still judge by them."""
+    linear_model: Code = "fixed_point"
+    """The model on which `linear` plans: the paper's, `no_load`, `jacobian`, `lindistflow`, or a
+    function of your own, as `model.py:name`."""
     extend: Code | None = None
     """A function that adds your constraints and costs to every plan, as `hook.py:name`."""
     series: dict[str, Series] = Field(default_factory=dict)
@@ -72,6 +76,8 @@ class ControllerSection(Section):
     def is_users(self) -> bool:
         """Whether `method` names the user's own code."""
         return self.method not in (*OPTIMIZING, *BASELINES)
+
+    _check_linear_model = field_validator("linear_model")(check_model_name)
 
     @field_validator("method")
     @classmethod

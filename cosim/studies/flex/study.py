@@ -67,6 +67,8 @@ def flex(
     scenario = one_feeder(scenario, "flex")
     verify = whole_number(verify, "verify", MAX_DRAWN_VALUES // scenario.timeline.steps)
     _check_size(scenario)
+    if verify:
+        _check_verifiable(scenario)
     values = scenario.timeline.steps * len(scenario.fleet.ports)
     schedules = whole_number(schedules, "schedules", min(MAX_DRAWN_VALUES // values, MAX_SCHEDULES))
     _check_central(scenario, schedules=bool(schedules), pq=pq)
@@ -95,6 +97,16 @@ def _check_size(scenario: Scenario) -> None:
         raise InputError(
             f"{scenario.path.name}: time.steps: flex solves all {steps:,} steps of {ports:,} "
             f"device ports as one problem. Lower it to {MAX_PORT_STEPS // ports:,} at most."
+        )
+
+
+def _check_verifiable(scenario: Scenario) -> None:
+    stated = scenario.settings.controller
+    if stated.method == "linear" and stated.linear_model != "fixed_point":
+        raise InputError(
+            f"{scenario.path.name}: controller.linear_model: the checker of verify builds only the "
+            f'paper\'s model anew, not "{stated.linear_model}". Leave out verify, and measure '
+            "that model with cosim validate --closed-loop."
         )
 
 
