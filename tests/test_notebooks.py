@@ -25,16 +25,21 @@ CLAIMS = {
         parts = results.summary
         assert abs(np.dot([1, 1, 1, -1], [parts[p] for p in PARTS[:4]]) - parts["benefit"]) < 1e-6
         assert parts["energy_saving"] < 0 < parts["benefit"] and parts["missing_energy_cost"] < 0
-        assert battery_kwh(free[1])[2:].max() < 61
-        assert battery_kwh(free[12]).max() > 590 and battery_kwh(free[12])[-1] < 100
-        assert benefits["free"].is_monotonic_increasing and benefits["free"][1] < 0
-        assert min(battery_kwh(run).min() for run in valued.values()) > 200
-        assert all(battery_kwh(valued[steps])[-1] > 450 for steps in (3, 6, 12))
-        assert (benefits["valued"] < benefits["free"]).tolist() == [False, True, True, True]
+        assert battery_kwh(free[1])[2:].max() < 61 and shares["free"][1] < 0
+        assert np.abs(battery_kwh(free[17]) - battery_kwh(optimum)).max() < 10
+        assert battery_kwh(optimum).max() > 590 and battery_kwh(optimum)[-1] < 100
+        assert shares["free"].is_monotonic_increasing and shares.loc[17].between(0.98, 1.002).all()
+        assert (shares["valued"] - shares["free"])[[1, 4]].min() > 0.2, shares
+        assert battery_kwh(valued[1]).max() < 400 and battery_kwh(valued[4])[6] < 400
+        assert 26.5 < indoor_c["open loop"].max() < 27.5 and indoor_c["closed loop"].max() < 25.3
         right, half, weak = models["delivered_share"]
         assert right == 1 > half > 0.5 > weak, models
         small = by_model["half the capacity"]
         assert (battery_kwh(small)[~small.steps["delivered"]] > 299.99).all()
+        exact, noisy, delayed = map(missed_kwh, by_sensor.values())
+        assert max(exact, predicted_missed_kwh) < 0.5 and 10 < noisy < delayed
+        assert 10 < too_much["actual_kw"] - offer.upper_kw[0] < 500
+        assert share_of_optimum(told)[1] > shares["free"][4] + 0.1
     """,
     "02_why_the_box_is_safe": """
         assert sum(map(deliverable, corners(own_ranges))) == 2
@@ -114,21 +119,20 @@ CLAIMS = {
         assert more_energy > 1.2 * usual and more_power < 1.01 * usual
     """,
     "06_write_your_own_mpc": """
-        by_rule, ours, theirs = scores["benefit"]
+        by_rule, ours, theirs, best_possible = scores["benefit"]
         assert 1.8 < ours / by_rule < 2.2 and abs(theirs / ours - 1) < 0.01, scores
-        assert scores["exceeded_steps"].eq(0).all()
+        assert 0.99 < ours / best_possible < 1.001 and scores["exceeded_steps"].eq(0).all()
         for run, cycles in ((rule, 1), (perfect, 2)):
             stored_kwh = run.states["energy_kwh"]
             assert abs(stored_kwh.diff().clip(upper=0).sum() + 540 * cycles) < 1
-        assert round(PRICE.std()) == 25
-        assert benefits.max() < ours and benefits[20].min() > by_rule > benefits[60].max()
-        assert benefits[40].min() < by_rule < benefits[40].max()
-        assert worst.summary["device_cost"] > perfect.summary["device_cost"]
-        earned = horizons["benefit"]
-        assert horizons["moved_mwh"][1] < 1e-3 and 0 < earned[2] < by_rule < earned[4]
-        assert earned[8] > 0.99 * ours
-        assert (smoothing["smoothed forecast"] > smoothing["raw forecast"]).all()
-        assert smoothing["smoothed forecast"].mean() > by_rule
+        assert 0.9 * ours < benefits[0.1].min() and benefits.max() < ours, benefits
+        assert benefits[0.5].min() < by_rule < benefits[0.5].mean() < 0.8 * ours
+        assert 0.95 * ours < contest["true prices"]["agent"] < ours, contest
+        assert abs(play(policy_of(weights)) - contest["true prices"]["agent"]) < 1e-6
+        assert contest["wrong forecasts"].max() < min(0.8 * ours, calmed), contest
+        assert np.ptp(contest["wrong forecasts"]) < benefits[0.5].std(), contest
+        assert calmed > (ours + benefits[0.5].mean()) / 2
+        assert on_flat["our MPC"] > 1.1 * on_flat["agent"]
         assert with_contract["benefit"].is_monotonic_decreasing
         assert with_contract["peak_import_kw"].gt(CONTRACT_KW).tolist() == [True, True, False]
     """,

@@ -122,7 +122,8 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
         "forecast", "load_error pv_error price_error correlation_h load pv energy_price"
     )
     measuring = _in("measurement", "soc_error temperature_error_c delay_steps")
-    yield f"{forecasting} {measuring}", is_baseline, f'controller.method is "{stated.method}"'
+    is_unheeded = is_baseline or scenario.plans_whole_run
+    yield f"{forecasting} {measuring}", is_unheeded, f'controller.method is "{stated.method}"'
     distributing = _in("controller", "max_iterations tolerance facility_processes")
     yield distributing, stated.coordination == "central", 'controller.coordination is "central"'
     built_in = stated.coordination == "central" and stated.solver == "clarabel"
