@@ -178,4 +178,7 @@ def _dispatch(draw, length, foresight):
         steam["ramp_mw_per_hour"] = draw.between(1, 4)
     peaker = {"name": "peaker", "max_mw": draw.one_of(1.5, 8), "cost_per_mwh": 90}
     demand_mw = [draw.between(3, 7.5) for _ in range(length)]
+    # Intervals offer unpaid room by a near tie, which the cost of missing reserve magnifies.
+    if draw.chance(0.3) and operator.get("offers") != "interval":
+        operator |= {"reserve_up_mw": draw.between(1, 3), "reserve_down_mw": draw.one_of(0, 0.5)}
     return operator | {"demand_mw": demand_mw, "generators": [steam, peaker]}

@@ -94,20 +94,22 @@ def whole_run_answers(known: Knowledge, trial: Trial, agreed_kva: Complexes) -> 
     keys = ("energy_price", "reg_up_price", "reg_down_price")
     energy, up, down = (scenario.values(f"market.{key}", 0, steps) for key in keys)
     problem, period = (
-        _problem(known, Prices(0, energy, up, down), trial.end_price),
+        _problem(known, Prices(0, energy, up, down), trial.end_price, trial.reserve is not None),
         PeriodModel(scenario),
     )
-    if trial.reserve is not None:
-        problem = with_held_reserve(problem, known.settings)
     answers = Answers(known, Region(period, period.grids), agreed_kva, exact_steps=steps)
     solve = answers.solver_at(trial)
     answers.begin(_with_recovery(known, problem, solve), trial)
     return answers
 
 
-def _problem(known: Knowledge, prices: Prices, end_price: float) -> Problem:
+def _problem(
+    known: Knowledge, prices: Prices, end_price: float, holds_reserve: bool = False
+) -> Problem:
     """Its objective is the figure that the run reports, so the user's costs do not count."""
     problem = own_schedule(prices, known.settings, EndValue(end_price / 1e3, ends_run=True))
+    if holds_reserve:
+        problem = with_held_reserve(problem, known.settings)
     faint = (FAINT_TIE_BREAK * problem.unit_price,)
     problem = known.extended(problem.without(QuadraticPenalty), prices)
     return replace(

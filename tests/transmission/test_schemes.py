@@ -107,3 +107,13 @@ def test_a_blind_aggregator_offers_more_and_is_judged_by_the_real_limits():
     assert blind.steps["lower_kw"][0] < careful.steps["lower_kw"][0] - 100
     assert careful.steps["status"][0] == "ok" and "limit_broken" in blind.steps["status"][0]
     assert (careful.summary["worsened_steps"], blind.summary["worsened_steps"]) == (0, 1)
+
+
+def test_one_planner_holds_reserve_under_a_constraint_of_the_users(tmp_path):
+    (tmp_path / "hook.py").write_text(
+        "def cap(plan):\n    for one in (plan.lower, plan.base, plan.upper):\n"
+        "        plan.require(one.import_kw >= 200)\n"
+    )
+    scenario = short_of_reserve(tmp_path, controller={"method": "optimum", "extend": "hook.py:cap"})
+    shortfall_mw = run_quietly(scenario, None).table("system")["reserve_shortfall_mw"]
+    assert shortfall_mw.tolist() == approx([0, 0.7, 0.7], abs=2e-3)
