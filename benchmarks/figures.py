@@ -35,7 +35,7 @@ BENCHMARKS = {
     "objective": Benchmark("speed.py objective", False),
     "linearization": Benchmark("linearization.py", False, "linear-models.md"),
     "peer": Benchmark("peer.py", False),
-    "speed": Benchmark("speed.py step scale length solvers", True),
+    "speed": Benchmark("speed.py step scale horizon start length solvers", True),
     "cliffs": Benchmark("speed.py cliffs", True),
     "transmission": Benchmark("transmission.py", True),
     "rts_gmlc": Benchmark("rts_gmlc.py plexos time", True, "renewables.md"),

@@ -4,6 +4,7 @@ import ast
 import re
 import sys
 import tomllib
+from collections import defaultdict
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -53,6 +54,14 @@ PRIVATE = re.compile("_[^_]")
 def nodes():
     files = [path for top in ("cosim", "simulators") for path in (ROOT / top).rglob("*.py")]
     return [(path, n) for path in files for n in ast.walk(ast.parse(path.read_text("utf-8")))]
+
+
+def test_no_class_name_is_defined_twice():
+    homes = defaultdict(list)
+    for path, node in nodes():
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+            homes[node.name].append(path.relative_to(ROOT).as_posix())
+    assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}
 
 
 def test_every_private_name_of_another_library_is_listed():

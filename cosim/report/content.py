@@ -75,7 +75,3 @@ class Page:
     verdict: Verdict
     headlines: Sequence[Headline] = ()
     sections: Sequence[PageSection] = ()
-
-
-Section = PageSection
-Table = PageTable

@@ -87,7 +87,3 @@ def _append(blocks: list[list[Any]], *arrays: ArrayLike) -> Indices:
 
 def _joined(blocks: list[list[Any]]) -> list[Any]:
     return [np.concatenate(parts) for parts in zip(*blocks, strict=True)]
-
-
-Program = QuadraticProgram
-Solution = QuadraticSolution

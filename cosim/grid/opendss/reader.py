@@ -370,6 +370,3 @@ def _coordinate_row(line: str) -> str:
     except ValueError:
         return ""
     return f"{bus.raw},{x.value},{y.value}\n" if finite else ""
-
-
-Command = ScriptCommand
