@@ -66,7 +66,7 @@ class Observations:
 
 
 class Actions:
-    """Each entry runs from -1, the least injection that a device is rated for, to 1, the most."""
+    """Each entry runs from -1, the least that a device can inject, to 1, the most."""
 
     def __init__(self, fleet: Fleet, names: Sequence[str] | None, reactive: bool) -> None:
         by_name, kva = {device.name: device for device in fleet.devices}, _device_kva(fleet)
@@ -82,8 +82,11 @@ class Actions:
         ranges = [_range_kw(by_name[name], kva[name]) for name in names]
         self._least, self._most = np.array([*ranges, *((-kva[n], kva[n]) for n in inverters)]).T
         self._devices, self._inverters = names, inverters
+        self._pv = {
+            i: vars(by_name[n].spec) for i, n in enumerate(names) if by_name[n].kind == "pv"
+        }
 
-    def setpoints(self, action: Any) -> dict[str, complex]:
+    def setpoints(self, action: Any, now: Now) -> dict[str, complex]:
         try:
             shares = np.asarray(action, float).ravel()
         except (TypeError, ValueError):
@@ -93,12 +96,21 @@ class Actions:
                 f"an action must be {len(self.names)} finite numbers from -1 to 1, one for each of "
                 f"action_names, not {' '.join(repr(action).split()):.60}."
             )
-        power = self._least + (np.clip(shares, -1, 1) + 1) / 2 * (self._most - self._least)
+        most, present, uncurtailed = self._most.copy(), now.forecast.iloc[0], set()
+        for index, keys in self._pv.items():
+            name = self._devices[index]
+            sun = np.clip(present.get(f"pv.{name}", present["pv"]), 0, 1)
+            limit_kw = np.inf if keys["limit_kw"] is None else keys["limit_kw"]
+            most[index] = min(sun * keys["kw"], limit_kw)
+            if shares[index] >= 1 and name not in self._inverters:
+                uncurtailed.add(name)  # so that a low forecast spills no sunshine
+        power = self._least + (np.clip(shares, -1, 1) + 1) / 2 * (most - self._least)
         count = len(self._devices)
         kvar = dict(zip(self._inverters, power[count:], strict=True))
         return {
             name: complex(kw, kvar.get(name, 0))
             for name, kw in zip(self._devices, power[:count], strict=True)
+            if name not in uncurtailed
         }
 
 
@@ -111,7 +123,7 @@ class Agent:
     actions: Actions
 
     def __call__(self, now: Now) -> dict[str, complex]:
-        return self.actions.setpoints(self.policy(self.observations.of(now)))
+        return self.actions.setpoints(self.policy(self.observations.of(now)), now)
 
 
 def _scale_of(quantity: str) -> tuple[float, float]:

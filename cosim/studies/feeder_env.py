@@ -83,19 +83,19 @@ class FeederEnv(gymnasium.Env[Vector, Vector], EzPickle):
                 "more days, raise time.steps and give make_env the episode_steps."
             )
         self._episode = episode = self._begin(int(day), seed)
-        self._observation = self._observations.of(episode.observe())
+        self._observe(episode)
         start = str(episode.scenario.timeline.start)
         return self._observation.copy(), {"day": int(day), "start": start, "seed": seed}
 
     def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         """The last step repeats its observation: the data may end there."""
-        episode, setpoints = self._episode, self._actions.setpoints(action)
-        if episode is None or episode.is_over:
+        if (episode := self._episode) is None or episode.is_over:
             raise gymnasium.error.ResetNeeded("no episode is under way. Call reset first.")
+        setpoints = self._actions.setpoints(action, self._now)
         self._episode = None  # a power flow that fails leaves half a step behind
         row = episode.advance(setpoints)
         if not episode.is_over:
-            self._observation = self._observations.of(episode.observe())
+            self._observe(episode)
         self._episode = episode
         is_broken = not row["within_limits"] or row["comfort_violations"] > 0
         info = {key: row[key] for key in _FIGURES} | {"penalty": self.limit_penalty * is_broken}
@@ -109,6 +109,10 @@ class FeederEnv(gymnasium.Env[Vector, Vector], EzPickle):
                 f"controller: give a function from an observation to an action, not {policy!r:.60}."
             )
         return Agent(policy, self._observations, self._actions)
+
+    def _observe(self, episode: Episode) -> None:
+        self._now = episode.observe()
+        self._observation = self._observations.of(self._now)
 
     def _begin(self, day: int, seed: int) -> Episode:
         scenario = window(self._scenario, self._starts[day], self._steps)

@@ -207,3 +207,13 @@ def test_mistakes_are_named():
             env.step(action)
     with pytest.raises(cosim.RunError, match=r"observes battery\.soc"):
         run_policy("tiny", env, fixed_policy(env), {"storage.0.name": "other"})
+
+
+@pytest.mark.parametrize(("reactive", "forecast"), [(False, None), (True, None), (False, 0.2)])
+def test_a_pv_action_is_a_share_of_the_sunshine(tmp_path, reactive, forecast):
+    tables = {"weather": {"pv": 0.4}, "forecast": {"pv": forecast}, "pv": [pv(kw=300)]}
+    env = cosim.make_env(make_scenario(tmp_path, **tables), reactive=reactive)
+    env.reset()
+    half, whole = (env.step([share, 0.8][: 1 + reactive])[-1] for share in (0, 1))
+    assert half["actual_kw"] == pytest.approx(300 - 150 * (forecast or 0.4), abs=0.01)
+    assert whole["actual_kw"] == pytest.approx(180, abs=0.01) and not whole["cut_kw"]
