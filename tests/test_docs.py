@@ -127,7 +127,7 @@ def test_the_page_on_formats_has_every_default_that_differs():
 def test_the_diagram_of_folders_is_what_the_linter_enforces():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))
     layers = [row.split(" | ") for row in project["tool"]["importlinter"]["contracts"][0]["layers"]]
-    diagram = blocks(ROOT / "docs/architecture.md", "text")[1]
+    diagram = blocks(ROOT / "docs/architecture.md", "text")[0]
     rows = [re.findall(r"(?:^|  )(\w+)(?:/|\.py)", line) for line in diagram.splitlines()]
     assert [row for row in rows if row] == layers[:-2]  # the last two are the small modules
 

@@ -95,7 +95,7 @@ class Margins:
         by_load_kw: Floats = np.zeros((2, len(grids)))
         by_pv_kw = by_load_kw
         if len(cases := self._under_wrong_load(grids)) < len(self._load_ratios(len(grids))):
-            return by_load_kw + np.ptp(promise.import_kw, axis=0) + 1  # no bound is sure then
+            return np.asarray(by_load_kw + np.ptp(promise.import_kw, axis=0) + 1)  # none is sure
         for case in cases:
             by_load_kw = np.maximum(by_load_kw, lost_kw(horizon, case))
         pv_ratios = self.forecasts.truth_ratios("pv", len(grids), too_high=True)

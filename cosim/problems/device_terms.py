@@ -38,7 +38,10 @@ class DeviceLimits(DeviceTerm):
 
 @dataclass(frozen=True, eq=False)
 class JointConstraints(DeviceTerm):
-    """Equation (14b, c): then every schedule between two trajectories keeps the state's limits."""
+    """Equation (14b, c): then every schedule between two trajectories keeps the state's limits.
+
+    All powers are injections here, so (14c) points the same way as (14b).
+    """
 
     def state(self, devices: KindVariables) -> Statement:
         if not devices.kind.has_memory:

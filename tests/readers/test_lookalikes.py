@@ -33,7 +33,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("head", LAYOUTS)
-@pytest.mark.parametrize("aside", ["REVISION_DATE", "Published at", "upload_time"])
+@pytest.mark.parametrize("aside", ["REVISION_DATE", "Published at", "upload_time", "Stand (UTC)"])
 def test_a_stamp_of_revision_is_not_the_time(play, head, aside):
     text = table(f"{aside},{head},kwh", f"{{late:{STAMP}}},{LAYOUTS[head]},{{v}}")
     assert play(text, column="kwh", **EIGHT) == [8, 9, 10]
@@ -126,3 +126,13 @@ def test_a_column_is_sought_in_every_table_also_with_its_unit_twice(play):
     assert play(text, column="Usage Received", **EIGHT) == [80, 90, 100]
     with pytest.raises(InputError, match=r"Usage Delivered.*Usage Received"):
         play(text, column="Net", **EIGHT)
+
+
+def test_stamps_in_utc_that_keep_no_distance_from_the_local_ones_are_named(play):
+    starts = pd.date_range("2023-07-17", periods=48, freq="h")
+    logged = starts - 3 * HOUR + pd.to_timedelta([7 * v % 23 for v in range(48)], "min")
+    text = pd.DataFrame({"Time (UTC)": logged, "Datum": starts, "kwh": range(48)}).to_csv(
+        index=False
+    )
+    with pytest.raises(InputError, match=r'disagree: "Time \(UTC\)".*"Datum"'):
+        play(text, column="kwh", tz="Europe/Berlin", **EIGHT)

@@ -47,7 +47,11 @@ def _are_apart(
     length = min(max(typical_step(times), typical_step(own_times)), DAY) or DAY
     lead = own.wall - rival.wall
     if _is_zoned(own, own_roles) or _is_zoned(rival, roles):
-        return np.asarray(np.abs(lead) > length + _WIDEST_ZONE)
+        is_far = np.abs(lead) > length + _WIDEST_ZONE
+        if roles.keys() == {"date"} and len(times) >= 0.9 * len(own_times):
+            # Two clocks keep one distance, but for the hour of a clock change.
+            is_far |= ~np.isin(np.abs(lead - np.sort(lead)[len(lead) // 2]), (0, HOUR))
+        return np.asarray(is_far)
     if own.position != "start" or stated_position(own_roles["date"]) or len(roles) == 1:
         return np.asarray(np.abs(lead) > length)  # One may be a start, and the other an end.
     # Nothing says that these stamps are starts, so each must lie within the rival's interval.

@@ -35,7 +35,7 @@ _INTERVAL_WORD = re.compile(r"(?:interval|period)?(?:start|end|begin)(?:n?ing)?|
 _ASIDE = re.compile(
     r"publi|creat|updat|modif|issue|export|(?:down|up)load|version|^run|asof|revis|changed|insert"
     r"|ingest|retriev|fetch|(?:import|load|process|generat|post|submitt|sav)ed|receiv(?:ed|e)(?:at|on)"
-    r"|^stand$|änder|aktualis|erstell|veröffentl"
+    r"|^(?:daten)?stand(?:utc|gmt|me[sz]+|ces?t|vom|derdaten)?$|änder|aktualis|erstell|veröffentl"
 )
 _START = re.compile(r"start|begin|from|anfang|von$|début|^hb$")
 _END = re.compile(r"(?<!cal)(?<!week)(?<!tr)end|^(?:he|to)$|(?:time|date|valid)to$|bis$")
@@ -158,7 +158,7 @@ def find_time_columns(
 
 def _without_asides(table: Table, found: dict[str, list[str]]) -> dict[str, list[str]]:
     """Without the times of publication or revision, if other columns tell the rows apart too."""
-    kept = {role: [h for h in found[role] if not _ASIDE.search(fold(h))] for role in found}
+    kept = {role: [h for h in found[role] if not _names_an_aside(h)] for role in found}
     kept = {role: headers for role, headers in kept.items() if headers}
     if kept == found or not ("stamp" in kept or _has_dates(kept)):
         return found
@@ -250,15 +250,19 @@ def _are_blocks(sample: "pd.Series[str]") -> bool:
     return bool(first & last) and max(first | last) <= 24
 
 
+def _names_an_aside(header: str) -> bool:
+    return any(_ASIDE.search(fold(name)) for name in (header, without_unit(header)))
+
+
 def _is_aside(header: str, sample: "pd.Series[str]") -> bool:
     """Whether stamps tell when the rows were written rather than what they cover."""
-    return bool(_ASIDE.search(fold(header))) and sample.nunique() < len(sample)
+    return _names_an_aside(header) and sample.nunique() < len(sample)
 
 
 def _best(table: Table, headers: list[str], prefer_utc: bool) -> str:
     def rank(header: str) -> tuple[bool, ...]:
         name, position = fold(header), stated_position(header)
-        usable = not _ASIDE.search(name), prefer_utc or not in_utc(name)
+        usable = not _names_an_aside(header), prefer_utc or not in_utc(name)
         return *usable, position != "end", position == "start", in_utc(name) == prefer_utc
 
     first, *others = (name for name in headers if rank(name) == max(map(rank, headers)))
