@@ -62,6 +62,7 @@ def test_losses_spread_a_discharge_evenly(tmp_path, controller):
     assert results.setpoints.groupby("step").p_kw.sum().tolist() == approx([100] * 4, abs=3)
 
 
+@pytest.mark.slow
 def test_without_offers_a_wrong_load_forecast_costs_nothing(tmp_path):
     tables = study(offers=False) | {"forecast": {"load_error": 0.1}}
     summary = run_case(tmp_path, storage=LOSSY, **tables).summary

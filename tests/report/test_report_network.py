@@ -170,5 +170,6 @@ def test_tiles_and_sums_count_every_copy_and_only_real_commands():
     assert "5 feeders together" in down.detail and shown["Commands delivered"].unit == "of 2"
     assert results.plot_import().data[1].y[0] == pytest.approx(copies @ steps["actual_kw"])
     assert results.plot_import("homes").data[1].y[0] == steps["actual_kw"][copies == 3].item()
-    by_feeder = page(results).sections[0].items[-1].rows
+    tables = (item.rows for item in page(results).sections[0].items if hasattr(item, "rows"))
+    by_feeder = next(rows for rows in tables if "Benefit" in rows)
     assert copies @ by_feeder["Benefit"] == pytest.approx(results.summary["benefit"], abs=1e-3)

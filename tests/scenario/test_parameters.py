@@ -39,6 +39,7 @@ ELSEWHERE = {
     "control/test_reserves.py": """market.reserve_minutes market.baseline final_soc
         controller.horizon_hours controller.end_energy controller.end_energy_price""",
     "store/test_money.py": "preferred_kw deviation_cost_per_mwh daily_kwh",
+    "studies/validate/test_closed_loop.py": "controller.linear_model",
     "control/test_economic.py": "controller.offers",
     "control/test_extension.py": "controller.extend controller.series",
     "control/test_reactive.py": "controller.reactive market.reactive_price",

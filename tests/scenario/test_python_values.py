@@ -136,6 +136,7 @@ def test_code_is_never_copied():
     assert plain_copy({"controller": {"method": rule}})["controller"]["method"] is rule
 
 
+@pytest.mark.slow
 def test_a_sweep_over_series(tables):
     vary = {"market.energy_price": [PRICES, PRICES.shift(freq="1h")]}
     results = cosim.sweep(cosim.load_scenario(tables), vary, workers=1, progress=False)

@@ -37,6 +37,7 @@ def test_feeders_restore_the_voltage_after_a_trip(changes):
     assert_coupled(results, tap=1.03)
 
 
+@pytest.mark.slow
 def test_a_voltage_stays_low_only_once_all_offered_kvar_is_called():
     """In the last step, the feeder's own v_max narrows the kvar that hold with all of its kW."""
     changes = {"operator.offers": "interval", "processes": True}
@@ -49,6 +50,7 @@ def test_a_voltage_stays_low_only_once_all_offered_kvar_is_called():
     assert_coupled(results, tap=1.03)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_gives_the_same_bits(stop_and_resume, tmp_path):
     scenario = cosim.load_scenario("td_ac", EVENING)
     resumed, whole = stop_and_resume(scenario, tmp_path / "out", 2), run_quietly(scenario, None)

@@ -101,6 +101,7 @@ def test_a_congested_line_and_an_unforeseen_trip(system):
     assert summary["shortfall_mwh"] <= 0.2 + 1e-3
 
 
+@pytest.mark.slow
 def test_forecast_errors_and_a_resume_change_nothing(system, stop_and_resume, tmp_path):
     scenario = system(forecast__load_error=0.02)
     whole = run_quietly(scenario, None)

@@ -69,7 +69,7 @@ class LoadsSection(Section):
     factor: Series | None = None
     """Multiplies each load's kW and kvar. `{name}` in a file series stands for the load's name."""
     kw: Series | None = None
-    """Or each load's power, at its own power factor."""
+    """Or each load's power, at its own power factor. `feeder.load` multiplies it."""
 
     _name_as_list = field_validator("name", mode="before")(as_list)
 

@@ -73,6 +73,7 @@ def test_feeders_that_plain_opendss_cannot_run(shared, master, nodes):
     assert 0.95 < np.median(dss.Circuit.AllBusMagPu()) < 1.05
 
 
+@pytest.mark.slow
 def test_the_9500_node_feeder_is_diagnosed_and_the_remedy_works(ieee_cases, write):
     master = ieee_cases / "ieee9500dss/ieee9500_base.dss"
     with pytest.raises(InputError, match=r"line 17850: .*diverges.*Storage\.battery1.*conn=delta"):

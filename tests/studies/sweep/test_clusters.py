@@ -171,6 +171,7 @@ cosim.sweep(tables, {"controller.method": [charge, discharge]}, "out", workers=1
 """
 
 
+@pytest.mark.slow
 def test_functions_and_classes_of_a_script_reach_the_workers(tmp_path, python):
     kind = (ROOT / "docs/examples/water_heater.py").read_text(encoding="utf-8")
     bus = cosim.load_scenario("tiny").fleet.ports[0].bus
