@@ -23,6 +23,13 @@ from cosim.scenario.forecast import Forecasts
 from cosim.scenario.resolved import Scenario
 
 
+def prices_of_the_run(scenario: Scenario) -> Prices:
+    """The market's, as they really are."""
+    keys = ("energy_price", "reg_up_price", "reg_down_price")
+    energy, up, down = (scenario.values(f"market.{k}", 0, scenario.timeline.steps) for k in keys)
+    return Prices(0, energy, up, down)
+
+
 class Knowledge:
     def __init__(self, scenario: Scenario, coordinator: Coordinator | None) -> None:
         self.scenario, self.settings = scenario, scenario.settings

@@ -12,11 +12,11 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.control.economic import Course
-from cosim.control.knowledge import Knowledge
+from cosim.control.knowledge import Knowledge, prices_of_the_run
 from cosim.control.planning import LOOKAHEAD_TOLERANCE_PU, Plan
 from cosim.control.scheduling import Answers
 from cosim.devices.fleet import device_totals
-from cosim.messages import Prices, Trial
+from cosim.messages import Trial
 from cosim.optimize.correction import Checked
 from cosim.optimize.period import PeriodModel
 from cosim.optimize.problem import Problem
@@ -40,14 +40,8 @@ FIRST_PROXIMAL_WEIGHT, PROXIMAL_GROWTH = 1e-3, 4.0
 def optimal_course(scenario: Scenario) -> Course:
     """From the devices' first states, so that a resumed run finds the same course."""
     known, steps = Knowledge(scenario, None), scenario.timeline.steps
-    keys = ("energy_price", "reg_up_price", "reg_down_price")
-    energy, up, down = (scenario.values(f"market.{key}", 0, steps) for key in keys)
-    problem = _problem(known, Prices(0, energy, up, down), end_price_per_mwh(scenario))
-    period, corrector, price = (
-        PeriodModel(scenario),
-        known.corrector,
-        problem.terms(EnergyCost)[0].price,
-    )
+    problem, period = _problem(known, end_price_per_mwh(scenario)), PeriodModel(scenario)
+    corrector, price = known.corrector, problem.terms(EnergyCost)[0].price
     region, models = Region(period, period.grids), [grid.model for grid in period.grids]
     points = on_trajectories(period.grids, 1, repeat(LOOKAHEAD_TOLERANCE_PU))
     losses = known.losses(period.grids, models, np.zeros((0, 0), complex))
@@ -90,23 +84,17 @@ def optimal_course(scenario: Scenario) -> Course:
 def whole_run_answers(known: Knowledge, trial: Trial, agreed_kva: Complexes) -> Answers:
     """Under `dispatch`. The operator asks again, so that the tangents are those of its choice."""
     assert trial.end_price is not None
-    scenario, steps = known.scenario, len(trial.energy)
-    keys = ("energy_price", "reg_up_price", "reg_down_price")
-    energy, up, down = (scenario.values(f"market.{key}", 0, steps) for key in keys)
-    problem, period = (
-        _problem(known, Prices(0, energy, up, down), trial.end_price, trial.reserve is not None),
-        PeriodModel(scenario),
-    )
-    answers = Answers(known, Region(period, period.grids), agreed_kva, exact_steps=steps)
+    problem = _problem(known, trial.end_price, holds_reserve=trial.reserve is not None)
+    period = PeriodModel(known.scenario)
+    answers = Answers(known, Region(period, period.grids), agreed_kva, len(period.grids))
     solve = answers.solver_at(trial)
     answers.begin(_with_recovery(known, problem, solve), trial)
     return answers
 
 
-def _problem(
-    known: Knowledge, prices: Prices, end_price: float, holds_reserve: bool = False
-) -> Problem:
+def _problem(known: Knowledge, end_price: float, holds_reserve: bool = False) -> Problem:
     """Its objective is the figure that the run reports, so the user's costs do not count."""
+    prices = prices_of_the_run(known.scenario)
     problem = own_schedule(prices, known.settings, EndValue(end_price / 1e3, ends_run=True))
     if holds_reserve:
         problem = with_held_reserve(problem, known.settings)

@@ -13,11 +13,11 @@ from tqdm import tqdm
 from cosim import status
 from cosim.arrays import Floats
 from cosim.control.extension import user_terms
+from cosim.control.knowledge import prices_of_the_run
 from cosim.errors import InputError
 from cosim.flexibility.envelope import Envelope, Maximizer
 from cosim.flexibility.pq_region import PqRegion, polygon_area, regions
 from cosim.flexibility.schedules import Menu
-from cosim.messages import Prices
 from cosim.optimize.central import Central
 from cosim.optimize.fleet_model import FleetModel
 from cosim.optimize.period import PeriodModel, Reach
@@ -302,10 +302,8 @@ def _central(scenario: Scenario) -> Central:
 
 def _user_terms(scenario: Scenario, trajectories: int) -> list[UserTerms]:
     """Those of one plan over the whole period."""
-    keys = ("energy_price", "reg_up_price", "reg_down_price")
-    energy, up, down = (scenario.values(f"market.{k}", 0, scenario.timeline.steps) for k in keys)
     fleet = FleetModel(scenario.fleet, scenario.outlook)
-    return user_terms(scenario, fleet, Prices(0, energy, up, down), trajectories)
+    return user_terms(scenario, fleet, prices_of_the_run(scenario), trajectories)
 
 
 def _statuses(by_step: Sequence[set[str]]) -> dict[str, Any]:
