@@ -27,7 +27,8 @@ from cosim.scenario.resolved import Scenario
 
 FEW_PROBES, MORE_PROBES = 24, 200  # at each step; more only if one of the few is near a limit
 NEAR_PU = 5e-3
-TIGHTENINGS, SHRINKINGS = 3, 6
+TIGHTENINGS, SHRINKINGS = 3, 12
+LEAST_SHARE = 0.7  # of each schedule's distance from rest, in one shrinking
 OVERSHOOT = 1.5  # a limit that a mix breaks is tightened by this many times the excess
 
 
@@ -87,8 +88,10 @@ class Menu(Region):
         return {CheckPoint(step, tuple(shares[worst])): checks[worst]}
 
     def shrinking(self, kva: Complexes, step: int) -> Shrinking:
-        """Towards rest."""
-        return Shrinking(kva[:, step].copy(), self._dispatcher.resting.kva[[step]], self)
+        """Part of the way towards rest, since the schedules move again when they are mended."""
+        resting_kva = self._dispatcher.resting.kva[step]
+        anchor_kva = resting_kva + LEAST_SHARE * (kva[:, step] - resting_kva)
+        return Shrinking(kva[:, step].copy(), anchor_kva, self)
 
     def _keep(self, number: int, dispatch: PeriodDispatch) -> None:
         self.kva[number] = dispatch.kva

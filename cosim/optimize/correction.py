@@ -15,14 +15,14 @@ from cosim import status
 from cosim.arrays import Complexes, Floats
 from cosim.optimize.coupling import Coordinator
 from cosim.optimize.problem import Problem
-from cosim.optimize.regions import Checks, Region
+from cosim.optimize.regions import Checks, Region, Shrinking
 from cosim.optimize.row_generation import Chosen, LinearOptimum, import_kw_of, solve_on_network
 from cosim.optimize.terms import NetworkLimits, PowerFlow
 
 ROUNDS_GIVING_WAY = 2
 STUCK_KVA = 1e-6
 PROXIMAL_GROWTH = 3.0
-SHRINKINGS = (1.0, 0.9, 0.75, 0.5, 0.25, 0.1, 0.03, 0.0)
+BISECTIONS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,11 +121,7 @@ class Corrector:
             before = {point: check for point, check in checks.items() if point.step == step}
             if region.holds(before) or not (shrinking := region.shrinking(kva, step)):
                 continue
-            start_kva, anchor_kva, within = shrinking
-            for share in SHRINKINGS:
-                kva[:, step] = anchor_kva + share * (start_kva - anchor_kva)
-                if within.holds(after := within.check_step(kva, step)):
-                    break
+            after, within = _largest_that_holds(shrinking, kva, step), shrinking.region
             # Where no dispatch holds the limits, one point is no truer than the region.
             if gave_way and not within.holds(after) and all(c.solved for c in before.values()):
                 kva[:, step] = last.kva[:, step]
@@ -133,6 +129,23 @@ class Corrector:
             checks = {point: check for point, check in checks.items() if point.step != step} | after
             flags[step].add(status.NARROWED)
         return replace(last, kva=kva, checks=checks, flags=flags)
+
+
+def _largest_that_holds(shrinking: Shrinking, kva: Complexes, step: int) -> Checks:
+    """Puts it in `kva`, or the anchor if none does, and returns its checks."""
+    start_kva, anchor_kva, region = shrinking
+
+    def check(share: float) -> Checks:
+        kva[:, step] = anchor_kva + share * (start_kva - anchor_kva)
+        return region.check_step(kva, step)
+
+    if region.holds(checks := check(1.0)):
+        return checks
+    held, broken = 0.0, 1.0
+    for _ in range(BISECTIONS):
+        middle = (held + broken) / 2
+        held, broken = (middle, broken) if region.holds(check(middle)) else (held, middle)
+    return check(held)
 
 
 def _as_expected(problem: Problem, last: Checked, wanted: Floats | None) -> bool:

@@ -16,6 +16,9 @@ from cosim.solver.conic import Statement
 CORNERS = ("lower, lower", "lower, upper", "upper, lower", "upper, upper")
 """Of the active import, then of the reactive one."""
 LEAST_RESERVE_SHARE = 0.05  # of the reserve price, so that unpaid reactive power is offered too
+# An agreed base gives way only by what kvar do to the losses. If it never did, a base at the end of
+# its interval would lose half of the range.
+KVAR_PER_AGREED_KW = 25.0
 
 
 def reactive_range(
@@ -26,7 +29,8 @@ def reactive_range(
     up, down = (np.maximum(per_kw(p, step_h), 2 * least) for p in (prices.reg_up, prices.reg_down))
     kvar = np.maximum(per_kw(0 * up if prices.reactive is None else prices.reactive, step_h), least)
     # Moving the base must not pay as reserve, whichever side is dearer.
-    moving = np.abs(per_kw(prices.energy, step_h)) + up + down + weights.penalty * base_is_agreed
+    moving = np.abs(per_kw(prices.energy, step_h)) + up + down
+    moving += base_is_agreed * np.minimum(weights.penalty, KVAR_PER_AGREED_KW * kvar)
     return Problem(
         "refinement",
         CORNERS,

@@ -89,7 +89,7 @@ def test_an_unfinished_run_resumes_to_the_same_end(released, kind):
     for name in unbroken.table_names:
         assert list(resumed.table(name)) == list(unbroken.table(name)), name
     columns = unbroken.steps.columns.drop(CORRECTED_SINCE, errors="ignore")
-    if "schedules" in kind:  # later plans count losses better, and so choose other schedules
+    if kind.endswith(("schedules", "td_ac")):  # later schedules count losses better, and so differ
         columns = ["step", "feeder", "passive_kw", "delivered", "within_limits", "status"]
     pd.testing.assert_frame_equal(
         resumed.steps[columns], unbroken.steps[columns], check_dtype=False, atol=0.01, rtol=0
