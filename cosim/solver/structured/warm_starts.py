@@ -1,13 +1,10 @@
 """Iterates kept from earlier solves, which shorten later ones. They never change an optimum."""
 
-import base64
 from collections.abc import Hashable
 from dataclasses import astuple
 from typing import Any
 
-import numpy as np
-
-from cosim.arrays import Floats, Indices
+from cosim.arrays import packed, unpacked
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.interior_point import Iterate, Waypoint
 
@@ -25,26 +22,18 @@ class WarmStarts:
         memory = self.memory or {}  # an earlier release kept other keys
         if task in self._last or not recurring or "slack_less_dual" not in memory:
             return self._last.get(task)
-        x, difference = (_array(memory[key], "<f4") for key in ("x", "slack_less_dual"))
+        x, difference = (unpacked(memory[key], "<f4") for key in ("x", "slack_less_dual"))
         cones = Cones(*memory["cones"])
         point = Iterate(x.astype(float), *cones.centred(difference.astype(float), NEXT_PLAN_GAP))
-        return Waypoint(point, cones, NEXT_PLAN_GAP, _array(memory["labels"], "<i8"))
+        return Waypoint(point, cones, NEXT_PLAN_GAP, unpacked(memory["labels"], "<i8"))
 
     def keep(self, task: Hashable, recurring: bool, waypoint: Waypoint) -> None:
         self._last = {task: waypoint}
         if recurring:
             x, slack, dual = waypoint.point
             self.memory = {
-                "x": _text(x, "<f4"),
-                "slack_less_dual": _text(slack - dual, "<f4"),
+                "x": packed(x, "<f4"),
+                "slack_less_dual": packed(slack - dual, "<f4"),
                 "cones": astuple(waypoint.cones),
-                "labels": _text(waypoint.labels, "<i8"),
+                "labels": packed(waypoint.labels, "<i8"),
             }
-
-
-def _text(array: Floats | Indices, dtype: str) -> str:
-    return base64.b64encode(array.astype(dtype).tobytes()).decode()
-
-
-def _array(text: str, dtype: str) -> Any:
-    return np.frombuffer(base64.b64decode(text), dtype)
