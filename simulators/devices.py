@@ -1,7 +1,4 @@
-"""One feeder's devices as a mosaik simulator, with an entity for each kind.
-
-A simulator for each kind would slow mosaik's scheduler, which looks at every pair of them.
-"""
+"""One feeder's devices as a mosaik simulator, with an entity for each kind."""
 
 from collections.abc import Mapping
 from typing import Any

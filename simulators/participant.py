@@ -14,7 +14,10 @@ Outbox: TypeAlias = dict[str, dict[str, Any]]
 
 
 class Participant(mosaik_api_v3.Simulator):
-    """An event-based simulator with one model, `Entity`. One tick is one step of the scenario."""
+    """An event-based simulator with one model, `Entity`. One tick is one step of the scenario.
+
+    One that belongs to a feeder is written for that feeder alone, and runs in a `Bundle`.
+    """
 
     receives: ClassVar[tuple[str, ...]] = ()
     sends: ClassVar[tuple[str, ...]] = ()
@@ -67,5 +70,5 @@ def only(by_sender: dict[str, Any]) -> Any:
 
 
 def entity_of(sender: str) -> str:
-    """mosaik names a sender by its simulator and its entity; our simulators' ids have no dot."""
-    return sender.partition(".")[2]
+    """mosaik names a sender in a bundle `simulator.member/entity`."""
+    return sender.partition("/")[2]

@@ -1,4 +1,4 @@
-"""The program of a simulator's own process; `cosim.world.processes` starts it."""
+"""The program of a process that holds simulators; `cosim.world.processes` starts it."""
 
 import asyncio
 import os
@@ -9,7 +9,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,11 @@ def _with_plain_errors(method: Callable[..., Any]) -> Callable[..., Any]:
             raise (InputError if isinstance(error, InputError) else RunError)(str(error)) from error
 
     return call
+
+
+async def _serve_all(connections: list[socket.socket], simulators: list[Any]) -> None:
+    pairs = zip(connections, simulators, strict=True)
+    await asyncio.gather(*(_serve(connection, *simulator) for connection, simulator in pairs))
 
 
 async def _serve(connection: socket.socket, simulator_path: str, params: dict[str, Any]) -> None:
@@ -55,11 +60,13 @@ def main(parent: int, path: Path) -> None:
         path.unlink()
         path.parent.rmdir()
     threading.Thread(target=exit_after, args=(parent,), daemon=True).start()
-    address, token, simulator_path, params = pickle.loads(start)
-    with suppress(EndOfRequests, ConnectionError), socket.create_connection(address) as connection:
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        connection.sendall(token)
-        asyncio.run(_serve(connection, simulator_path, params))
+    address, token, simulators = pickle.loads(start)
+    with suppress(EndOfRequests, ConnectionError), ExitStack() as stack:
+        connections = [stack.enter_context(socket.create_connection(address)) for _ in simulators]
+        for number, connection in enumerate(connections):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connection.sendall(token + bytes([number]))
+        asyncio.run(_serve_all(connections, simulators))
 
 
 if __name__ == "__main__":

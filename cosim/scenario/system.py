@@ -20,7 +20,7 @@ class System:
     """By name. Each carries the system's time, market and operator, and a seed of its own."""
     seed: int = 0
     processes: bool = False
-    """Whether each feeder's plant and controller run in processes of their own."""
+    """Whether the feeders run side by side, in one process for each core."""
 
     def __repr__(self) -> str:
         return (

@@ -34,10 +34,11 @@ def connect_simulators(
     if any(own.stated.reads for own in simulators):
         outlet = world.start("Outlet", earlier_rows=earlier_rows).Entity()
         world.connect(recorder, outlet, "row")
+    member = feeder.eid.partition("/")[0]
     for index, own in enumerate(simulators):
         key = f"{label}: simulators[{index}]"
         with _blaming(f"{key}: {own.code.name} could not be started", InputError):
-            entity = _start(world, own, key, folder / f"{feeder.sid}-{index}")
+            entity = _start(world, own, key, folder / f"{member}-{index}")
             for fed, theirs in own.stated.feeds.items():
                 world.connect(entity, inlet, (theirs, fed))
             for theirs, ours in own.stated.reads.items():

@@ -10,7 +10,7 @@ One step, as a same-time loop:
     5. in AC, in rounds: operator -> grid: voltages -> operator -> feeder, which measures again
 
 The recorder and other people's simulators stand outside the loop, so they step once, and hear
-only what was said last.
+only what was said last. Each role of the feeders is one simulator; see `roster.py`.
 """
 
 import tempfile
@@ -24,18 +24,22 @@ from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System
 from cosim.store.journal import Checkpoint
 from cosim.store.recorder import WHOLE_SYSTEM, Recorder
-from cosim.world.control_wiring import CONTROL_SIMULATORS, start_control
+from cosim.world.control_wiring import CONTROL_ROLES, ControlWiring
 from cosim.world.event_loop import cancel_tasks, own_event_loop
 from cosim.world.federate import FEDERATE_SIMULATORS, connect_federate, joined, under_command
 from cosim.world.mosaik_leak import forget_cancelled_waits
 from cosim.world.processes import Processes
+from cosim.world.roster import BUNDLE, Enrolled, Roster, Workplace, feeder_places
 from cosim.world.third_party import GATEWAYS, connect_simulators
 
+FEEDER_ROLES = {
+    "Feeder": "cosim.simulators.feeder:FeederSimulator",
+    "Devices": "cosim.simulators.devices:DeviceSimulator",
+    **CONTROL_ROLES,
+    "Passive": "cosim.simulators.passive:PassiveSimulator",
+}
 SIMULATORS: Any = {
-    "Feeder": {"python": "cosim.simulators.feeder:FeederSimulator"},
-    "Devices": {"python": "cosim.simulators.devices:DeviceSimulator"},
-    **CONTROL_SIMULATORS,
-    "Passive": {"python": "cosim.simulators.passive:PassiveSimulator"},
+    "Bundle": {"python": BUNDLE},
     "Operator": {"python": "cosim.simulators.operator:OperatorSimulator"},
     "Grid": {"python": "cosim.simulators.grid:GridSimulator"},
     "Recorder": {"python": "cosim.simulators.recorder:RecorderSimulator"},
@@ -95,16 +99,12 @@ def _wire_loop(
 ) -> dict[str, dict[str, Any]]:
     """Return the entities that report, by feeder and role."""
     memories = {name: start.memory.get(name, {}) for name in (*system.feeders, WHOLE_SYSTEM)}
-    remote = {
-        name: processes.launch(
-            SIMULATORS["Feeder"]["python"],
-            f'feeder "{name}"',
-            scenario=scenario,
-            memory=memories[name].get("feeder"),
-        )
+    roster, places = Roster(FEEDER_ROLES), feeder_places(system)
+    feeders = {
+        name: FeederWiring(roster, places.get(name), scenario, memories[name])
         for name, scenario in system.feeders.items()
-        if system.processes
     }
+    roster.launch(processes)
     operator = world.start("Operator", system=system, memory=memories[WHOLE_SYSTEM].get("operator"))
     whole = operator.Entity(name=WHOLE_SYSTEM)
     world.set_initial_event(whole.sid, start.steps)
@@ -112,61 +112,60 @@ def _wire_loop(
         grid = world.start("Grid", system=system).Entity(name="grid")
         world.connect(whole, grid, "query")
         world.connect(grid, whole, "flows", weak=True)
-    reporters = {}
-    for name, scenario in system.feeders.items():
-        desk = operator.Entity(name=name)
-        reporters[name] = _wire_feeder(world, scenario, desk, start, processes, remote.get(name))
+    roster.start(world)
+    reporters = {
+        name: feeder.connect(world, operator.Entity(name=name), start.steps)
+        for name, feeder in feeders.items()
+    }
     return reporters | {WHOLE_SYSTEM: {"operator": whole}}
 
 
-def _wire_feeder(
-    world: Any,
-    scenario: Scenario,
-    operator: Any,
-    start: Checkpoint,
-    processes: Processes,
-    remote_feeder: Any | None,
-) -> dict[str, Any]:
-    memory = start.memory.get(scenario.name, {})
+class FeederWiring:
+    def __init__(
+        self, roster: Roster, place: Workplace | None, scenario: Scenario, memory: Mapping[str, Any]
+    ) -> None:
+        """Enrol the participants. `memory` is the checkpoint's, by role."""
 
-    def started(simulator: str, role: str) -> Any:
-        return world.start(simulator, scenario=scenario, memory=memory.get(role)).Entity(name=role)
+        def enrol(role: str, own_memory: Any) -> Enrolled:
+            return roster.enrol(role, place, scenario=scenario, memory=own_memory)
 
-    devices = {}
-    if kinds := scenario.fleet.by_kind:
-        fleet = world.start("Devices", scenario=scenario, memory=memory)
-        devices = {kind: fleet.Entity(name=kind) for kind in kinds}
-    control = start_control(world, scenario, devices, memory, processes, bool(remote_feeder))
-    controller = control["controller"]
-    if remote_feeder:
-        sim_id = f"Feeder-in-{remote_feeder.process.pid}"
-        feeder = world.start(remote_feeder, sim_id).Entity(name="feeder")
-    else:
-        feeder = started("Feeder", "feeder")
-    world.connect(operator, controller, "prices", "command")
-    world.connect(controller, operator, "offer", weak=True)
-    world.connect(feeder, controller, "feeder_measurement")
-    for group in devices.values():
-        world.connect(controller, group, "setpoints", weak=True)
-        world.connect(group, feeder, "injections")
-    if not devices:
-        world.connect(controller, feeder, "setpoints", weak=True)
-    for sim_id in dict.fromkeys(entity.sid for entity in (feeder, *devices.values())):
-        world.set_initial_event(sim_id, start.steps)
-    reporters = {"feeder": feeder, **control, "operator": operator, **devices}
-    reporters["passive"] = passive = started("Passive", "passive")
-    world.connect(feeder, passive, "feeder_measurement", ("meter", "feeder_meter"))
-    for group in devices.values():
-        world.connect(group, passive, ("report", "device_report"))
-    stated = scenario.settings.operator
-    if scenario.exchanges_schedules:
-        world.connect(operator, controller, "trial", "agreement")
-        world.connect(controller, operator, "schedules", weak=True)
-    if stated.power_flow == "ac":
-        world.connect(operator, feeder, "source_pu")
-        world.connect(operator, passive, "passive_pu")
-    if stated.has_grid:
-        world.connect(feeder, operator, "meter", weak=True)
-        world.connect(passive, operator, ("meter", "passive_meter"), "passive_forecast", weak=True)
-        world.connect(operator, passive, "forecast_steps")
-    return reporters
+        self._scenario = scenario
+        if scenario.fleet.by_kind:
+            self._devices = enrol("Devices", memory)
+        self._control = ControlWiring(roster, place, scenario, memory.get("controller"))
+        self._feeder = enrol("Feeder", memory.get("feeder"))
+        self._passive = enrol("Passive", memory.get("passive"))
+
+    def connect(self, world: Any, operator: Any, first_step: int) -> dict[str, Any]:
+        """The entities that report, by role."""
+        scenario = self._scenario
+        devices = {kind: self._devices.entity(kind) for kind in scenario.fleet.by_kind}
+        control = self._control.connect(world, devices)
+        controller = control["controller"]
+        feeder, passive = self._feeder.entity("feeder"), self._passive.entity("passive")
+        world.connect(operator, controller, "prices", "command")
+        world.connect(controller, operator, "offer", weak=True)
+        world.connect(feeder, controller, "feeder_measurement")
+        for group in devices.values():
+            world.connect(controller, group, "setpoints", weak=True)
+            world.connect(group, feeder, "injections")
+        if not devices:
+            world.connect(controller, feeder, "setpoints", weak=True)
+        for entity in (feeder, *devices.values()):
+            world.set_initial_event(entity.sid, first_step)
+        world.connect(feeder, passive, "feeder_measurement", ("meter", "feeder_meter"))
+        for group in devices.values():
+            world.connect(group, passive, ("report", "device_report"))
+        stated = scenario.settings.operator
+        if scenario.exchanges_schedules:
+            world.connect(operator, controller, "trial", "agreement")
+            world.connect(controller, operator, "schedules", weak=True)
+        if stated.power_flow == "ac":
+            world.connect(operator, feeder, "source_pu")
+            world.connect(operator, passive, "passive_pu")
+        if stated.has_grid:
+            world.connect(feeder, operator, "meter", weak=True)
+            world.connect(passive, operator, ("meter", "passive_meter"), weak=True)
+            world.connect(passive, operator, "passive_forecast", weak=True)
+            world.connect(operator, passive, "forecast_steps")
+        return {"feeder": feeder, **control, "operator": operator, **devices, "passive": passive}

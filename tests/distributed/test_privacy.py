@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import battery, building, flexible_load, make_scenario, pv, run_quietly
-from mosaik.proxies import LocalProxy
 
 from cosim.distributed.facilities import share_out
+from cosim.simulators.participant import Participant
 from cosim.world import control_wiring
 
 DEVICES = {
@@ -37,14 +37,19 @@ def traffic(tmp_path_factory):
     """Each simulator's requests by its class, with two facility simulators in this process."""
     folder, seen = tmp_path_factory.mktemp("privacy"), defaultdict(list)
     scenario = make_scenario(folder, **DEVICES, controller={"coordination": "admm"})
-    send = LocalProxy.send
 
-    async def spying(proxy, request):
-        seen[proxy.sim].append(request)
-        return await send(proxy, request)
+    def spying(name):
+        method = getattr(Participant, name)
+
+        def call(simulator, *arguments, **keywords):
+            seen[simulator].append((name, arguments, keywords))
+            return method(simulator, *arguments, **keywords)
+
+        return call
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(LocalProxy, "send", spying)
+        for name in ("init", "step"):
+            patch.setattr(Participant, name, spying(name))
         patch.setattr(control_wiring, "share_out", lambda fleet, _: share_out(fleet, 5))
         results = run_quietly(scenario, folder / "out")
     by_class = defaultdict(list)

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from cosim.errors import InputError, RunError
-from cosim.world.processes import Processes
+from cosim.world.processes import Processes, RemoteSimulator
 
 SIMULATORS = """
 import os
@@ -62,8 +62,8 @@ def start(tmp_path, monkeypatch):
     with Processes() as processes, mosaik.World(config, **quiet) as world:
 
         def started(act):
-            own = processes.launch("scripted:Scripted", f"the one to {act}", act=act)
-            entity = world.start(own, act).E()
+            own = processes.launch(f"the one to {act}", [("scripted:Scripted", {"act": act})])
+            entity = world.start(RemoteSimulator([own]), act).E()
             world.set_initial_event(act, 0)
             return world, entity
 
@@ -100,7 +100,7 @@ def test_no_process_outlives_a_killed_parent(tmp_path):
         from cosim.world.processes import Processes
 
         with Processes() as processes:
-            processes.launch("stuck:Stuck", "stuck")
+            processes.launch("stuck", [("stuck:Stuck", {})])
             time.sleep(60)
     """
     command = [sys.executable, "-c", textwrap.dedent(program)]

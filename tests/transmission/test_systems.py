@@ -3,6 +3,7 @@
 import pickle
 import shutil
 
+import mosaik
 import pandas as pd
 import pytest
 from cases import battery, run_quietly
@@ -10,6 +11,8 @@ from pytest import approx
 
 import cosim
 from cosim.scenario.document import bundled_scenarios
+from cosim.world import roster
+from cosim.world.processes import Processes
 
 DISPATCH = {
     "policy": "dispatch",
@@ -58,15 +61,41 @@ def test_copies_of_a_feeder_draw_their_own_commands_and_errors(tmp_path, write_s
     assert cosim.load_scenario(tmp_path / "out").digest == system.digest != other_seed.digest
 
 
-def test_processes_change_nothing(tmp_path, write_system):
-    feeders = [{"name": "north", "scenario": "member/case.toml"}]
-    operator = DISPATCH | {"demand_mw": [5.75, 5, 5]}
+def test_feeders_share_a_process_for_each_core_and_nothing_changes(
+    tmp_path, write_system, monkeypatch
+):
+    own = {"north": {}, "south": {"controller.coordination": "admm"}, "bare": {"storage": []}}
+    feeders = [{"name": k, "scenario": "member/case.toml", "set": v} for k, v in own.items()]
+    operator = DISPATCH | {"demand_mw": [5.2, 5, 5]}
     path = write_system(tmp_path, steps=2, operator=operator, feeders=feeders)
+    launched, launch = [], Processes.launch
+    monkeypatch.setattr(roster, "usable_cores", lambda: 2)
+    monkeypatch.setattr(
+        Processes, "launch", lambda *given: launched.append(given[1]) or launch(*given)
+    )
     inside = run_quietly(path, None)
     apart = run_quietly(cosim.load_scenario(path, {"processes": True}), None)
-    assert inside.steps["command_kw"][0] == approx(250, abs=0.1)
-    for name in ("steps", "system"):
-        pd.testing.assert_frame_equal(apart.table(name), inside.table(name))
+    assert sorted(launched) == ['feeder "south"', 'feeders "north", "bare"']
+    assert list(inside.steps["command_kw"][:3]) == approx([250, 250, 300], abs=3)
+    for name in ("steps", "system", "states", "nodes", "convergence"):
+        pd.testing.assert_frame_equal(apart.table(name), inside.table(name), check_exact=True)
+
+
+def test_more_feeders_need_no_more_simulators(tmp_path, write_system, monkeypatch):
+    started, start = [], mosaik.World.start
+    monkeypatch.setattr(
+        mosaik.World, "start", lambda *given, **keys: started.append(1) or start(*given, **keys)
+    )
+    counts = []
+    for many in (1, 12):
+        feeders = [
+            {"name": f"no {n}", "scenario": "member/case.toml", "set": {"storage.0.kw": 10 + n}}
+            for n in range(many)
+        ]
+        steps = run_quietly(write_system(tmp_path, steps=1, feeders=feeders), None).steps
+        assert list(steps.upper_kw - steps.lower_kw) == approx(range(20, 20 + 2 * many, 2), abs=0.1)
+        counts.append(len(started) - sum(counts))
+    assert counts[0] == counts[1]
 
 
 def test_offers_that_arrive_at_different_moments_are_gathered(tmp_path, write_system):

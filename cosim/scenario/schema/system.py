@@ -50,7 +50,7 @@ class SystemSettings(Section):
     seed: int = Field(default=0, ge=0)
     """With each feeder's name, decides its random commands and forecast errors."""
     processes: bool = False
-    """Run each feeder's plant and controller in processes of their own."""
+    """Run the feeders and their controllers side by side, in one process for each core."""
     time: TimeSection
     market: MarketSection
     operator: OperatorSection = OperatorSection()
