@@ -13,11 +13,13 @@ from cosim.control.offering import Commitment
 from cosim.control.planning import pays_reserve
 from cosim.control.reactive import corner_shares
 from cosim.grid.blame import MODEL, power_flows_of
+from cosim.grid.linear import LinearModel
 from cosim.grid.watch import Reading
 from cosim.optimize.correction import Checked
 from cosim.optimize.grid_model import StepGrid
 from cosim.optimize.network_rows import CheckPoint
 from cosim.optimize.problem import Problem
+from cosim.optimize.promise import Promise
 from cosim.optimize.regions import Region
 from cosim.optimize.row_generation import Chosen
 from cosim.optimize.weights import Weights
@@ -40,6 +42,10 @@ class Dispatch:
     flags: set[str]
     binding: Sequence[int] = ()
     """The limits that it meets, where no promise lists them."""
+    model: LinearModel | None = None
+    """The best linear model there."""
+    promise: Promise | None = None
+    """Of a controller that makes no offers: how its plan was corrected."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +109,8 @@ class Disaggregator:
             flags.add(status.NETWORK_RELAXED)
         if not status.is_delivered(order.width_kw, replace(best, target=order.command[0]).miss_kw):
             flags.add(status.UNDELIVERED)
-        return Dispatch(
-            best.kva, best.check.reading, grids[0].model.predict(best.kva[None])[0], flags
-        )
+        linear = grids[0].model.predict(best.kva[None])[0]
+        return Dispatch(best.kva, best.check.reading, linear, flags, model=best.check.model)
 
     def _candidates(self, order: Order, grids: Sequence[StepGrid]) -> Iterator[Candidate]:
         """Dispatches in the order in which they are preferred. The first without a fault counts."""

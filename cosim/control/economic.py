@@ -13,6 +13,7 @@ from cosim.optimize.correction import Checked
 from cosim.optimize.network_rows import CheckPoint
 from cosim.optimize.promise import limits_met, promise_of
 from cosim.optimize.regions import Region
+from cosim.optimize.row_generation import LinearOptimum
 from cosim.optimize.terms import Horizon
 from cosim.problems.device_terms import DeviceCosts, FeasibleFuture
 from cosim.problems.import_terms import EnergyCost
@@ -25,6 +26,8 @@ class Course:
     """A plan of one trajectory, which is followed until the next."""
 
     plan: Plan
+    costed: LinearOptimum | None = None
+    """The last solve with the plan's costs, if corrections came after it."""
 
     @property
     def import_kw(self) -> Floats:
@@ -71,7 +74,6 @@ def follow(known: Knowledge, course: Course) -> Dispatch:
     done = promise_of(known.corrector, problem, region, start, wanted, dict.fromkeys(seeds, met))
     grid, kva = region.grids[0], done.kva[0]
     flags = done.flags[0] | optimum.solution.flags[offset]
-    predicted = known.grid_model.evaluate(grid, kva[0]).reading
-    return Dispatch(
-        kva[0], predicted, grid.model.predict(kva)[0], flags, [n for *_, n in done.binding]
-    )
+    check, binding = known.grid_model.evaluate(grid, kva[0]), [n for *_, n in done.binding]
+    linear = grid.model.predict(kva)[0]
+    return Dispatch(kva[0], check.reading, linear, flags, binding, check.model, done)

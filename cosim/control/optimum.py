@@ -76,9 +76,9 @@ def optimal_course(scenario: Scenario) -> Course:
         if abs(last_cost - cost) <= settled:
             break
         weight, last_cost = weight * PROXIMAL_GROWTH ** (cost > last_cost), cost
-    last = corrector.corrected(problem, region, last)
+    costed, last = last.found, corrector.corrected(problem, region, last)
     assert last.found
-    return Course(Plan(problem, last.found, last.import_kw))
+    return Course(Plan(problem, last.found, last.import_kw), costed)
 
 
 def whole_run_answers(known: Knowledge, trial: Trial, agreed_kva: Complexes) -> Answers:

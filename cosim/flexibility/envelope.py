@@ -73,6 +73,8 @@ class Envelope:
     """The phase, from 1, whose import is bounded. None for their sum."""
     settled: bool = True
     """False if the search in AC was still changing the area when it stopped."""
+    widest: LinearOptimum | None = None
+    """The last solve that maximized the area, and so knows what each limit takes from it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,11 +120,12 @@ class Maximizer:
     def widest(self, phase: int | None = None) -> Envelope:
         problem, segment = self._problem(phase), Segment(self._period, self._period.grids)
         searched = problem.without(PowerFlow).requiring(PowerFlow(phase=phase, unpaid=self._unpaid))
-        found, settled = self._on_idle_models(searched, phase), True
+        (widest, found), settled = self._on_idle_models(searched, phase), True
         # A tangent far from idle can rule out what is feasible, so only these models say so.
         corrector = Corrector(self._coordinator, self._max_rounds, found.soft)
         if self._period.is_ac:
             found, settled = self._on_own_tangents(searched, found, phase)
+            widest = found
         problem = problem.after(found.solution).requiring(FeasibleFuture.of(found.solution.kva, 2))
         start, met = (
             Checked.of_optimum(segment, found),
@@ -139,6 +142,7 @@ class Maximizer:
             [(int(order[k, step]), step, number) for k, step, number in promise.binding],
             phase,
             settled,
+            widest,
         )
 
     def without_network(self) -> Floats:
@@ -167,7 +171,8 @@ class Maximizer:
         effort = QuadraticPenalty((TIE_BREAK,) * 2, (TIE_BREAK,) * 2)
         return solve(problem.adding_costs(pinned, effort))
 
-    def _on_idle_models(self, problem: Problem, phase: int | None) -> LinearOptimum:
+    def _on_idle_models(self, problem: Problem, phase: int | None) -> list[LinearOptimum]:
+        """The widest envelope, and then the one of least effort."""
         tolerance_pu = SEARCH_TOLERANCE_PU if self._period.is_ac else TOLERANCE_PU
         points = on_trajectories(self._period.grids, 2, repeat(tolerance_pu))
         optima: list[LinearOptimum] = []
@@ -182,7 +187,7 @@ class Maximizer:
         if self._period.is_ac:
             problem = problem.adding_costs(QuadraticPenalty((0.0,) * 2, (REACTIVE_TRUST[0],) * 2))
         self._evenest(problem, solve)
-        return optima[-1]
+        return optima
 
     def _on_own_tangents(
         self, problem: Problem, found: LinearOptimum, phase: int | None

@@ -29,6 +29,7 @@ from cosim.stopwatch import timed
 
 SHORTFALL_TOLERANCE = 1e-4  # hours at a device's rating
 MAX_COMPILED = 16
+NUDGE_SHARE = 1e-3  # of a rating
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +96,23 @@ class FleetModel:
             if (np.abs(outcome.p_kw + 1j * outcome.q_kvar - own) > 1e-5 * kind.port_kva).any():
                 return False
         return True
+
+    def marginal_costs(self, step: int, kva: Complexes) -> Floats:
+        """For each port: what one more kW adds to its device's own cost in this step."""
+        now, costs = self._forecast(step, 1), []
+        for name, kind in self.kinds.items():
+            own, nudge_kw = kva[self.slices[name]], NUDGE_SHARE * kind.port_kva
+            less, more = (
+                kind.apply(self._states[name], own.real + kw, 0 * own.imag, now)
+                for kw in (-nudge_kw, nudge_kw)
+            )
+            moved_kw, added = kind.totals(more.p_kw - less.p_kw), np.zeros(len(kind.specs))
+            if more.device_costs is not None and less.device_costs is not None:
+                added = more.device_costs - less.device_costs
+            elif len(added) == 1:
+                added += more.cost - less.cost
+            costs.append((added / np.where(moved_kw > 1e-9, moved_kw, np.inf))[kind.device_of_port])
+        return np.concatenate(costs)
 
     def cost_of(self, cost: PortCost, kva: Complexes) -> float:
         centre, slope, weight = cost.quadratic(self.port_kva, self.free_reactive)

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from cosim import status
 from cosim.arrays import Complexes, Flags, Floats
+from cosim.optimize.duals import Duals
 from cosim.optimize.terms import Horizon, LinkingTerm, LinkResult, QuadraticPenalty, Term
 
 LOWER, BASE, UPPER = "lower", "base", "upper"
@@ -104,6 +105,8 @@ class Solution(NamedTuple):
     """If not, `kva` keeps the devices' limits but perhaps not the network's."""
     links: tuple[LinkResult, ...] = ()
     """One for each of the problem's linking terms."""
+    duals: Duals | None = None
+    """None from a solver that gives none, and for a final problem, whose cost may be a distance."""
 
     @property
     def flags(self) -> list[set[str]]:

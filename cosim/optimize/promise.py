@@ -9,7 +9,7 @@ from cosim.arrays import Complexes, Floats
 from cosim.optimize.correction import Checked, Corrector
 from cosim.optimize.grid_model import VERIFIED_PU, StepGrid
 from cosim.optimize.problem import Problem
-from cosim.optimize.regions import Region
+from cosim.optimize.regions import Checks, Region
 from cosim.optimize.row_generation import Chosen, LinearOptimum
 
 
@@ -26,6 +26,7 @@ class Promise:
     chosen: Chosen
     binding: list[tuple[int, int, int]]
     """The trajectory, step and number of each limit that is met, or that held the plan back."""
+    checks: Checks
 
     def first(self, steps: int) -> "Promise":
         """The promise of its first steps."""
@@ -36,6 +37,7 @@ class Promise:
             self.grids[:steps],
             {point: numbers for point, numbers in self.chosen.items() if point.step < steps},
             [row for row in self.binding if row[1] < steps],
+            {point: check for point, check in self.checks.items() if point.step < steps},
         )
 
 
@@ -66,7 +68,7 @@ def promise_of(
         grid.giving_way(beyond_pu[step]) if step in beyond_pu else grid
         for step, grid in enumerate(region.grids)
     ]
-    return Promise(last.kva, last.import_kw, flags, widened, last.chosen, binding)
+    return Promise(last.kva, last.import_kw, flags, widened, last.chosen, binding, last.checks)
 
 
 def limits_met(found: LinearOptimum, steps: range) -> Chosen:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from cosim.arrays import Floats
 from cosim.errors import RunError
+from cosim.solver.marginals import Marginals
 
 
 class SolverError(RunError):
@@ -13,3 +14,6 @@ class SolverError(RunError):
 class Optimum(NamedTuple):
     x: Floats
     objective: float
+    duals: Floats | None = None
+    """Of a solver that gives them: one for each row, in the units that it was given."""
+    marginals: Marginals | None = None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from cosim.solver.conic import Matrices, Program
 from cosim.solver.gurobi import solve_with_gurobi
 from cosim.solver.ladder import climb
+from cosim.solver.marginals import ActiveSetMarginals
 from cosim.solver.outcome import Optimum, SolverError
 from cosim.stopwatch import timed
 
@@ -20,13 +21,16 @@ def solve(program: Program, solver: str, unit_kw: float, unit_price: float) -> O
         found = SOLVERS[solver](scaled)
     if found is None:
         return None
-    return Optimum(found.x * unit_kw, found.objective * unit_kw * unit_price + problem.constant)
+    objective, marginals = found.objective * unit_kw * unit_price + problem.constant, None
+    if found.duals is not None:
+        marginals = ActiveSetMarginals(program, scaled, found.x, found.duals, unit_price)
+    return Optimum(found.x * unit_kw, objective, marginals=marginals)
 
 
 def solve_with_clarabel(problem: Matrices) -> Optimum | None:
     found = climb(problem)
     if found.is_solved:
-        return Optimum(found.x, found.objective)
+        return Optimum(found.x, found.objective, found.duals)
     if found.is_infeasible:
         return None
     statuses = ", ".join(found.statuses)
