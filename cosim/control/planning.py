@@ -3,14 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, repeat
+from itertools import chain, product, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, packed, unpacked
 from cosim.control.knowledge import Knowledge
-from cosim.grid.limits import Limits
 from cosim.grid.watch import Reading
 from cosim.optimize.correction import Checked
 from cosim.optimize.grid_model import VERIFIED_PU, StepGrid
@@ -21,6 +20,7 @@ from cosim.optimize.row_generation import (
     TOLERANCE_PU,
     Chosen,
     LinearOptimum,
+    PointModel,
     on_trajectories,
     priced_share,
     solve_on_network,
@@ -35,7 +35,7 @@ from cosim.problems.network_losses import LossCurvature, LossSlopes
 LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be planned again
 UNMENDED_PU = 1e-3  # with `ac`: less than the error of the tangent that the plan is made on
 CARRIED_WITHIN_PU = 2e-4
-SAME_LOADING = 1e-4  # of a rating
+SAME_LOADING, SAME_SLOPE = 1e-4, 0.1  # of a rating, and of the steepest port's slope
 COMMON_SHARE = 0.25
 AGREED_PULL = 2e3  # times the reserve price, which then moves the base by 0.03% of a rating
 HEADROOM_ROUNDS, PROXIMAL_WEIGHT = 3, 0.05
@@ -122,9 +122,7 @@ class Planner:
             (point.trajectory, problem.horizon.first_step + point.step, number)
             for point, numbers in optimum.chosen.items()
             if numbers
-            for number in _tight(
-                numbers, points[point].limits, optimum.readings[point], most_broken
-            )
+            for number in _tight(numbers, points[point], optimum.readings[point], most_broken)
         ]
         return Plan(problem, optimum, import_kw)
 
@@ -176,7 +174,10 @@ class Planner:
         return problem.adding_costs(*losses.terms(problem, price))
 
     def _seeds(self, problem: Problem) -> Chosen:
-        """Each carried row near its own step. One that many steps needed, at every step."""
+        """Each carried row near its own step. One that many steps needed, at every step.
+
+        No plan has seen the last steps yet, so they get the rows of all steps and trajectories.
+        """
         needed: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
         horizon, count = problem.horizon, len(problem.trajectories)
         for trajectory, step, number in self.carried:
@@ -188,37 +189,45 @@ class Planner:
             for step in range(horizon.steps):
                 if step in near or len(steps) >= COMMON_SHARE * horizon.steps:
                     seeds.setdefault(CheckPoint.on(trajectory, count, step), set()).add(number)
+        unseen = range(max(horizon.steps - self._stated.commit_steps, 0), horizon.steps)
+        for trajectory, step in product(range(count), unseen):
+            point = CheckPoint.on(trajectory, count, step)
+            seeds.setdefault(point, set()).update(number for _, number in needed)
         return seeds
 
 
 def _base_meets_a_limit(plan: Plan, steps: int) -> bool:
     base, optimum = plan.problem.trajectories.index(BASE), plan.optimum
     return not optimum.gave_way and any(
-        any(True for _ in _tight(numbers, optimum.models[point].limits, optimum.readings[point]))
+        any(True for _ in _tight(numbers, optimum.models[point], optimum.readings[point]))
         for point, numbers in optimum.chosen.items()
         if numbers and point.trajectory == base and point.step < steps
     )
 
 
 def _tight(
-    numbers: set[int], limits: Limits, reading: Reading, most_broken: int | None = None
+    numbers: set[int], at: PointModel, reading: Reading, most_broken: int | None = None
 ) -> Iterator[int]:
-    """Those with little room. Of elements in series with one rating, only the first counts.
-
-    Of those that are broken, only the worst `most_broken` count.
-    """
-    excess_pu, span = limits.excess_pu(reading), limits.phasors
+    """Those with little room. Of elements in series with one rating and no device between them,
+    only the first counts. Of those that are broken, only the worst `most_broken` count."""
+    excess_pu, span = at.limits.excess_pu(reading), at.limits.phasors
     if most_broken is not None:
         milder = worst_first(excess_pu, CARRIED_WITHIN_PU)[most_broken:]
         numbers = numbers.difference(milder.tolist())
-    loadings: list[complex] = []
+    loadings: dict[int, complex] = {}
+
+    def have_one_slope(*phasors: int) -> bool:
+        one, other = at.model.gradients(np.zeros(0, int), np.array(phasors))[1]
+        return bool(np.abs(one - other).max() < SAME_SLOPE * np.abs(one).max())
+
     for number in sorted(numbers):
         if excess_pu[number] <= -CARRIED_WITHIN_PU:
             continue
         if span.start <= number < span.stop:
             phasor = number - span.start
-            loading = complex(reading.phasors[phasor] / limits.phasor_max[phasor])
-            if any(abs(loading - other) < SAME_LOADING for other in loadings):
+            loading = complex(reading.phasors[phasor] / at.limits.phasor_max[phasor])
+            alike = (k for k, other in loadings.items() if abs(loading - other) < SAME_LOADING)
+            if any(have_one_slope(phasor, k) for k in alike):
                 continue
-            loadings.append(loading)
+            loadings[phasor] = loading
         yield number

@@ -75,12 +75,14 @@ class Central:
             with suppress(UnsuitedError), timed("solving"), np.errstate(all="ignore"):
                 newton = self._layouts_of(fleet).newton(program, unit_kw, unit_price)
                 system = newton.system
-                start = self.warm_starts.take(problem, problem.recurs)
+                first = problem.horizon.first_step
+                in_series = range(first, first + problem.horizon.steps) if problem.recurs else None
+                start = self.warm_starts.take(problem, in_series)
                 gap = PROJECTION_GAP_TOLERANCE if problem.is_final else GAP_TOLERANCE
                 # A problem of one step is solved in less time than a check of the network takes.
                 is_in_vain = needs_more_rows if problem.horizon.steps > 1 else None
                 if quick := minimize(newton, start, is_in_vain, gap):
-                    self.warm_starts.keep(problem, problem.recurs, quick.waypoint)
+                    self.warm_starts.keep(problem, in_series, quick.waypoint)
                     objective = quick.objective * unit_kw * unit_price + program.constant
                     return wider or Optimum(system.original(quick.x) * unit_kw, objective)
                 # The caller prices hard rows next, which settles whether they can hold.

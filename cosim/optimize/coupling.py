@@ -62,6 +62,7 @@ class Coupling:
         compiled = _compile(problem.trajectories, self.imports.offset_kw.shape[1:], terms)
         outputs = program.include(compiled, numbers, numbers)
         imports = np.stack([outputs[f"import.{label}"] for label in problem.trajectories])
+        program.inequalities[-1] = self._labelled(program.inequalities[-1], imports, program.size)
         self.imports.tie(program, imports, p, q)
         for term in terms:
             term.add_rows(program, p, q)
@@ -69,6 +70,17 @@ class Coupling:
             self._add_lines(program, _by_stage(p, q), reach_kw)
         if any(len(rows.cone_radius) for rows in self.rows.values()):
             self._add_cones(program, _by_stage(p, q), reach_kw)
+
+    def _labelled(self, rows: Rows, imports: Indices, columns: int) -> Rows:
+        """The terms' rows, each known by the step of its imports and its place in that step."""
+        step_of_column, step = np.zeros(columns, int), np.zeros(len(rows.bound), int)
+        step_of_column[imports] = np.arange(imports.shape[1])[:, None]
+        np.maximum.at(step, rows.row, step_of_column[rows.column])
+        order = np.argsort(step, kind="stable")
+        place = np.argsort(order) - np.searchsorted(step[order], step)
+        return rows._replace(
+            labels=(2**30 + 1 + self.problem.horizon.first_step + step) * 2**22 + place
+        )
 
     def _add_lines(self, program: Program, by_stage: Indices, reach_kw: float) -> None:
         gradient, bound, of_import = self._stacked("line_gradient", "line_bound", "of_import")
@@ -111,7 +123,8 @@ class Coupling:
     def _labels(self, name: str) -> Indices:
         """From the limits' numbers in this field, and their points."""
         numbers = [getattr(rows, name) for rows in self.rows.values()]
-        of_point = [hash(point) % 2**30 + 1 for point in self.rows]  # the same in every process
+        first = self.problem.horizon.first_step  # a hash of numbers is the same in every process
+        of_point = [hash((first + step, mix)) % 2**30 + 1 for step, mix in self.rows]
         of_points = np.repeat(of_point, list(map(len, numbers)))
         return np.asarray(of_points * 2**22 + np.concatenate(numbers))
 

@@ -20,7 +20,7 @@ from pytest import approx
 
 import cosim
 from cosim.optimize import central
-from cosim.solver.structured import interior_point, layouts, progress
+from cosim.solver.structured import interior_point, layouts, progress, warm_starts
 from cosim.solver.structured.chain_newton import ChainNewton
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.dense_newton import DenseNewton
@@ -273,15 +273,16 @@ def test_a_warm_start_survives_json_and_an_older_one_is_passed_over():
     slack, dual = np.array([0, 1e-6, 50.0]), np.array([-3, 80.0, 1e-6])
     first, resumed = WarmStarts(), WarmStarts()
     point = interior_point.Iterate(np.array([1.5, 2.5]), slack, dual)
-    first.keep("plan", True, interior_point.Waypoint(point, cones, 1e-4, np.array([2**45])))
+    first.keep("plan", range(3, 9), interior_point.Waypoint(point, cones, 1e-4, np.array([2**45])))
     resumed.memory = json.loads(json.dumps(first.memory))
-    start = resumed.take("next plan", True)
+    start = resumed.take("next plan", range(5, 11))
+    assert start.steps_ago == 2
     assert (start.cones, list(start.labels), list(start.point.x)) == (cones, [2**45], [1.5, 2.5])
     assert start.point.slack == approx(slack, abs=0.01)
     assert start.point.dual == approx(dual, abs=0.01)
-    assert resumed.take("a projection", False) is None
+    assert resumed.take("a projection", None) is None
     resumed.memory = {"x": first.memory["x"], "slack": "", "dual": ""}
-    assert resumed.take("next plan", True) is None
+    assert resumed.take("next plan", range(5, 11)) is None
 
 
 @pytest.mark.parametrize("gap", [1e-4, 0.3])
@@ -302,3 +303,27 @@ def test_rows_made_indefinite_by_rounding_are_still_factored():
     upper = parallel.copy()
     cholesky_in_place(upper, lambda: np.copyto(upper, parallel))
     np.testing.assert_allclose(np.triu(upper).T @ np.triu(upper), parallel, rtol=1e-10)
+
+
+def test_a_plan_starts_from_the_last_one_moved_on_in_time(tmp_path, monkeypatch, way):
+    """Under flickering sunshine, its iterate fits the new bounds only once it is moved."""
+    misfits, resume = [], interior_point._resume
+
+    def moved_and_not(system, start):
+        if start.steps_ago:
+            points = resume(system, start), resume(system, start._replace(steps_ago=0))
+            residuals = (
+                interior_point._residuals(system.cost, system.a, system.b, p) for p in points
+            )
+            misfits.append([np.abs(system.cones.split(r[1])[0]).sum() for r in residuals])
+        return resume(system, start)
+
+    monkeypatch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)
+    monkeypatch.setattr(interior_point, "_resume", moved_and_not)
+    monkeypatch.setattr(warm_starts, "NEXT_PLAN_GAP", 1e-3)
+    flickering = {"weather": {"pv": [0.9, 0.1] * 5}, "controller": {"horizon_steps": 8}}
+    step_by_hand(
+        make_scenario(tmp_path, line_feeder(), pv=FLEET["pv"], time={"steps": 2}, **flickering)
+    )
+    ((moved, unmoved),) = misfits
+    assert moved < unmoved / 4

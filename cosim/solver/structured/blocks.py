@@ -10,6 +10,7 @@ from cosim.solver.structured.fleet_matrices import FleetMatrices
 from cosim.solver.structured.groups import NEGLIGIBLE, groups_of
 from cosim.solver.structured.scaling import SYMMETRIC_ENTRIES, Scaling, conic_square
 from cosim.solver.structured.sparse_rows import SparseRows, add_transposed_product
+from cosim.solver.structured.successors import Successors
 from cosim.solver.structured.unsuited import UnsuitedError
 
 
@@ -22,7 +23,7 @@ class FleetBlocks:
     """
 
     def __init__(self, fleet: FleetMatrices, p: Indices, q: Indices) -> None:
-        equalities, inequalities, cones, curvature, self.links, steps = fleet
+        equalities, inequalities, cones, curvature, self.links, steps, _, is_cut = fleet
         self.variables = equalities.shape[1]
         self.stated = self.variables - self.links.shape[0]
         """The number of variables without their copies."""
@@ -33,7 +34,7 @@ class FleetBlocks:
         stage_of[p] = stage_of[q] = np.arange(p.size).reshape(p.shape) // p.shape[-1]
         together = abs(sp.vstack([equalities, inequalities, sum(abs(part) for part in cone_parts)]))
         links = sp.csr_array(together.T @ together + abs(curvature + curvature.T))
-        is_leaf = _leaves(links, equalities, p.ravel(), q.ravel()) & (steps is None)
+        is_leaf = _leaves(links, equalities, p.ravel(), q.ravel()) & (not is_cut)
         self.leaf_columns, self.stem_columns = q.ravel()[is_leaf], p.ravel()[is_leaf]
         kept = sp.diags_array(1.0 * ~np.isin(np.arange(self.variables), self.leaf_columns))
         _, block = connected_components((kept @ links @ kept) > 0, directed=False)
@@ -46,11 +47,8 @@ class FleetBlocks:
             for group, first, last in zip(self.groups, firsts, firsts[1:], strict=False)
         ]
         self.basis = self._assemble("basis", free, self.size)
-        self.steps = np.zeros(self.size, int)
-        """Of each free variable, in a fleet that is cut into steps."""
-        if steps is not None:
-            for group, numbers in zip(self.groups, free, strict=True):
-                self.steps[numbers] = steps[group.columns[:, :1]]
+        self.free_columns = np.concatenate([g.free_columns for g in self.groups], axis=None)
+        self.steps, self.successors = steps[self.free_columns], Successors.of(fleet)
         self.lift = self._assemble("lift", [g.rows for g in self.groups], equalities.shape[0])
         self.row_starts = np.concatenate([[0], np.cumsum(np.repeat(sizes, sizes))])
         self.place_in_block = np.arange(self.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)

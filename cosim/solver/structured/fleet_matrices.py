@@ -1,5 +1,6 @@
 """A compiled fleet's rows, whole or cut into steps."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,32 +25,40 @@ class FleetMatrices(NamedTuple):
     """The upper half of P."""
     links: Sparse
     """A row for each copy, which is zero where it equals its original."""
-    steps: Indices | None = None
-    """Of each column, if the fleet is cut."""
+    steps: Indices
+    """Of each column."""
+    row_steps: list[Indices]
+    """Of each equality, each inequality and each cone."""
+    is_cut: bool = False
 
     @classmethod
-    def of(cls, compiled: Compiled) -> "FleetMatrices":
+    def of(cls, compiled: Compiled, p: Indices, q: Indices) -> "FleetMatrices":
+        """`p` and `q` are shaped (trajectories, steps, ports)."""
         if set(compiled.cone_sizes) - {3}:
             raise UnsuitedError
-        equalities, inequalities, cones = (sp.csr_array(rows) for rows in compiled.blocks)
-        no_links = sp.csr_array((0, compiled.size))
-        return cls(equalities, inequalities, cones, compiled.curvature, no_links)
-
-    def cut_into_steps(self, p: Indices, q: Indices) -> "FleetMatrices":
-        """Give each step its own copy of the earlier variables that its rows use, such as the
-        stored energy at its start. `p` and `q` are shaped (trajectories, steps, ports)."""
-        size = self.equalities.shape[1]
-        rows = sp.vstack(self[:3], format="coo")
-        ends = np.cumsum([part.shape[0] for part in self[:3]])
+        equalities, inequalities, cones = parts = [sp.csr_array(rows) for rows in compiled.blocks]
+        rows, (_, end, _) = sp.vstack(parts, format="coo"), _ends(parts)
         # A cone's three rows must stay together.
-        unit = np.where(rows.row < ends[1], rows.row, ends[1] + (rows.row - ends[1]) // 3)
-        steps = np.full(size, -1)
+        unit = np.where(rows.row < end, rows.row, end + (rows.row - end) // 3)
+        steps = np.full(compiled.size, -1)
         steps[p] = steps[q] = np.arange(p.shape[1])[:, None]
-        unit_steps = spread_steps(unit, rows.col, np.full(ends[2], -1), steps)
+        unit_steps = spread_steps(unit, rows.col, np.full(end + cones.shape[0] // 3, -1), steps)
+        no_links, row_steps = (
+            sp.csr_array((0, compiled.size)),
+            np.split(unit_steps, _ends(parts)[:2]),
+        )
+        return cls(equalities, inequalities, cones, compiled.curvature, no_links, steps, row_steps)
+
+    def cut_into_steps(self) -> "FleetMatrices":
+        """Give each step its own copy of the earlier variables that its rows use, such as the
+        stored energy at its start."""
+        size, steps, ends = len(self.steps), self.steps, _ends(self[:3])
+        rows = sp.vstack(self[:3], format="coo")
         if (steps[self.curvature.row] != steps[self.curvature.col]).any():
             raise UnsuitedError
-        is_later = unit_steps[unit] > steps[rows.col]
-        keys = unit_steps[unit][is_later] * size + rows.col[is_later]
+        entry_steps = np.concatenate([*self.row_steps[:2], self.row_steps[2].repeat(3)])[rows.row]
+        is_later = entry_steps > steps[rows.col]
+        keys = entry_steps[is_later] * size + rows.col[is_later]
         copies, copy = np.unique(keys, return_inverse=True)
         column, width = rows.col.copy(), size + len(copies)
         column[is_later] = size + copy
@@ -66,7 +75,13 @@ class FleetMatrices(NamedTuple):
             sp.coo_array(curvature, shape=(width, width)),
             sp.csr_array((entries, places), shape=(len(copies), width)),
             np.append(steps, copies // size),
+            self.row_steps,
+            is_cut=True,
         )
+
+
+def _ends(parts: Sequence[Sparse]) -> Indices:
+    return np.cumsum([part.shape[0] for part in parts])
 
 
 def spread_steps(row: Indices, column: Indices, row_steps: Indices, steps: Indices) -> Indices:

@@ -31,6 +31,7 @@ class BlockGroup:
 
     columns: Indices
     """Shaped (blocks, variables)."""
+    free_columns: Indices
     rows: Indices
     """Its equalities, shaped (blocks, equalities)."""
     basis: Floats
@@ -119,4 +120,6 @@ def _eliminate(equalities: Floats, columns: Indices, rows: Indices, stages: Indi
     )
     moving = np.setdiff1d(np.flatnonzero(depends.any(axis=1)), following)
     port_basis = None if np.array_equal(free, moving) else basis[:, moving]
-    return BlockGroup(columns, rows, basis, lift, port_basis, columns[:, moving], followers)
+    return BlockGroup(
+        columns, columns[:, free], rows, basis, lift, port_basis, columns[:, moving], followers
+    )

@@ -58,6 +58,8 @@ class Waypoint(NamedTuple):
     gap: float
     labels: Indices
     """Of the border's inequalities, and then of its cones."""
+    steps_ago: int = 0
+    """How far the horizon has moved on since."""
 
 
 class Minimum(NamedTuple):
@@ -190,25 +192,27 @@ def _widened(system: BlockSystem, point: Iterate) -> Iterate:
 
 
 def _resume(system: BlockSystem, start: Waypoint) -> Iterate:
-    """The waypoint, with the slacks and duals of new rows put on the central path."""
+    """The waypoint moved on in time, with the slacks and duals of new rows on the central path."""
     cones, blocks = system.cones, system.blocks
-    slack = cones.inside(system.b - a_times(system.a, start.point.x), 3 * start.gap)
+    later = blocks.successors.after(start.steps_ago)
+    x = system.moved_on(start.point.x, later)
+    slack = cones.inside(system.b - a_times(system.a, x), 3 * start.gap)
     dual = start.gap * cones.inverse(slack)
     lines, old_lines = (c.inequalities - blocks.inequality_count for c in (cones, start.cones))
     line, old_line = _same_rows(system.labels[:lines], start.labels[:old_lines])
     cone, old_cone = _same_rows(system.labels[lines:], start.labels[old_lines:])
     for new, old in ((slack, start.point.slack), (dual, start.point.dual)):
         (linear, conic), (old_linear, old_conic) = cones.split(new), start.cones.split(old)
-        new[: cones.equalities] = old[: cones.equalities]
+        first = len(later.links)
+        new[:first], new[first : cones.equalities] = old[later.links], old[first : cones.equalities]
         first = blocks.inequality_count
-        linear[:first], linear[first + line] = old_linear[:first], old_linear[first + old_line]
+        linear[:first] = old_linear[later.inequalities]
+        linear[first + line] = old_linear[first + old_line]
         first = blocks.cone_count
-        conic[:, :first], conic[:, first + cone] = (
-            old_conic[:, :first],
-            old_conic[:, first + old_cone],
-        )
+        conic[:, :first] = old_conic[:, later.cones]
+        conic[:, first + cone] = old_conic[:, first + old_cone]
     # A steep price may have changed, and only the dual of its variable's bound need follow it.
-    point = Iterate(start.point.x, slack, dual)
+    point = Iterate(x, slack, dual)
     residual = _residuals(system.cost, system.a, system.b, point)[0]
     rows, columns, entries = system.pressed_bounds()
     dual[rows] = np.maximum(dual[rows] - residual[columns] / entries, dual[rows] / 10)

@@ -79,12 +79,12 @@ class FleetLayouts:
 
     @cached_property
     def _whole(self) -> FleetMatrices:
-        return FleetMatrices.of(self._compiled)
+        return FleetMatrices.of(self._compiled, self._p, self._q)
 
     @cached_property
     def _cut(self) -> FleetMatrices | None:
         with suppress(UnsuitedError), timed("compiling"):
-            return self._whole.cut_into_steps(self._p, self._q)
+            return self._whole.cut_into_steps()
         return None
 
     @cached_property

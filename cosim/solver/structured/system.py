@@ -13,6 +13,7 @@ from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.matrix import Matrix
 from cosim.solver.structured.sparse_rows import SparseRows
 from cosim.solver.structured.stages import Stages
+from cosim.solver.structured.successors import Successors
 from cosim.solver.structured.unsuited import UnsuitedError
 
 Triplets: TypeAlias = tuple[Indices, Indices, Floats]
@@ -100,6 +101,12 @@ class BlockSystem(ABC):
         """The program's variables."""
         fleet = self._lifted + self.blocks.basis @ x[: self.blocks.size]
         return np.concatenate([fleet[: self.blocks.stated], x[self.blocks.size :]])
+
+    def moved_on(self, x: Floats, successors: Successors) -> Floats:
+        """With each of the fleet's variables at the value of its successor."""
+        blocks = self.blocks
+        fleet = self._lifted + blocks.basis @ x[: blocks.size]
+        return np.append(fleet[successors.columns[blocks.free_columns]], x[blocks.size :])
 
     def pressed_bounds(self) -> tuple[Indices, Indices, Floats]:
         """The row, the column and the entry of each bound on which a steep price presses."""
