@@ -8,16 +8,19 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.optimize.coupling import Coupling
+from cosim.optimize.duals import Duals
 from cosim.optimize.elimination_order import postpone_states
 from cosim.optimize.fleet_model import FleetModel, FleetPart
 from cosim.optimize.problem import Solution
-from cosim.optimize.terms import FleetColumns, LinkingTerm
+from cosim.optimize.terms import FleetColumns, LinkingTerm, PortCost
 from cosim.solver.conic import Compiled, Program
 from cosim.solver.heap import trim_heap
+from cosim.solver.marginals import Marginals, border_of
 from cosim.solver.outcome import Optimum
 from cosim.solver.solvers import solve
 from cosim.solver.structured.interior_point import GAP_TOLERANCE, PROJECTION_GAP_TOLERANCE, minimize
 from cosim.solver.structured.layouts import FleetLayouts
+from cosim.solver.structured.marginals import NewtonMarginals
 from cosim.solver.structured.unsuited import UnsuitedError
 from cosim.solver.structured.warm_starts import WarmStarts
 from cosim.stopwatch import timed
@@ -36,8 +39,11 @@ class Central:
         self._layouts: WeakKeyDictionary[Compiled, FleetLayouts] = WeakKeyDictionary()
         self._reach_kw = REACH_PER_RATING * float(fleet.port_kva.sum())
         self.warm_starts, self.port_kva = WarmStarts(), fleet.port_kva
+        self._marginals: Marginals | None = None
 
     def solve(self, coupling: Coupling) -> Solution | None:
+        if self._marginals and not coupling.problem.is_final:  # two plans' factors need not fit
+            self._marginals.release()
         while True:
             program = Program()
             fleet = self.fleet.add_to(program, coupling.problem)
@@ -55,7 +61,13 @@ class Central:
         if found is None:
             return None
         x, results = found.x, tuple(result_of(found.x) for result_of in links)
-        return Solution(fleet.kva(x), found.objective, fleet.comfort_relaxed(x), links=results)
+        solution = Solution(fleet.kva(x), found.objective, fleet.comfort_relaxed(x), links=results)
+        if coupling.problem.is_final or not found.marginals:
+            return solution
+        self._marginals, costs = found.marginals, coupling.problem.terms(PortCost)
+        rows = border_of(program), coupling.rows, coupling.least_pu_per_kw
+        columns = fleet.columns.p, fleet.columns.q, program.size
+        return solution._replace(duals=Duals(found.marginals, *rows, *columns, costs))
 
     def _optimum(
         self, program: Program, fleet: FleetPart, coupling: Coupling
@@ -84,7 +96,11 @@ class Central:
                 if quick := minimize(newton, start, is_in_vain, gap):
                     self.warm_starts.keep(problem, in_series, quick.waypoint)
                     objective = quick.objective * unit_kw * unit_price + program.constant
-                    return wider or Optimum(system.original(quick.x) * unit_kw, objective)
+                    x, marginals = (
+                        system.original(quick.x),
+                        NewtonMarginals(newton, quick.dual, unit_price),
+                    )
+                    return wider or Optimum(x * unit_kw, objective, marginals=marginals)
                 # The caller prices hard rows next, which settles whether they can hold.
                 if coupling.violation_price is None:
                     return None

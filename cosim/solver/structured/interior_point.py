@@ -66,6 +66,7 @@ class Minimum(NamedTuple):
     x: Floats
     objective: float
     waypoint: Waypoint
+    dual: Floats
 
 
 class Direction(NamedTuple):
@@ -114,7 +115,7 @@ def _follow_path(
             waypoint = Waypoint(point, system.cones, gap, system.labels)
         dual_residual, primal_residual, cost = _residuals(system.cost, system.a, system.b, point)
         progress.add(gap, np.abs(primal_residual).max())
-        found = Minimum(point.x, cost + system.constant, waypoint)
+        found = Minimum(point.x, cost + system.constant, waypoint, point.dual)
         excess = progress.most_excess_cost(system.cones, point.x, dual_residual)
         size = abs(found.objective)
         if excess <= max(gap_tolerance * system.cones.degree, RELATIVE_GAP_TOLERANCE * size):
