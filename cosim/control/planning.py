@@ -36,7 +36,7 @@ LOOKAHEAD_TOLERANCE_PU = 2e-4  # on steps that are not promised, and will be pla
 UNMENDED_PU = 1e-3  # with `ac`: less than the error of the tangent that the plan is made on
 CARRIED_WITHIN_PU = 2e-4
 SAME_LOADING, SAME_SLOPE = 1e-4, 0.1  # of a rating, and of the steepest port's slope
-COMMON_SHARE = 0.25
+COMMON_SHARE, AROUND_STEPS = 0.25, 12
 AGREED_PULL = 2e3  # times the reserve price, which then moves the base by 0.03% of a rating
 HEADROOM_ROUNDS, PROXIMAL_WEIGHT = 3, 0.05
 NEAR_CAP_PU = 0.01  # of the feeder's load: mending another limit changes the losses by less
@@ -174,7 +174,7 @@ class Planner:
         return problem.adding_costs(*losses.terms(problem, price))
 
     def _seeds(self, problem: Problem) -> Chosen:
-        """Each carried row near its own step. One that many steps needed, at every step.
+        """Each carried row near its own step, and wherever many of the steps around needed it.
 
         No plan has seen the last steps yet, so they get the rows of all steps and trajectories.
         """
@@ -183,11 +183,13 @@ class Planner:
         for trajectory, step, number in self.carried:
             needed[trajectory, number].append(step - horizon.first_step)
         seeds: Chosen = {}
-        nearby = range(-1, self._stated.commit_steps + 1)
+        nearby, around = range(-1, self._stated.commit_steps + 1), min(AROUND_STEPS, horizon.steps)
+        first = np.clip(np.arange(horizon.steps) - around // 2, 0, horizon.steps - around)
         for (trajectory, number), steps in needed.items():
-            near = {step + shift for step in steps for shift in nearby}
-            for step in range(horizon.steps):
-                if step in near or len(steps) >= COMMON_SHARE * horizon.steps:
+            times = np.diff(np.searchsorted(sorted(steps), [first - 1, first + around]), axis=0)[0]
+            common = np.flatnonzero(times >= COMMON_SHARE * around).tolist()
+            for step in {step + shift for step in steps for shift in nearby}.union(common):
+                if 0 <= step < horizon.steps:
                     seeds.setdefault(CheckPoint.on(trajectory, count, step), set()).add(number)
         unseen = range(max(horizon.steps - self._stated.commit_steps, 0), horizon.steps)
         for trajectory, step in product(range(count), unseen):

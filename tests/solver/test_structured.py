@@ -315,7 +315,8 @@ def test_a_plan_starts_from_the_last_one_moved_on_in_time(tmp_path, monkeypatch,
             residuals = (
                 interior_point._residuals(system.cost, system.a, system.b, p) for p in points
             )
-            misfits.append([np.abs(system.cones.split(r[1])[0]).sum() for r in residuals])
+            own = slice(system.blocks.inequality_count)
+            misfits.append([np.abs(system.cones.split(r[1])[0][own]).sum() for r in residuals])
         return resume(system, start)
 
     monkeypatch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)

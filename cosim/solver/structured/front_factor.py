@@ -44,14 +44,18 @@ def _assemble(factor: Floats, fronts: Fronts, squares: SparseRows, step: int) ->
     closed = closed_starts[step + 1] - closed_starts[step]
     carried = carried_starts[step + 1] - carried_starts[step]
     places = next_places[carried_starts[max(step - 1, 0)] : carried_starts[step]]
-    front, count = factor[factor_starts[step] :], len(places)
+    front, count = factor[factor_starts[step] :], np.uint64(len(places))
     earlier = front[: count * count].copy()
     front[: closed * closed + (closed + carried) * carried] = 0.0
-    for i in range(count):
-        for j in range(i, count):
-            front[_address(closed, carried, places[i], places[j])] = earlier[
-                np.uint64(i * count + j)
-            ]
+    if count and places[-1] == count - 1 < closed:  # as usual, they are the first rows to close
+        for i in range(count):
+            source, target = earlier[i * count :], front[i * np.uint64(closed) :]
+            for j in range(i, count):
+                target[j] = source[j]
+    else:
+        for i in range(count):
+            for j in range(i, count):
+                front[_address(closed, carried, places[i], places[j])] = earlier[i * count + j]
     for entry in range(squares.starts[step], squares.starts[step + 1]):
         factor[squares.columns[entry]] += squares.values[entry]
 
