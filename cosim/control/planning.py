@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, product, repeat
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -176,7 +176,7 @@ class Planner:
     def _seeds(self, problem: Problem) -> Chosen:
         """Each carried row near its own step, and wherever many of the steps around needed it.
 
-        No plan has seen the last steps yet, so they get the rows of all steps and trajectories.
+        No plan has seen the last steps yet, so they get the rows of all steps.
         """
         needed: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
         horizon, count = problem.horizon, len(problem.trajectories)
@@ -185,16 +185,13 @@ class Planner:
         seeds: Chosen = {}
         nearby, around = range(-1, self._stated.commit_steps + 1), min(AROUND_STEPS, horizon.steps)
         first = np.clip(np.arange(horizon.steps) - around // 2, 0, horizon.steps - around)
+        unseen = range(horizon.steps - self._stated.commit_steps, horizon.steps)
         for (trajectory, number), steps in needed.items():
             times = np.diff(np.searchsorted(sorted(steps), [first - 1, first + around]), axis=0)[0]
             common = np.flatnonzero(times >= COMMON_SHARE * around).tolist()
-            for step in {step + shift for step in steps for shift in nearby}.union(common):
+            for step in {step + shift for step in steps for shift in nearby}.union(common, unseen):
                 if 0 <= step < horizon.steps:
                     seeds.setdefault(CheckPoint.on(trajectory, count, step), set()).add(number)
-        unseen = range(max(horizon.steps - self._stated.commit_steps, 0), horizon.steps)
-        for trajectory, step in product(range(count), unseen):
-            point = CheckPoint.on(trajectory, count, step)
-            seeds.setdefault(point, set()).update(number for _, number in needed)
         return seeds
 
 
