@@ -14,6 +14,7 @@ nav:
       - device-kinds.md
       - transmission.md
       - renewables.md
+      - regulation.md
       - helics.md
   - Run and read it:
       - results.md

@@ -31,6 +31,7 @@ BENCHMARKS = {
     "promises": Benchmark("promises.py policies methods limits", False),
     "forecast_errors": Benchmark("forecast_errors.py", False),
     "schedules": Benchmark("schedules.py", False, "studies.md"),
+    "regulation": Benchmark("regulation.py scores", False, "regulation.md"),
     "envelopes": Benchmark("envelopes.py", False),
     "objective": Benchmark("speed.py objective", False),
     "linearization": Benchmark("linearization.py", False, "linear-models.md"),

@@ -1,12 +1,14 @@
 """Everything that passes between the operator, the controller and the plant."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cosim.arrays import Flags, Floats
+from cosim.arrays import Complexes, Flags, Floats
 from cosim.grid.network import Loading
 
 
@@ -118,6 +120,8 @@ class Command:
     import_kw: Floats
     import_kvar: Floats | None = None
     """None leaves the reactive import to the feeder."""
+    tick_kw: Floats | None = None
+    """Steps by ticks, where the command moves within a step. `import_kw` is then its mean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +141,38 @@ class Injections:
     def joined(cls, parts: Sequence["Injections"]) -> "Injections":
         both: list[Any] = [np.zeros((2, 0)), *([part.p_kw, part.q_kvar] for part in parts)]
         return cls(*np.concatenate(both, axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class TrackingTable:
+    """Dispatches that the controller has checked for one step, by rising import."""
+
+    import_kw: Floats
+    p_kw: Floats
+    """A row for each import, and a column for each port."""
+    q_kvar: Floats
+
+    def kva_at(self, import_kw: float) -> Complexes:
+        """The mix of the two nearest rows. Beyond the table, its first or last row."""
+        place = float(np.interp(import_kw, self.import_kw, np.arange(len(self.import_kw))))
+        low, high = self._kva[int(place)], self._kva[math.ceil(place)]
+        return np.asarray(low + place % 1 * (high - low))
+
+    @cached_property
+    def _kva(self) -> Complexes:
+        return self.p_kw + 1j * self.q_kvar
+
+
+@dataclass(frozen=True, eq=False)
+class TickOrders:
+    """For the ticks of one step: a table and the commands to track, or else set-points to hold."""
+
+    table: TrackingTable | None = None
+    command_kw: Floats | None = None
+    centre_kw: float = 0.0
+    """What the regulation is measured from."""
+    command_kvar: float | None = None
+    held: Injections | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,7 @@ COMFORT_BROKEN = "comfort_broken"
 
 DELIVERY_SHARE = 1e-3  # of the interval's width
 DELIVERY_FLOOR_KW = 0.05
+TICK_DELIVERY_SHARE = 0.1  # of the width, for the mean miss over a step's ticks
 
 
 def delivery_tolerance_kw(width_kw: float) -> float:

@@ -12,6 +12,8 @@ class Timeline:
     start: pd.Timestamp
     step_minutes: float
     steps: int
+    ticks: int = 0
+    """In each step; 0 without `time.tick_seconds`."""
 
     @property
     def step_h(self) -> float:
@@ -19,7 +21,20 @@ class Timeline:
 
     @property
     def step(self) -> pd.Timedelta:
-        return pd.Timedelta(microseconds=round(self.step_minutes * 60e6))
+        return pd.Timedelta(microseconds=self.step_microseconds)
+
+    @property
+    def step_microseconds(self) -> int:
+        return round(self.step_minutes * 60e6)
+
+    @property
+    def tick_s(self) -> float:
+        return self.step_microseconds // self.ticks / 1e6
+
+    @property
+    def of_ticks(self) -> "Timeline":
+        """The same run, with a step for each tick."""
+        return Timeline(self.start, self.step_minutes / self.ticks, self.steps * self.ticks)
 
     def time_of(self, step: int) -> pd.Timestamp:
         """The instant at which `step` begins."""

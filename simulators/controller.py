@@ -5,7 +5,16 @@ from typing import Any, ClassVar
 
 from cosim.codec import decode
 from cosim.grid.blame import MODEL, power_flows_of
-from cosim.messages import Agreement, Command, DeviceMeasurement, FeederMeasurement, Prices, Trial
+from cosim.messages import (
+    Agreement,
+    Command,
+    DeviceMeasurement,
+    FeederMeasurement,
+    Injections,
+    Prices,
+    TickOrders,
+    Trial,
+)
 from cosim.optimize.coupling import Coordinator
 from cosim.rules.controllers import controller_for
 from cosim.scenario.resolved import Scenario
@@ -27,6 +36,7 @@ class ControllerSimulator(Participant):
     ) -> None:
         self._controller = controller_for(scenario, memory, coordinator)
         self._slices, self._feeder_name = scenario.fleet.port_slices, scenario.name
+        self._has_ticks = bool(scenario.timeline.ticks)
         self._devices = DeviceMeasurement({})
         self._observed_step, self._commanded_until = -1, 0
         self._waiting: dict[str, Any] = {}
@@ -61,8 +71,15 @@ class ControllerSimulator(Participant):
         if step >= self._commanded_until:  # the operator has yet to open this step's plan
             return {}
         setpoints, report = controller.dispatch(step, self._command)
-        by_kind = {kind: setpoints.at(ports) for kind, ports in self._slices.items()}
-        return {"controller": {"setpoints": by_kind, "report": report}}
+        return {"controller": {"setpoints": self._addressed(setpoints), "report": report}}
+
+    def _addressed(self, setpoints: Injections | TickOrders) -> TickOrders | dict[str, Injections]:
+        """With ticks they go to the whole plant, and otherwise to each kind."""
+        if isinstance(setpoints, TickOrders):
+            return setpoints
+        if self._has_ticks:
+            return TickOrders(held=setpoints)
+        return {kind: setpoints.at(ports) for kind, ports in self._slices.items()}
 
 
 def joined_measurements(by_sender: dict[str, Any]) -> DeviceMeasurement:

@@ -1,10 +1,10 @@
 """The OpenDSS feeder as a mosaik simulator."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 from cosim.codec import decode
-from cosim.messages import Injections, Meter
+from cosim.messages import Injections, Meter, Report
 from cosim.plant.feeder import FeederPlant
 from cosim.scenario.resolved import Scenario
 
@@ -14,8 +14,8 @@ from .participant import Inbox, Outbox, Participant, entity_of, only
 class FeederSimulator(Participant):
     """Under an AC transmission system, it measures each time that its source's voltage arrives."""
 
-    receives = ("injections", "setpoints", "fed", "source_pu")
-    sends = ("feeder_measurement", "report", "meter")
+    receives: ClassVar[tuple[str, ...]] = ("injections", "setpoints", "fed", "source_pu")
+    sends: ClassVar[tuple[str, ...]] = ("feeder_measurement", "report", "meter")
     opens_step = True
 
     def set_up(self, scenario: Scenario, memory: dict[str, Any] | None) -> None:
@@ -44,6 +44,9 @@ class FeederSimulator(Participant):
         # Without devices, the controller's empty set-points say that the step may be solved.
         by_kind = {entity_of(k): sent for k, sent in mail.get("injections", {}).items()}
         injections = Injections.joined([decode(Injections, by_kind[kind]) for kind in self._kinds])
-        report = self._plant.solve(injections)
-        meter = Meter(report.figures["actual_kw"], report.figures["actual_kvar"])
-        return {"feeder": {"report": report, "meter": meter}}
+        return metered(self._plant.solve(injections))
+
+
+def metered(report: Report) -> Outbox:
+    meter = Meter(report.figures["actual_kw"], report.figures["actual_kvar"])
+    return {"feeder": {"report": report, "meter": meter}}

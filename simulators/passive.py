@@ -7,6 +7,7 @@ from cosim.codec import decode
 from cosim.messages import FeederMeasurement, Meter, Report
 from cosim.plant.passive import PassiveFeeder
 from cosim.plant.passive_forecast import PassiveForecaster
+from cosim.regulation.plant import TickedTwin
 from cosim.scenario.resolved import Scenario
 
 from .participant import Inbox, Outbox, Participant, entity_of, only
@@ -23,7 +24,7 @@ class PassiveSimulator(Participant):
     sends = ("report", "meter", "passive_forecast")
 
     def set_up(self, scenario: Scenario, memory: dict[str, Any] | None) -> None:
-        self._twin = PassiveFeeder(scenario, memory)
+        self._twin = (TickedTwin if scenario.timeline.ticks else PassiveFeeder)(scenario, memory)
         self._scenario = scenario
         self._forecaster: PassiveForecaster | None = None
         self._step, self._memory, self._earlier_memory = -1, memory, memory

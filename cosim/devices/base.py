@@ -17,6 +17,8 @@ from cosim.timeline import Timeline
 
 MAX_DEVICES = 20_000
 MAX_RATING = 1e7  # kW or kWh
+MAX_RESPONSE_S = 3_600
+RESPONSE_KEYS = ("response_s", "delay_s")
 
 State: TypeAlias = dict[str, Floats]
 """What a kind measures and remembers: arrays with one value a device."""
@@ -41,6 +43,10 @@ class DeviceSpec(Section):
     """This many devices: at `bus`, or without one on the terminals of loads drawn by the seed."""
     facility: str | None = Field(None, min_length=1, max_length=200)
     """Who owns it, for a distributed solver. Default: each device is a facility of its own."""
+    response_s: float = Field(0.0, ge=0, le=MAX_RESPONSE_S)
+    """With ticks: the time constant with which it follows a set-point."""
+    delay_s: float = Field(0.0, ge=0, le=MAX_RESPONSE_S)
+    """With ticks: how long a set-point takes to reach it."""
     plant: dict[str, float] = Field(default_factory=dict)
     """True values that the controller does not know, such as `{ kwh = 150 }`."""
 

@@ -6,6 +6,7 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from cosim.arrays import Flags, Floats
@@ -74,6 +75,7 @@ class FlexibleLoads(DeviceKind[FlexibleLoadSpec]):
         super().__init__(specs, port_counts, timeline)
         self.has_memory = bool(self.values("daily_kwh").any())
         self._cost_per_kw = self.values("cost_per_mwh") * self.step_h / 1e3
+        self._known_days: tuple[int, NDArray[np.datetime64]] = 0, np.zeros(0, "datetime64[D]")
 
     @property
     def port_kva(self) -> Floats:
@@ -147,13 +149,23 @@ class FlexibleLoads(DeviceKind[FlexibleLoadSpec]):
     def _hours_left(self, first_step: int, steps: int) -> tuple[Flags, Floats]:
         """For each step, whether it begins a day, and the hours of that day's later steps."""
         reach = steps + int(np.ceil((_DAY_H + 1) / self.step_h)) + 1
-        times = pd.date_range(
-            self.timeline.time_of(first_step - 1), periods=reach + 1, freq=self.timeline.step
-        )
-        days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
+        days = self._days(first_step - 1, reach + 1)
         own = np.arange(1, steps + 1)
         later = np.searchsorted(days, days[own], side="right") - 1 - own
         return days[own] != days[own - 1], later * self.step_h
+
+    def _days(self, first_step: int, steps: int) -> NDArray[np.datetime64]:
+        """The date of each step. Twice as many are kept, since each tick asks for a whole day."""
+        known_from, days = self._known_days
+        if not known_from <= first_step <= known_from + len(days) - steps:
+            start = self.timeline.time_of(first_step)
+            times = pd.date_range(start, periods=2 * steps, freq=self.timeline.step)
+            known_from, days = (
+                first_step,
+                times.tz_localize(None).to_numpy().astype("datetime64[D]"),
+            )
+            self._known_days = known_from, days
+        return days[first_step - known_from :][:steps]
 
     def _floor_kwh(self, left_h: Floats) -> Floats:
         """The least energy at each step's end from which `daily_kwh` can still be reached."""

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from cosim import status
-from cosim.devices.base import Device, DeviceKind, Outcome
+from cosim.arrays import Flags, Floats
+from cosim.devices.base import Device, DeviceKind, Outcome, State
 from cosim.messages import DeviceMeasurement, Injections, Report
 from cosim.plant.sensors import Sensors
 from cosim.scenario.resolved import Scenario
@@ -47,10 +48,23 @@ class DevicePlant:
             p_kw = np.where(alone, self._physics.passive_kw(self._state, now), p_kw)
             q_kvar = q_kvar + alone * self._physics.passive_kvar(self._state, now)
         outcome = self._physics.apply(self._state, p_kw, q_kvar, now)
+        cuts = (p_kw - outcome.p_kw)[None], (q_kvar - outcome.q_kvar)[None]
+        return Injections(outcome.p_kw, outcome.q_kvar), self.close(outcome, *cuts, alone)
+
+    @property
+    def state(self) -> State:
+        """The true one, at the start of the step last measured."""
+        return self._state
+
+    def close(
+        self, outcome: Outcome, cuts_kw: Floats, cuts_kvar: Floats, alone: Flags | None
+    ) -> Report:
+        """End the step. The cuts from the set-points have a row for each tick."""
         self._end_state = outcome.state
-        cut_kw = (p_kw - outcome.p_kw) * (True if alone is None else ~alone)
+        cuts_kw = cuts_kw * (True if alone is None else ~alone)
+        cut_kw = cuts_kw.mean(axis=0)
         # Where reactive power follows from active power, its set-point means nothing.
-        cut_kvar = (q_kvar - outcome.q_kvar) * self._physics.free_reactive_power
+        cut_kvar = cuts_kvar.mean(axis=0) * self._physics.free_reactive_power
         ports = [(device.name, str(port)) for device in self._devices for port in device.ports]
         tables: dict[str, dict[str, list[Any]]] = {
             "setpoints": {
@@ -71,18 +85,17 @@ class DevicePlant:
         memory: dict[str, Any] = {name: values.tolist() for name, values in outcome.state.items()}
         if readings := self._sensors.memory:
             memory[_READINGS] = readings
-        report = Report(
+        return Report(
             figures={
                 "device_cost": outcome.cost,
                 "comfort_violations": violations,
                 "curtailed_kw": outcome.curtailed_kw,
-                "cut_kw": float(np.abs(cut_kw).round(CUT_DECIMALS).sum()),
+                "cut_kw": float(np.abs(cuts_kw).mean(axis=0).round(CUT_DECIMALS).sum()),
             },
             flags=(status.COMFORT_BROKEN,) if violations else (),
             tables=tables,
             memory=memory,
         )
-        return Injections(outcome.p_kw, outcome.q_kvar), report
 
 
 def by_device(

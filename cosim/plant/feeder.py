@@ -98,7 +98,7 @@ class FeederPlant:
 
     def _report(self, idle: OperatingPoint, point: OperatingPoint) -> Report:
         """`point` is the power flow that was solved last."""
-        reading, settings, watch = point.reading, self._feeder.settings, self._feeder.watch
+        reading, watch, enforced = point.reading, self._feeder.watch, self._enforced(idle)
         figures = {
             "load_scale": self._loading.scale,
             "actual_kw": reading.import_kw,
@@ -106,24 +106,31 @@ class FeederPlant:
             "idle_kw": idle.reading.import_kw,
             "losses_kw": self._feeder.losses_kw(point),
             **loading_figures(watch, reading),
-            **excess_figures(watch, self._enforced(idle), reading),
+            **excess_figures(watch, enforced, enforced.excess_pu(reading)),
         }
         if self._loading.source_pu is not None:
             figures["source_pu"] = self._loading.source_pu
-        are_held = self._stated.controls in ("between_steps", "frozen")
-        broken_when_idle = int((self._limits.excess_pu(idle.reading) > 0).sum())
-        counts = {
-            "widened_limits": broken_when_idle if self._stated.limits == "no_worse" else 0,
-            "tap_changes": self._feeder.taps_between(self._last_step_left, settings),
-            "regulators_outside_band": self._feeder.regulators_outside_band() if are_held else 0,
-        }
+        counts = self._counts(int((self._limits.excess_pu(idle.reading) > 0).sum()))
         amps = np.abs(reading.phasors)
         tables: dict[str, dict[str, list[Any]]] = {
             "nodes": {"voltage_pu": reading.voltage_pu.tolist()},
             "lines": {"current_a": amps[watch.lines].tolist()},
             "transformers": {"current_a": amps[watch.windings].tolist()},
             "extremes": extremes(watch, self._stated, idle.reading, reading),
-            "controls": {"element": [e for e, _ in settings], "setting": [s for _, s in settings]},
+            "controls": self._controls(),
         }
         plain = {name: float(value) for name, value in figures.items()}
         return Report(plain | counts, tables=tables, memory=self.memory)
+
+    def _counts(self, broken_when_idle: float) -> dict[str, float]:
+        """The regulators are judged by the power flow that was solved last."""
+        are_held, feeder = self._stated.controls in ("between_steps", "frozen"), self._feeder
+        return {
+            "widened_limits": broken_when_idle if self._stated.limits == "no_worse" else 0,
+            "tap_changes": feeder.taps_between(self._last_step_left, feeder.settings),
+            "regulators_outside_band": feeder.regulators_outside_band() if are_held else 0,
+        }
+
+    def _controls(self) -> dict[str, list[Any]]:
+        settings = self._feeder.settings
+        return {"element": [e for e, _ in settings], "setting": [s for _, s in settings]}

@@ -21,6 +21,8 @@ from cosim.stopwatch import timed
 class PassiveFeeder:
     """Like the plant's, a step may be run again under another loading."""
 
+    feeder_class = FeederPlant
+
     def __init__(
         self,
         scenario: Scenario,
@@ -28,7 +30,7 @@ class PassiveFeeder:
         engine: Feeder | None = None,
     ) -> None:
         self._scenario, fleet = scenario, scenario.fleet
-        self._feeder = FeederPlant(scenario, memory["feeder"] if memory else None, engine)
+        self._feeder = self.feeder_class(scenario, memory["feeder"] if memory else None, engine)
         self._kinds = {name: fleet.uncontrolled(name) for name in fleet.by_kind}
         self._states = {name: kind.initial_state() for name, kind in self._kinds.items()}
         for name, state in memory["states"].items() if memory else ():
@@ -39,18 +41,13 @@ class PassiveFeeder:
     @timed("plant")
     def step(self, step: int, loading: Loading) -> Report:
         if step != self._step:
-            self._step, now = step, self._scenario.outlook(step, 1)
-            for name, kind in self._kinds.items():
-                p_kw = np.asarray(kind.passive_kw(self._states[name], now), float)
-                q_kvar = kind.passive_kvar(self._states[name], now)
-                self._outcomes[name] = kind.apply(self._states[name], p_kw, q_kvar, now)
-                self._states[name] = self._outcomes[name].state
+            self._step = step
+            self._move_devices(step)
+            self._states = {name: outcome.state for name, outcome in self._outcomes.items()}
         outcomes = self._outcomes.values()
         with power_flows_of(TWIN, self._scenario.name, step):
             self._feeder.measure(step, loading)
-            import_kva, broken = self._feeder.meter(
-                Injections.joined([Injections(one.p_kw, one.q_kvar) for one in outcomes])
-            )
+            import_kva, broken = self._meter()
         broken |= any((one.discomfort > COMFORT_TOLERANCE).any() for one in outcomes)
         figures = {
             "passive_kw": import_kva.real,
@@ -63,6 +60,17 @@ class PassiveFeeder:
             for name, state in self._states.items()
         }
         return Report(figures, memory={"feeder": self._feeder.memory, "states": states})
+
+    def _move_devices(self, step: int) -> None:
+        now = self._scenario.outlook(step, 1)
+        for name, kind in self._kinds.items():
+            p_kw = np.asarray(kind.passive_kw(self._states[name], now), float)
+            q_kvar = kind.passive_kvar(self._states[name], now)
+            self._outcomes[name] = kind.apply(self._states[name], p_kw, q_kvar, now)
+
+    def _meter(self) -> tuple[complex, bool]:
+        parts = [Injections(one.p_kw, one.q_kvar) for one in self._outcomes.values()]
+        return self._feeder.meter(Injections.joined(parts))
 
     def missing_kwh(self, real: Mapping[str, Report]) -> float:
         """At the end of the last step. `real` holds the real devices' reports of it, by kind."""

@@ -10,6 +10,7 @@ from cosim.plant.devices import DevicePlant
 from cosim.plant.feeder import FeederPlant
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import require_one_feeder
+from cosim.scenario.tick_checks import refuse_ticks
 
 
 class WholePlant:
@@ -46,6 +47,7 @@ class Plant:
 
     def __init__(self, scenario: Scenario) -> None:
         self._plant = WholePlant(require_one_feeder(scenario, "Plant"))
+        refuse_ticks(scenario, "a Plant that you step by hand")
         self._ports = len(scenario.fleet.ports)
 
     @property

@@ -4,10 +4,19 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import isnan
 
+from cosim.report import ticks
 from cosim.report.content import Headline
 from cosim.report.limits import exceeded_steps, worsened_steps
 from cosim.report.loadings import peak_loadings
-from cosim.report.view import commanded, copies_of, makes_offers, offered_nothing, steps_where
+from cosim.report.view import (
+    commanded,
+    copies_of,
+    makes_offers,
+    miss_of,
+    offered_nothing,
+    steps_where,
+)
+from cosim.status import TICK_DELIVERY_SHARE
 from cosim.store.findings import Level
 from cosim.store.limit_summary import OVERLOADED
 from cosim.store.run import StoredRun
@@ -21,7 +30,13 @@ def headlines(results: StoredRun) -> list[Headline]:
     sums = [*_worth(results), *_offer(results), *_energy(results)]
     if (feeders := sum(copies_of(results).values()) or results.summary["feeders"]) > 1:
         sums = [_with(tile, f"{feeders:,} feeders together") for tile in sums]
-    tiles = [*sums, *_delivery(results), _limits(results), *_loading(results)]
+    tiles = [
+        *sums,
+        *_delivery(results),
+        *ticks.headlines(results),
+        _limits(results),
+        *_loading(results),
+    ]
     if "flexibility_value" in results.summary:
         detail = "what the power system and the devices saved against passive feeders"
         value = Headline(
@@ -113,12 +128,14 @@ def _delivery(results: StoredRun) -> Iterator[Headline]:
     if offered_nothing(results) and delivered == len(rows):
         return
     misses = [
-        f"{rounded((rows[f'actual_{key}'] - rows[f'command_{key}']).abs().max(), 4)} {unit}"
+        f"{rounded(miss_of(rows, key).abs().max(), 4)} {unit}"
         for key, unit in (("kw", "kW"), ("kvar", "kvar"))
         if f"command_{key}" in rows
     ]
     level: Level = "good" if delivered == len(rows) else "bad"
     detail = f"worst miss {listed(misses)}"
+    if "miss_kw" in rows:
+        detail += f", as a step's mean; {TICK_DELIVERY_SHARE:.0%} of the interval is allowed"
     yield Headline("Commands delivered", f"{delivered:,}", f"of {len(rows):,}", detail, level)
 
 

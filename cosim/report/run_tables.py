@@ -7,7 +7,7 @@ from cosim.report.content import PageTable
 from cosim.report.feeder_map import LIMIT_NAMES
 from cosim.report.limits import EXCESSES, exceeded_steps
 from cosim.report.loadings import peak_loadings
-from cosim.report.view import makes_offers
+from cosim.report.view import makes_offers, miss_of
 from cosim.store.run import StoredRun
 from cosim.store.run_summary import summarize_steps
 from cosim.wording import money
@@ -45,7 +45,7 @@ def troubled_steps(results: StoredRun) -> list[PageTable]:
     rows = steps[~steps["delivered"] | ~steps["within_limits"] | (steps["status"] != status.OK)]
     columns = {"Step": rows["step"], "Time": rows["time"].dt.strftime("%Y-%m-%d %H:%M")}
     if makes_offers(results):
-        miss_kw = (rows["actual_kw"] - rows["command_kw"]).round(3)
+        miss_kw = miss_of(rows).round(3)
         columns |= {"Delivered": rows["delivered"], "Miss (kW)": miss_kw}
     for column, (name, _, unit, scale) in EXCESSES.items():
         if (excess := (scale * rows[column]).round(5)).any():

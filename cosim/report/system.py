@@ -7,11 +7,18 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.report import style, transmission
+from cosim.report import style, ticks, transmission
 from cosim.report.content import Chart, PageSection, PageTable
 from cosim.report.style import Clock, add_band, add_steps, colour_of, literal, new_figure
 from cosim.store.findings import Finding
-from cosim.store.system_summary import describe_exchange, describe_signal, total_cost, with_copies
+from cosim.store.system_summary import (
+    describe_exchange,
+    describe_scores,
+    describe_signal,
+    has_scores,
+    total_cost,
+    with_copies,
+)
 from cosim.wording import counted, number
 
 if TYPE_CHECKING:
@@ -20,6 +27,7 @@ if TYPE_CHECKING:
 MAX_NAMED = 6
 LOG_PRICES_FROM = 20  # times the lowest price
 GOOD_SCORE = 0.95
+PASSING_SCORE = 0.75  # what PJM asks of a resource in its test
 _DASHES = ("solid", "dot", "dashdot")
 _PATTERNS = ("", "/", ".", "\\", "-", "|", "x")
 
@@ -119,6 +127,8 @@ def plot_signal(results: "StoredRun") -> go.Figure:
     """The regulation signal, and how far the feeders were asked to move, and moved."""
     if "signal" not in results.steps:
         raise InputError('this chart needs a run with operator.policy = "signal".')
+    if "tick_seconds" in results.summary:
+        return ticks.plot_ticks(results)
     clock = Clock.of(results.steps["time"], results.summary["step_minutes"])
     by_step = results.steps.groupby("step")
     totals = by_step.sum(numeric_only=True)
@@ -133,7 +143,11 @@ def plot_signal(results: "StoredRun") -> go.Figure:
 
 def findings(results: "StoredRun") -> list[Finding]:
     summary, found = results.summary, transmission.findings(results)
-    if "tracking_score" in summary:
+    if has_scores(summary):
+        good = (summary["performance_score"] or summary["precision_score"] or 0) >= PASSING_SCORE
+        text = f"Regulation: {describe_scores(summary)}."
+        found.append(Finding("good" if good else "warning", text))
+    elif "tracking_score" in summary:
         good = (summary["tracking_score"] or 0) >= GOOD_SCORE
         found.append(Finding("good" if good else "warning", f"Signal: {describe_signal(summary)}."))
     if "flexibility_value" not in summary:
@@ -178,7 +192,9 @@ def findings(results: "StoredRun") -> list[Finding]:
 
 def sections(results: "StoredRun") -> list[PageSection]:
     found = []
-    if "signal" in results.steps:
+    if "tick_seconds" in results.summary:
+        found.append(PageSection("Regulation", [ticks.chart(results)]))
+    elif "signal" in results.steps:
         caption = "A positive signal asks for less import. All feeders are added up."
         chart = Chart("signal", "Following the signal", caption, plot_signal(results))
         found.append(PageSection("Regulation", [chart]))

@@ -8,7 +8,7 @@ from cosim.report.verdict import verdict
 from cosim.report.view import commanded
 from cosim.store.run import StoredRun
 from cosim.store.system_summary import describe_operator
-from cosim.wording import counted, money
+from cosim.wording import counted, money, number
 
 
 def describe_run(results: StoredRun) -> str:
@@ -19,6 +19,8 @@ def describe_run(results: StoredRun) -> str:
     if summary["feeders"] > 1:
         steps = f"{summary['feeders']} feeders, {steps}"
     title = f"{summary['scenario']}: {steps} of {summary['step_minutes']:g} minutes"
+    if "tick_seconds" in summary:
+        title += f" in ticks of {summary['tick_seconds']:g} s"
     if not summary["steps"]:
         return title
     lines = [*_figure_lines(results), *describe_operator(summary).items()]
@@ -42,7 +44,11 @@ def _figure_lines(results: StoredRun) -> Iterator[tuple[str, str]]:
     yield "offered", _offered(summary)
     if len(delivered):
         count = f"{delivered.sum():,} of {counted(len(delivered), 'command')}"
-        yield "delivered", f"{count}; worst miss {summary['max_tracking_error_kw']:.3g} kW"
+        worst = f"worst miss {summary['max_tracking_error_kw']:.3g} kW"
+        if "tick_seconds" in summary:
+            count = f"{delivered.sum():,} of {counted(len(delivered), 'step')}"
+            worst = f"worst miss of a tick {number(summary['max_tracking_error_kw'])} kW"
+        yield "delivered", f"{count}; {worst}"
     yield "network", _network(summary)
     names = {"energy_cost": "energy cost", "reserve_income": "reserve income"}
     names["device_cost"] = "device costs"

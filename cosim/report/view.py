@@ -122,3 +122,10 @@ class View:
     def stated(self) -> "pd.Series[Any]":
         """The feeder's row of `feeders.csv`."""
         return self.of(self.results.table("feeders")).iloc[0]
+
+
+def miss_of(steps: pd.DataFrame, unit: str = "kw") -> "pd.Series[float]":
+    """The import less the command. With ticks, the mean of its size, in which nothing cancels."""
+    if f"miss_{unit}" in steps:
+        return steps[f"miss_{unit}"]
+    return steps[f"actual_{unit}"] - steps[f"command_{unit}"]

@@ -19,9 +19,11 @@ from cosim.messages import (
     Prices,
     Report,
     Schedules,
+    TickOrders,
     Trial,
 )
 from cosim.optimize.coupling import Coordinator
+from cosim.regulation.table import tick_orders
 from cosim.rules.own_function import OwnFunction
 from cosim.rules.situation import Situation
 from cosim.rules.volt_var import VoltVar
@@ -39,7 +41,7 @@ class InLoop(Protocol):
 
     def offer(self, prices: Prices, agreement: Agreement | None) -> Offer: ...
 
-    def dispatch(self, step: int, command: Command) -> tuple[Injections, Report]: ...
+    def dispatch(self, step: int, command: Command) -> tuple[Injections | TickOrders, Report]: ...
 
 
 def makes_offers(scenario: Scenario) -> bool:
@@ -66,7 +68,7 @@ class _Method:
     def __init__(
         self, scenario: Scenario, memory: dict[str, Any] | None, coordinator: Coordinator | None
     ) -> None:
-        self._controller = Controller(scenario, coordinator)
+        self._scenario, self._controller = scenario, Controller(scenario, coordinator)
         if memory:
             self._controller.memory = memory
 
@@ -81,9 +83,16 @@ class _Method:
             return self._controller._agree(prices, agreement)
         return self._controller.aggregate(prices)
 
-    def dispatch(self, step: int, command: Command) -> tuple[Injections, Report]:
+    def dispatch(self, step: int, command: Command) -> tuple[Injections | TickOrders, Report]:
         controller = self._controller
-        setpoints = controller.disaggregate(command)
+        setpoints: Injections | TickOrders
+        if self._scenario.timeline.ticks and self._scenario.makes_offers:
+            assert controller.commitment
+            setpoints, controller.dispatch = tick_orders(
+                self._scenario, controller.grid_model, controller.commitment, step, command
+            )
+        else:
+            setpoints = controller.disaggregate(command)
         return setpoints, replace(controller._report(), memory=controller.memory)
 
 

@@ -13,6 +13,7 @@ from cosim.scenario.idle_keys import warn_of_idle_keys
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.operator import name_problem
 from cosim.scenario.system import System
+from cosim.scenario.tick_checks import check_ticks
 from cosim.scenario.validation import blaming
 
 _ROUNDING = 1e-6
@@ -29,6 +30,7 @@ def check_scenario(scenario: Scenario | System) -> None:
         _check_connection(feeder)
         _check_optimum(feeder)
         _check_linear_model(feeder)
+        check_ticks(feeder)
         check_federate(feeder, in_system=isinstance(scenario, System))
     _check_one_planner(system)
     warn_of_idle_keys(system)

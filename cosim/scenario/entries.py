@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias, get_args, get_origin
 from pydantic import ValidationError
 
 from cosim.devices import KINDS
-from cosim.devices.base import DeviceKind, DeviceSpec
+from cosim.devices.base import RESPONSE_KEYS, DeviceKind, DeviceSpec
 from cosim.devices.ev import EvSpec, stays_outside
 from cosim.errors import CosimWarning, InputError, did_you_mean
 from cosim.readers.records import read_records
@@ -76,7 +76,7 @@ def make_entry(key: str, kind: str, table: Any, kinds: Kinds) -> Entry:
     if isinstance(table, dict) and "file" in table.keys() - group.spec.model_fields.keys():
         raise InputError(f'{key}.file: name a table of devices under [[fleet]], kind = "{kind}".')
     spec: DeviceSpec = validated(group.spec, table, key)
-    if shared := set(spec.plant) & set(DeviceSpec.model_fields):
+    if shared := set(spec.plant) & set(DeviceSpec.model_fields) - set(RESPONSE_KEYS):
         raise InputError(f"{key}.plant.{min(shared)}: only parameters can differ. Remove it.")
     try:
         spec.in_plant()

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from cosim.devices.base import RESPONSE_KEYS
 from cosim.devices.pv import reads_weather
 from cosim.errors import CosimWarning
 from cosim.scenario.resolved import Scenario
@@ -17,6 +18,7 @@ from cosim.scenario.system import System
 Rule = tuple[str, bool, str]
 """Some dotted keys, whether they are idle, and why."""
 
+_NO_TICKS = "time.tick_seconds is not set"
 _OF_THE_METHOD = """end_energy end_energy_price extend reactive confidence offers solver structured
     network max_rounds tracking_penalty reactive_tie_break evenness_tie_break"""
 _OF_THE_GRID = """demand_mw demand_shares bus copies replaces_demand generators lines events
@@ -124,6 +126,15 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
     measuring = _in("measurement", "soc_error temperature_error_c delay_steps")
     is_unheeded = is_baseline or scenario.plans_whole_run
     yield f"{forecasting} {measuring}", is_unheeded, f'controller.method is "{stated.method}"'
+    tracking = _in("controller", "feedback feedback_gain tracker") + " measurement.meter_error_kw"
+    yield tracking, not scenario.timeline.ticks, _NO_TICKS
+    has_no_command = is_rule or not scenario.makes_offers or not fleet.devices
+    yield tracking, has_no_command, "the feeder makes no offer, and so has no command to track"
+    yield _in("controller", "feedback feedback_gain"), bool(stated.tracker), "the tracker is yours"
+    yield "controller.feedback_gain", not stated.feedback, "controller.feedback is false"
+    is_unread = not (stated.feedback or stated.tracker)
+    yield "measurement.meter_error_kw", is_unread, "controller.feedback is false"
+    yield "controller.tracking_penalty", bool(scenario.timeline.ticks), "ticks solve no problem"
     distributing = _in("controller", "max_iterations tolerance facility_processes")
     yield distributing, stated.coordination == "central", 'controller.coordination is "central"'
     built_in = stated.coordination == "central" and stated.solver == "clarabel"
@@ -178,6 +189,9 @@ def _idle_device_keys(scenario: Scenario) -> Iterator[tuple[str, str]]:
         specs = [device.spec for device in devices]
         if is_central and any(spec.facility for spec in specs):
             yield f"{kind}.facility", 'controller.coordination is "central"'
+        for key in () if scenario.timeline.ticks else RESPONSE_KEYS:
+            if any(differs(spec, key) or key in spec.plant for spec in specs):
+                yield f"{kind}.{key}", _NO_TICKS
         if kind == "ev" and not any(vars(spec.in_plant())["discharge_kw"] for spec in specs):
             for key in ("discharge_efficiency", "min_soc"):
                 if any(differs(spec, key) for spec in specs):

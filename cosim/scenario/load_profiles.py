@@ -2,10 +2,11 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,19 +55,26 @@ class LoadProfiles:
     def shaped(self, step: int) -> tuple[float, ...]:
         """`Loading.shaped`."""
         start_h = shape_hour(self.timeline, self.mode, step)
+        return self.shaped_over(start_h, start_h + self.timeline.step_h)
+
+    def shaped_over(self, start_h: float, end_h: float) -> tuple[float, ...]:
         curves = {follower.curve for follower in self.followers}
-        means = {curve: curve.over(start_h, start_h + self.timeline.step_h) for curve in curves}
+        means = {curve: curve.over(start_h, end_h) for curve in curves}
         return tuple(float(gain * means[curve]) for _, curve, gain in self.followers)
 
     def factors(self, step: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """`Loading.load_factors` and `Loading.kvar_factors`."""
-        curves, (p_source, q_source), (p_gain, q_gain) = self._wiring
         start_h = shape_hour(self.timeline, self.mode, step)
-        values = np.array(
-            [curve.over(start_h, start_h + self.timeline.step_h) for curve in curves]
-            + [profile.series.values[step] for profile in self.profiles]
-            + [1.0]
-        )
+        own = [profile.series.values[step] for profile in self.profiles]
+        return self.factors_of([*self.shapes_over(start_h, start_h + self.timeline.step_h), *own])
+
+    def shapes_over(self, start_h: float, end_h: float) -> list[float]:
+        return [curve.over(start_h, end_h) for curve in self._wiring[0]]
+
+    def factors_of(self, given: Iterable[float]) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """From the values of `shapes_over`, and then one for each profile."""
+        _, (p_source, q_source), (p_gain, q_gain) = self._wiring
+        values = np.array([*given, 1.0])
         p, q = values[p_source] * p_gain, values[q_source] * q_gain
         return tuple(p.tolist()), () if np.array_equal(p, q) else tuple(q.tolist())
 
@@ -76,13 +84,16 @@ class LoadProfiles:
         digest = hashlib.sha256()
         for profile in sorted(self.profiles, key=lambda profile: profile.loads):
             digest.update(repr((profile.quantity, profile.loads)).encode())
-            digest.update(profile.series.values.tobytes())
+            digest.update(profile.series.fingerprint)
         return digest.hexdigest()
 
-    def tables(self) -> list[dict[str, Any]]:
+    def tables(self, folder: Path, subfolder: str) -> list[dict[str, Any]]:
         """`[[loads]]` tables that give these profiles again without their files."""
         return [
-            {"name": [self.loads[index].name for index in loads], quantity: series.values.tolist()}
+            {
+                "name": [self.loads[index].name for index in loads],
+                quantity: series.saved(folder, subfolder),
+            }
             for _, quantity, series, loads in self.profiles
         ]
 

@@ -10,7 +10,7 @@ from cosim.readers.sources import locate
 from cosim.scenario.published_cases import RTS_PREFIX
 
 _FILE_KEYS = ("file", "master", "scenario", "case", "config")
-_CODE_KEYS = ("policy", "python", "method", "extend", "linear_model")
+_CODE_KEYS = ("policy", "python", "method", "extend", "linear_model", "tracker")
 _FREE_TABLES = ("parameters", "model_parameters", "where", "defaults")
 
 

@@ -139,6 +139,19 @@ class Scenario:
             clock_h=clock_h,
         )
 
+    def at_ticks(self, key: str, step: int) -> Floats:
+        """One series at each tick of a step; zeros where the scenario has none."""
+        if key not in self.series:
+            return np.zeros(self.timeline.ticks)
+        return self.series[key].at_ticks(step, self.timeline)
+
+    @cached_property
+    def fine_sunshine(self) -> dict[str, ResolvedSeries]:
+        """By device: its own sunshine, if that changes within a step."""
+        own = {d.name: id(getattr(d.spec, "available", None)) for d in self.fleet.devices}
+        fine = {own[first]: one for first, one in self.sunshine.items() if one.pieces}
+        return {name: fine[shared] for name, shared in own.items() if shared in fine}
+
     def outlook(self, first_step: int, steps: int) -> Outlook:
         """The true weather."""
         pv, outdoor_c = (
@@ -189,5 +202,7 @@ class Scenario:
         inputs = (self.name, plain, self.model.digest, devices, kinds, loads)
         digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode())
         for key, series in self.series.items():
-            digest.update(key.encode() + series.values.tobytes())
+            digest.update(key.encode() + series.fingerprint)
+        for device, series in self.fine_sunshine.items():
+            digest.update(device.encode() + series.fingerprint)
         return digest.hexdigest()

@@ -41,6 +41,11 @@ from cosim.timeline import Timeline
 MAX_PLANNED_DEVICE_STEPS = 2_000_000
 MAX_RECORDED_DEVICE_STEPS = 2_500_000_000
 
+# Prices, limits and forecasts are the step's.
+_FOLLOWED_BY_TICKS = (
+    "feeder.load", "feeder.source_pu", "loads[", "weather.", "pv.available", "operator.signal",
+)  # fmt: skip
+
 # A value outside these is a unit mistake, and would give a result that looks right.
 _PLAUSIBLE = {
     "feeder.load": (-100, 100, "It multiplies the model's loads"),
@@ -88,6 +93,8 @@ def resolve_document(
                 key.endswith((".pv", ".available")),
             )
             series = resolve_series(spec, timeline, ahead, folder, is_sun)
+            if not key.startswith(_FOLLOWED_BY_TICKS):
+                series = replace(series, pieces=None)
             _check_plausible(key, series)
         return series
 
@@ -191,7 +198,7 @@ def _timeline(time: TimeSection) -> Timeline:
         raise InputError(
             "time: the run must lie between the years 1700 and 2250. Shorten or move it."
         )
-    return Timeline(start, time.step_minutes, time.steps)
+    return Timeline(start, time.step_minutes, time.steps, time.ticks)
 
 
 def _check_entries(
@@ -245,3 +252,7 @@ def _check_plausible(key: str, series: ResolvedSeries) -> None:
         raise InputError(
             f"{series.values[step]:g} at step {step} is outside {low}..{high}. {meaning}."
         )
+    if pieces := series.pieces:
+        for piece in np.flatnonzero((pieces.values < low) | (pieces.values > high))[:1]:
+            value, second = pieces.values[piece], pieces.edges[piece] / 1e6
+            raise InputError(f"{value:g} at second {second:g} is outside {low}..{high}. {meaning}.")

@@ -38,12 +38,14 @@ def saved_document(scenario: Scenario, folder: Path) -> dict[str, Any]:
     for key, series in scenario.series.items():
         table, name = table_of(document, key)
         if not isinstance(table[name], float):
-            table[name] = series.values.tolist()
+            table[name] = series.saved(folder, INPUTS)
     if scenario.load_profiles:
-        document["loads"] = scenario.load_profiles.tables()
+        document["loads"] = scenario.load_profiles.tables(folder, INPUTS)
     for device in scenario.fleet.devices:
         table = device.spec.model_dump(mode="json", exclude_none=True, exclude={"count", "name"})
         table |= spell_ports(device.ports, scenario.network)
+        if sunshine := scenario.fine_sunshine.get(device.name):
+            table["available"] = sunshine.saved(folder, INPUTS)
         document.setdefault(device.kind, []).append({"name": device.name, **table})
     scenario.parts.save(document, folder)
     return document

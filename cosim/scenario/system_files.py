@@ -23,7 +23,7 @@ from cosim.scenario.system import System
 from cosim.scenario.validation import blaming, validated
 
 MEMBERS = "feeders"
-_CODE_KEYS = ("extend", "linear_model", "method", "policy", "python")
+_CODE_KEYS = ("extend", "linear_model", "method", "policy", "python", "tracker")
 _PATH_KEYS = ("case", "file", "master", *_CODE_KEYS)
 
 
@@ -75,6 +75,8 @@ def save_system(system: System, folder: Path) -> None:
                 document["operator"].pop(key, None)
             if feeder.parts.case:
                 document["operator"]["case"] = f"{MEMBERS}/{index}/{saved['operator']['case']}"
+            if isinstance(signal := document["operator"].get("signal"), dict):
+                signal["file"] = f"{MEMBERS}/{index}/{signal['file']}"
             if policy := feeder.parts.policy:
                 document["operator"]["policy"] = policy.save(folder, MEMBERS)
     document["processes"] = system.processes

@@ -65,6 +65,7 @@ class OwnParts:
     linear_model: UserCode | None = None
     series: GridSeries = field(default_factory=GridSeries)
     federate: FederateFile | None = None
+    tracker: UserCode | None = None
 
     @classmethod
     def load(cls, settings: Settings, folder: Path, resolve: Resolve) -> "OwnParts":
@@ -76,6 +77,9 @@ class OwnParts:
             "controller": _controller(stated.method, folder) if stated.is_users else None,
             "extension": _callable("controller.extend", stated.extend, folder)
             if stated.extend
+            else None,
+            "tracker": _callable("controller.tracker", stated.tracker, folder)
+            if stated.tracker
             else None,
         }
         with blaming("controller.linear_model"):
@@ -112,6 +116,7 @@ class OwnParts:
             ("controller", "method"): self.controller,
             ("controller", "extend"): self.extension,
             ("controller", "linear_model"): self.linear_model,
+            ("controller", "tracker"): self.tracker,
         }
         return {key: code for key, code in by_key.items() if code}
 

@@ -53,9 +53,8 @@ class Digest:
     @cached_property
     def nodes(self) -> Voltages:
         by_step = Reduction(["feeder", "step"], **_WORST_ERRORS)
-        by_node = Reduction(
-            ["feeder", "node"], low_pu=("voltage_pu", "min"), high_pu=("voltage_pu", "max")
-        )
+        low, high = ("lowest_pu", "highest_pu") if self._has_ticks else ("voltage_pu",) * 2
+        by_node = Reduction(["feeder", "node"], low_pu=(low, "min"), high_pu=(high, "max"))
         count = min(_SNAPSHOT_VOLTAGES // len(self._results.table("buses")), _MAX_SNAPSHOTS)
         shown, snapshots = self.sample(self._results.steps["step"].unique(), count), []
         by_feeder = self._results.steps.set_index("step").groupby("feeder")
@@ -169,11 +168,17 @@ class Digest:
         columns = ["feeder", "place", "step", "current_a", "rating_a", "loading"]
         peaks = []
         for chunk in self._results._chunks(table):
-            chunk["loading"] = chunk["current_a"] / chunk["rating_a"]
+            peak_a = chunk["peak_a" if self._has_ticks else "current_a"]
+            chunk["loading"] = peak_a / chunk["rating_a"]
             by_step.add(_with_errors(chunk, "current_a") if errors else chunk)
+            chunk["current_a"] = peak_a
             peaks.append(_peaks(chunk.rename(columns={label: "place"})[columns]))
             peaks = [_peaks(pd.concat(peaks, ignore_index=True))]
         return Currents(by_step.result(), peaks[0] if peaks else pd.DataFrame(columns=columns))
+
+    @property
+    def _has_ticks(self) -> bool:
+        return "miss_kw" in self._results.steps
 
     @cached_property
     def _devices(self) -> pd.DataFrame:

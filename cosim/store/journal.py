@@ -27,7 +27,16 @@ Columns: TypeAlias = Mapping[str, Any]
 
 JOURNAL = "journal"
 PARQUET_TABLES = frozenset(
-    {"nodes", "lines", "transformers", "plans", "convergence", "device_steps"}
+    {
+        "nodes",
+        "lines",
+        "transformers",
+        "plans",
+        "convergence",
+        "device_steps",
+        "ticks",
+        "tick_setpoints",
+    }
 )
 ROW_GROUP_ROWS = 200_000
 _CHUNK_BYTES = 1 << 20

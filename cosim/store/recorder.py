@@ -15,6 +15,7 @@ from cosim.stopwatch import MACHINE_CODE, seconds_by_activity, timed
 from cosim.store.accounts import DEVICE_STEPS, REPORTED, DeviceLedger
 from cosim.store.journal import Checkpoint, Columns, Journal
 from cosim.store.step_row import step_row
+from cosim.store.ticks import TICK_SETPOINTS, TICKS, tick_columns, tick_setpoints
 
 Reports = Mapping[str, Mapping[str, Report]]
 """By feeder, then by participant."""
@@ -47,12 +48,14 @@ class Recorder:
             labels = self._labels.get(feeder, {})
             # Tables of nodes, lines and transformers are joined side by side, others end to end.
             joined = {name: dict(columns) for name, columns in labels.items()}
-            parts = list(joined.items())
+            parts = [*joined.items(), (TICKS, tick_columns(by_role.values()))]
             for report in by_role.values():
                 for name, columns in report.tables.items():
                     if name in joined:
                         joined[name] |= {k: np.array(v, np.float32) for k, v in columns.items()}
-                    elif name not in REPORTED:
+                    elif name == TICK_SETPOINTS:
+                        parts.append((name, tick_setpoints(self._feeders[feeder], report.tables)))
+                    elif name not in (*REPORTED, TICKS):
                         parts.append((name, columns))
             if feeder in self._feeders:
                 row = step_row(self._feeders[feeder], step, list(by_role.values()))
@@ -60,7 +63,7 @@ class Recorder:
                 parts.append((DEVICE_STEPS, self._ledgers[feeder].rows(row, [*by_role.values()])))
                 parts.append(("steps", {column: [value] for column, value in row.items()}))
             for name, columns in parts:
-                if rows := len(next(iter(columns.values()))):
+                if rows := len(next(iter(columns.values()), ())):
                     owner = {"feeder": [feeder] * rows} if feeder in self._feeders else {}
                     tables[name].append({"step": [step] * rows, **owner, **columns})
         memory = {

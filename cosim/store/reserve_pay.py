@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from cosim.status import DELIVERY_FLOOR_KW
+
 
 def passive_within_offer_kw(step: Any) -> Any:
     """What lies between the twin's import and an interval that misses it is forced, not reserve."""
@@ -29,4 +31,12 @@ def firm_reserve_pay(step: Any, baseline: str | None) -> Any:
     if baseline != "passive":
         base_kw = np.clip(step["base_kw"], step["lower_kw"], step["upper_kw"])
     pay = reserve_pay(step, np.minimum(base_kw, passive_kw), np.maximum(base_kw, passive_kw))
-    return np.where(step["delivered"], pay, 0.0)
+    return np.where(step["delivered"], pay * _followed_share(step), 0.0)
+
+
+def _followed_share(step: Any) -> Any:
+    """With ticks, the mean miss counts against the reserve, which is half the width each way."""
+    if "miss_kw" not in step:
+        return 1.0
+    width_kw = np.maximum(step["upper_kw"] - step["lower_kw"], DELIVERY_FLOOR_KW)
+    return np.maximum(1 - 2 * step["miss_kw"] / width_kw, 0)

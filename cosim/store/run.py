@@ -17,6 +17,7 @@ from cosim.store.digest import Digest
 from cosim.store.journal import read_batches, read_checkpoints, table_file
 from cosim.store.limit_summary import count_exceeded, summarize_extremes
 from cosim.store.run_summary import HEADERS, summarize_steps
+from cosim.store.ticks import TICKS, summarize_ticks
 from cosim.store.upgrade import (
     FORMAT_1_FIGURES,
     extremes_of,
@@ -73,6 +74,11 @@ class StoredRun(Stored):
         return self.table("plans")
 
     @cached_property
+    def ticks(self) -> pd.DataFrame:
+        """With `time.tick_seconds`: the command, the import and the voltages of each tick."""
+        return self.table(TICKS)
+
+    @cached_property
     def accounts(self) -> pd.DataFrame:
         """Each device's energy, curtailment and share of the benefit, and then the losses'."""
         if "accounts" in self.table_names:
@@ -116,6 +122,8 @@ class StoredRun(Stored):
             extremes = self._read("extremes")
             figures["missed_commands"] = int((~steps["delivered"]).sum())
             figures |= count_exceeded(extremes, steps) | {"extremes": summarize_extremes(extremes)}
+        if len(steps) and "tick_seconds" in facts:
+            figures |= summarize_ticks(self._chunks(TICKS), facts)
         return figures
 
     @cached_property

@@ -28,7 +28,7 @@ def summarize_steps(steps: pd.DataFrame, run: Mapping[str, Any], seconds: float)
     if steps.empty:
         return {"steps": 0}
     count, mwh_per_kw = int(steps["step"].nunique()), run["step_minutes"] / 60 / 1e3
-    miss_kw = (steps["actual_kw"] - steps["command_kw"]).abs()
+    miss_kw = steps.get("max_miss_kw", (steps["actual_kw"] - steps["command_kw"]).abs())
     error_kw = (steps["actual_kw"] - steps["predicted_kw"]).abs()
     worst = {f"max_{key}": float(steps[key].max()) for key in _EXCESSES}
     steps = with_copies(steps, run["copies"])  # totals are of every copy, extremes of one
@@ -74,7 +74,7 @@ def _against_the_twin(
     }
     missing_energy_cost = missing_kwh / 1e3 * run["missing_energy_price"]
     powers_kw = {
-        "moved": saved_kw.abs(),
+        "moved": steps.get("moved_kw", saved_kw.abs()),
         "offered_up": steps["baseline_kw"] - steps["lower_kw"],
         "offered_down": steps["upper_kw"] - steps["baseline_kw"],
         **{name: steps[f"{name}_kw"] for name in ("curtailed", "cut", "losses")},

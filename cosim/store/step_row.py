@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from cosim import status
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
 from cosim.messages import Report
 from cosim.scenario.resolved import Scenario
 from cosim.store.reserve_pay import firm_reserve_pay, passive_within_offer_kw, reserve_pay
+from cosim.store.ticks import tick_columns
 
 
 def step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str, Any]:
@@ -14,14 +17,17 @@ def step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str, 
     row |= dict.fromkeys(("device_cost", "curtailed_kw", "cut_kw"), 0.0) | {"comfort_violations": 0}
     for report in reports:
         row |= {name: row.get(name, 0) + value for name, value in report.figures.items()}
-    now = scenario.outlook(step, 1)
-    row["pv_available_kw"] = float(scenario.fleet.pv_available_kw(now, as_built=True)[0])
+    if "pv_available_kw" not in row:  # with ticks, the plant has given their mean
+        now = scenario.outlook(step, 1)
+        row["pv_available_kw"] = float(scenario.fleet.pv_available_kw(now, as_built=True)[0])
     if "lower_kw" not in row:  # its controller makes no offers
         row |= dict.fromkeys(("lower_kw", "base_kw", "upper_kw", "command_kw"), row["actual_kw"])
+    if ticks := tick_columns(reports):  # in the distance of two means, up and down would cancel
+        row["moved_kw"] = np.abs(np.subtract(ticks["actual_kw"], ticks["passive_kw"])).mean()
+        base_kw = row["base_kw"] if row["upper_kw"] > row["lower_kw"] else ticks["command_kw"]
+        row["activated_kw"] = np.abs(np.subtract(ticks["command_kw"], base_kw)).mean()
     width_kw = row["upper_kw"] - row["lower_kw"]
-    units = (unit for unit in ("kw", "kvar") if f"command_{unit}" in row)
-    misses = (row[f"actual_{unit}"] - row[f"command_{unit}"] for unit in units)
-    row["delivered"] = status.is_delivered(width_kw, *misses)
+    row["delivered"] = _is_delivered(row, width_kw)
     current_excess = max(row["current_excess"], row["transformer_excess"])
     excess_pu = max(
         row["voltage_excess_pu"], row["unbalance_excess"], CURRENT_WEIGHT * current_excess
@@ -36,6 +42,18 @@ def step_row(scenario: Scenario, step: int, reports: list[Report]) -> dict[str, 
         if not row["within_limits"] and status.NETWORK_RELAXED not in flags:
             flags.add(status.LIMIT_BROKEN)
     return row | {"status": status.join(flags)}
+
+
+def _is_delivered(row: dict[str, Any], width_kw: float) -> bool:
+    units = [unit for unit in ("kw", "kvar") if f"command_{unit}" in row]
+    if "miss_kw" not in row:
+        misses = (row[f"actual_{unit}"] - row[f"command_{unit}"] for unit in units)
+        return status.is_delivered(width_kw, *misses)
+    return all(
+        status.is_delivered(width_kw, miss := row[f"miss_{unit}"])
+        or miss <= status.TICK_DELIVERY_SHARE * (row[f"upper_{unit}"] - row[f"lower_{unit}"])
+        for unit in units
+    )
 
 
 def _money(scenario: Scenario, row: dict[str, Any]) -> dict[str, float]:

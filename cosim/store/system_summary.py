@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.wording import counted, money, rounded
+from cosim.wording import counted, money, number, rounded
 
 _NOTHING_ASKED_KW = 1e-3
 _ADDING_UP = ("_kw", "_kvar", "_kwh", "_cost", "_income")
@@ -37,11 +37,12 @@ def summarize_dispatch(
     if refill_cost_per_mwh is None:
         refill_cost_per_mwh = float(system["passive_price"].median())
     missing_mwh = steps.loc[steps["step"] == steps["step"].max(), "missing_kwh"].sum() / 1e3
+    activated_kw = steps.get("activated_kw", (steps["command_kw"] - steps["base_kw"]).abs())
     figures |= {
         "missing_mwh": missing_mwh,
         "refill_cost_per_mwh": refill_cost_per_mwh,
         "refill_cost": missing_mwh * refill_cost_per_mwh,
-        "activated_mwh": (steps["command_kw"] - steps["base_kw"]).abs().sum() * step_h / 1e3,
+        "activated_mwh": activated_kw.sum() * step_h / 1e3,
     }
     saved = sum(figures[f"passive_{key}"] - figures[key] for key in ("system_cost", "device_cost"))
     figures["flexibility_value"] = saved - figures["refill_cost"]
@@ -129,6 +130,8 @@ def summarize_signal(steps: pd.DataFrame) -> dict[str, float | None]:
 def describe_operator(summary: Mapping[str, Any]) -> dict[str, str]:
     """Lines of the verdict, by label."""
     signal = {"signal": describe_signal(summary)} if "tracking_score" in summary else {}
+    if has_scores(summary):
+        signal = {"regulation": describe_scores(summary)}
     if "flexibility_value" not in summary:
         return signal
     lines = {
@@ -209,3 +212,20 @@ def describe_signal(summary: Mapping[str, Any]) -> str:
         return "no tracking score: the signal was zero, or the offers had no room on its side"
     text = f"tracking score {score:.4f} on {summary['regulation_kw']:.4g} kW of mean regulation"
     return text if correlation is None else f"{text}; correlation with the signal {correlation:.3f}"
+
+
+def has_scores(summary: Mapping[str, Any]) -> bool:
+    """Whether a run with ticks was asked for any regulation."""
+    return summary.get("precision_score") is not None
+
+
+def describe_scores(summary: Mapping[str, Any]) -> str:
+    text = f"precision {summary['precision_score']:.3f}"
+    if summary["performance_score"] is None:
+        text += ", and no PJM score, which needs ten minutes of regulation"
+    else:
+        text = (
+            f"PJM score {summary['performance_score']:.3f}: {text}, correlation "
+            f"{summary['correlation_score']:.3f}, delay {summary['delay_score']:.3f}"
+        )
+    return f"{text}; mileage {number(summary['mileage_mw'])} MW"

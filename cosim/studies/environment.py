@@ -9,6 +9,7 @@ from cosim.errors import InputError
 from cosim.scenario.loading import load_scenario
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.system import System, require_one_feeder
+from cosim.scenario.tick_checks import refuse_ticks
 
 if TYPE_CHECKING:
     from cosim.studies.feeder_env import FeederEnv
@@ -54,6 +55,7 @@ def _check_scenario(scenario: Scenario) -> None:
         raise InputError(f"{name}: market: missing. The rewards need a [market] with energy_price.")
     if not scenario.fleet.devices:
         raise InputError(f"{name}: an environment needs at least one device.")
+    refuse_ticks(scenario, "an environment")
     outside = {
         "operator.power_flow": stated.operator.power_flow == "ac",
         "simulators": any(simulator.feeds for simulator in stated.simulators),

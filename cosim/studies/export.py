@@ -50,6 +50,11 @@ def export(
     if not isinstance(results, RunResults):
         study = results.summary["study"]
         raise InputError(f"{folder}: holds a {study}, which has no steps. Give a run's folder.")
+    if "tick_seconds" in results.summary:
+        raise InputError(
+            f"{folder}: with time.tick_seconds, a step is many power flows, and no script gives "
+            "its figures. Check it with cosim verify, or export a run without ticks."
+        )
     finished = results.summary["steps"]
     if not 0 <= step < finished:
         hint = f"Its steps are 0 to {finished - 1}." if finished else "Resume the run first."

@@ -130,6 +130,8 @@ def _begin(folder: ResultFolder, scenario: Scenario | System, offering: bool) ->
         "missing_energy_price": end_price_per_mwh(system.farthest),
         "inputs_digest": scenario.digest,
     }
+    if scenario.timeline.ticks:
+        facts["tick_seconds"] = scenario.timeline.tick_s
     folder.write_summary("run", facts | _stated_confidence(system))
 
 

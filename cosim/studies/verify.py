@@ -18,8 +18,9 @@ from cosim.results.run import RunResults
 from cosim.studies.stored_inputs import stored_feeders, stored_positions
 from cosim.verification.replay.circuit import PlainCircuit
 from cosim.verification.replay.conditions import Conditions
-from cosim.verification.replay.findings import Deviation, figures, promises
+from cosim.verification.replay.findings import Deviation, commands, each_voltage, figures, limits
 from cosim.verification.replay.meters import Meters
+from cosim.verification.replay.ticks import TickReplay
 
 _OFFERING_METHODS = ("ac", "linear")
 _ADMISSIONS = (
@@ -93,7 +94,9 @@ def verify(folder: str | Path) -> Iterator[FeederReplay]:
             # The replay runs a copy, without any line that would write a file or start a program.
             model = read_model(path.parent / scenario["feeder"]["master"])
             with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as copy:
-                verdict = _replay(results, name, scenario, write_script(model, Path(copy)))
+                verdict = _replay(
+                    results, name, scenario, path.parent, write_script(model, Path(copy))
+                )
             yield verdict
     except (KeyError, IndexError, FileNotFoundError) as error:
         raise RunError(
@@ -101,7 +104,9 @@ def verify(folder: str | Path) -> Iterator[FeederReplay]:
         ) from error
 
 
-def _replay(results: RunResults, name: str, scenario: dict[str, Any], master: Path) -> FeederReplay:
+def _replay(
+    results: RunResults, name: str, scenario: dict[str, Any], home: Path, master: Path
+) -> FeederReplay:
     stated, offers = scenario["feeder"], scenario["controller"]["method"] in _OFFERING_METHODS
     steps, buses = (t[t["feeder"] == name] for t in (results.steps, results.table("buses")))
     if steps["step"].tolist() != list(range(scenario["time"]["steps"])):
@@ -110,25 +115,36 @@ def _replay(results: RunResults, name: str, scenario: dict[str, Any], master: Pa
     circuit = PlainCircuit(master, bases_kv)
     ports = (_of(chunk, name)["port"].unique() for chunk in results._chunks("setpoints"))
     circuit.connect(dict.fromkeys(port for some in ports for port in some))
-    conditions, verdict = Conditions(circuit, scenario), FeederReplay(name, len(steps))
+    has_ticks, verdict = "tick_seconds" in scenario["time"], FeederReplay(name, len(steps))
+    replay = TickReplay(circuit, scenario, home) if has_ticks else Conditions(circuit, scenario)
     meters, positions = None, set[tuple[str, str]]()
-    tables = [_by_step(results, t, name, len(steps)) for t in ("setpoints", "controls", "nodes")]
+    names = ("tick_setpoints" if has_ticks else "setpoints", "controls", "nodes", "ticks")
+    tables = [_by_step(results, table, name, len(steps)) for table in names]
     rows: list[Any] = steps.to_dict("records")
-    for row, setpoints, controls, nodes in zip(rows, *tables, strict=True):
+    for row, setpoints, controls, nodes, ticks in zip(rows, *tables, strict=True):
         step = row["step"]
-        conditions.apply(step, row["time"], row["load_scale"], row.get("source_pu", np.nan))
+        if isinstance(replay, Conditions):
+            replay.apply(step, row["time"], row["load_scale"], row.get("source_pu", np.nan))
         before, positions = positions, set(stored_positions(controls))
         for element, setting in sorted(positions - before):
             circuit.position(element, setting)
+        if isinstance(replay, TickReplay):
+            replay.begin(row, ticks)
         circuit.solve({})
         meters = meters or Meters(circuit, nodes["node"].tolist(), bases_kv)
-        idle = meters.read()
-        circuit.solve(_injections(setpoints))
-        now, places = meters.read(), meters.places
         recorded_pu = nodes["voltage_pu"].to_numpy(float)
-        verdict.figures.add(figures(row, recorded_pu, idle, now, places["voltage"]), step)
+        if isinstance(replay, TickReplay):
+            found, promised = replay.step(row, ticks, setpoints, meters, recorded_pu)
+        else:
+            idle = meters.read()
+            circuit.solve(_injections(setpoints))
+            now, places = meters.read(), meters.places
+            voltages = each_voltage(recorded_pu, now.values["voltage"], places["voltage"])
+            found = [*figures(row, idle, now), voltages]
+            promised = [*commands(row, now), *limits(row, stated, idle, now, places)]
+        verdict.figures.add(found, step)
         if offers:
-            verdict.promises.add(promises(row, stated, idle, now, places), step)
+            verdict.promises.add(promised, step)
             verdict.admitted.update(w for w in row["status"].split("+") if w in _ADMISSIONS)
     circuit.run("clear")
     return verdict

@@ -16,7 +16,7 @@ from cosim.transmission.broadcast import as_forecast, asking_for_reserve, true_p
 from cosim.transmission.flow_messages import GridFlow
 from cosim.transmission.interval_dispatch import IntervalDispatch
 from cosim.transmission.own_policy import OwnPolicy
-from cosim.transmission.policies import pick_in_interval, pick_reactive
+from cosim.transmission.policies import pick_by_tick, pick_in_interval, pick_reactive
 from cosim.transmission.power_system import PowerSystem
 
 _POLICY_MEMORY = "policy"
@@ -85,7 +85,11 @@ class Operator:
         for name, offer in offers.items():
             kw, kvar = np.clip(import_kw[name], offer.lower_kw, offer.upper_kw), import_kvar[name]
             kvar = None if kvar is None else np.clip(kvar, offer.lower_kvar, offer.upper_kvar)
-            commands[name] = Command(offer.step, kw, kvar)
+            tick_kw = None if self._joint else pick_by_tick(feeders[name], offer)
+            if tick_kw is not None:
+                tick_kw = np.clip(tick_kw, offer.lower_kw[:, None], offer.upper_kw[:, None])
+                kw = np.clip(tick_kw.mean(axis=1), offer.lower_kw, offer.upper_kw)
+            commands[name] = Command(offer.step, kw, kvar, tick_kw)
         if self.balancing:
             self.balancing.expected.note_promises(offers, commands)
         return commands

@@ -19,10 +19,27 @@ def pick_in_interval(scenario: Scenario, offer: Offer) -> Floats:
     stated = scenario.settings.operator
     if stated.policy == "signal":
         signal = scenario.values("operator.signal", offer.step, len(offer.base_kw))
-        centre_kw = signal_centre_kw(scenario, offer)
-        end_kw = np.where(signal > 0, offer.lower_kw, offer.upper_kw)
-        return centre_kw + np.abs(signal) * (end_kw - centre_kw)
+        return _by_signal(scenario, offer, signal)
     return _picked(scenario, offer.step, "operator", offer.lower_kw, offer.base_kw, offer.upper_kw)
+
+
+def pick_by_tick(scenario: Scenario, offer: Offer) -> Floats | None:
+    """Steps by ticks, for the signal and the random policies. The others hold their command."""
+    policy, ticks = scenario.settings.operator.policy, scenario.timeline.ticks
+    bounds = offer.lower_kw, offer.base_kw, offer.upper_kw
+    if ticks and policy == "signal":
+        steps = range(offer.step, offer.step + len(offer.base_kw))
+        signal = np.array([scenario.at_ticks("operator.signal", step) for step in steps])
+        return _by_signal(scenario, offer, signal.T).T
+    if ticks and policy in _DRAWING:
+        return _picked(scenario, offer.step, "operator", *bounds, draws=ticks).reshape(-1, ticks)
+    return None
+
+
+def _by_signal(scenario: Scenario, offer: Offer, signal: Floats) -> Floats:
+    centre_kw = signal_centre_kw(scenario, offer)
+    end_kw = np.where(signal > 0, offer.lower_kw, offer.upper_kw)
+    return np.asarray(centre_kw + np.abs(signal) * (end_kw - centre_kw))
 
 
 def pick_reactive(scenario: Scenario, offer: Offer) -> Floats | None:
@@ -33,7 +50,9 @@ def pick_reactive(scenario: Scenario, offer: Offer) -> Floats | None:
     return _picked(scenario, offer.step, "operator kvar", *bounds)
 
 
-def _picked(scenario: Scenario, first_step: int, purpose: str, *bounds: Any) -> Floats:
+def _picked(
+    scenario: Scenario, first_step: int, purpose: str, *bounds: Any, draws: int = 1
+) -> Floats:
     stated = scenario.settings.operator
     picks: dict[str, Pick] = {
         "base": lambda lower, base, upper, rng: base,
@@ -45,16 +64,16 @@ def _picked(scenario: Scenario, first_step: int, purpose: str, *bounds: Any) -> 
             base, stated.spread * (upper - lower)
         ),
     }
-    return np.array(
-        [
-            picks[stated.policy](lower, base, upper, stream(scenario.settings.seed, purpose, step))
-            for step, (lower, base, upper) in enumerate(zip(*bounds, strict=True), first_step)
-        ]
-    )
+    picked = []
+    for step, (lower, base, upper) in enumerate(zip(*bounds, strict=True), first_step):
+        generator = stream(scenario.settings.seed, purpose, step)
+        picked += [picks[stated.policy](lower, base, upper, generator) for _ in range(draws)]
+    return np.array(picked)
 
 
 def signal_centre_kw(scenario: Scenario, offer: Offer) -> Floats:
     """What a signal of zero commands."""
-    if scenario.settings.operator.signal_centre == "base":
+    stated = scenario.settings.operator
+    if stated.signal_centre == "base" or stated.policy != "signal":
         return offer.base_kw
     return (offer.lower_kw + offer.upper_kw) / 2

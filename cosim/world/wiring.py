@@ -9,6 +9,7 @@ One step, as a same-time loop:
     4. with a power system, feeder and twin: import -> operator (balancing)
     5. in AC, in rounds: operator -> grid: voltages -> operator -> feeder, which measures again
 
+With ticks, one simulator holds the devices and the feeder, and runs all the ticks of part 3.
 The recorder and other people's simulators stand outside the loop, so they step once, and hear
 only what was said last. Each role of the feeders is one simulator; see `roster.py`.
 """
@@ -35,6 +36,7 @@ from cosim.world.third_party import GATEWAYS, connect_simulators
 FEEDER_ROLES = {
     "Feeder": "cosim.simulators.feeder:FeederSimulator",
     "Devices": "cosim.simulators.devices:DeviceSimulator",
+    "TickedPlant": "cosim.simulators.ticked_plant:TickedPlantSimulator",
     **CONTROL_ROLES,
     "Passive": "cosim.simulators.passive:PassiveSimulator",
 }
@@ -130,10 +132,13 @@ class FeederWiring:
             return roster.enrol(role, place, scenario=scenario, memory=own_memory)
 
         self._scenario = scenario
-        if scenario.fleet.by_kind:
+        if scenario.timeline.ticks:
+            self._devices = self._feeder = enrol("TickedPlant", memory)
+        elif scenario.fleet.by_kind:
             self._devices = enrol("Devices", memory)
         self._control = ControlWiring(roster, place, scenario, memory.get("controller"))
-        self._feeder = enrol("Feeder", memory.get("feeder"))
+        if not scenario.timeline.ticks:
+            self._feeder = enrol("Feeder", memory.get("feeder"))
         self._passive = enrol("Passive", memory.get("passive"))
 
     def connect(self, world: Any, operator: Any, first_step: int) -> dict[str, Any]:
@@ -146,11 +151,12 @@ class FeederWiring:
         world.connect(operator, controller, "prices", "command")
         world.connect(controller, operator, "offer", weak=True)
         world.connect(feeder, controller, "feeder_measurement")
-        for group in devices.values():
-            world.connect(controller, group, "setpoints", weak=True)
-            world.connect(group, feeder, "injections")
-        if not devices:
+        if scenario.timeline.ticks or not devices:
             world.connect(controller, feeder, "setpoints", weak=True)
+        else:
+            for group in devices.values():
+                world.connect(controller, group, "setpoints", weak=True)
+                world.connect(group, feeder, "injections")
         for entity in (feeder, *devices.values()):
             world.set_initial_event(entity.sid, first_step)
         world.connect(feeder, passive, "feeder_measurement", ("meter", "feeder_meter"))

@@ -13,6 +13,7 @@ UNIT = {"name": "unit", "max_mw": 10, "cost_per_mwh": 20}
 DISPATCH = {"operator.policy": "dispatch", "operator.demand_mw": 1, "operator.generators": [UNIT]}
 LINE = {"name": "tie", "from_bus": "a", "to_bus": "b"}
 PASSIVE = {"controller.method": "passive"}
+TICKS = {"time.tick_seconds": 60}
 SCHEDULES = {"operator.offers": "schedules"}
 IDLE = {
     # key: a value, the reason that is given, and what else makes the key idle
@@ -30,6 +31,10 @@ IDLE = {
     "measurement.soc_error": (0.1, '"passive"', PASSIVE),
     "measurement.temperature_error_c": (0.1, "no device is a building", {}),
     "measurement.delay_steps": (1, "no device has a state", {"storage.0.count": 0}),
+    "measurement.meter_error_kw": (5, "feedback is false", TICKS),
+    "controller.feedback": (True, "tick_seconds is not set", {}),
+    "controller.feedback_gain": (0.2, "feedback is false", TICKS),
+    "controller.tracker": (print, "no command to track", TICKS | PASSIVE),
     "forecast.correlation_h": (3, "no error", {}),
     "controller.confidence": (0.9, "no error", {}),
     "controller.horizon_steps": (5, "horizon_hours", {"controller.horizon_hours": 3}),
@@ -88,7 +93,8 @@ ALWAYS_COUNT = """time.start time.zone time.step_minutes time.steps feeder.maste
     feeder.source_pu feeder.v_min_pu feeder.v_max_pu feeder.voltage_across feeder.line_limits
     feeder.max_unbalance feeder.max_import_kw feeder.max_export_kw feeder.limits market.energy_price
     market.reg_up_price market.reg_down_price controller.method controller.horizon_hours
-    controller.commit_steps operator.policy operator.case operator.refill_cost_per_mwh"""
+    controller.commit_steps operator.policy operator.case operator.refill_cost_per_mwh
+    time.tick_seconds"""
 REFUSED_WHERE_IDLE = """feeder.load_shapes feeder.adopt operator.demand operator.power_flow
     controller.coordination feeder.line_amps feeder.transformer_kva"""
 OF_ANOTHER_STUDY = "controller.reactive_losses"
@@ -123,9 +129,11 @@ def test_an_idle_key_is_named_with_the_reason(path, key):
 def test_idle_keys_of_devices(tmp_path):
     with pytest.warns(cosim.CosimWarning, match='flexible_load.facility has no effect.*"central"'):
         make_scenario(tmp_path, flexible_load=[flexible_load(facility="farm")], weather=None)
+    with pytest.warns(cosim.CosimWarning, match="storage.delay_s has no effect.*tick_seconds"):
+        make_scenario(tmp_path, storage=[battery(delay_s=2)], weather=None)
 
 
-@pytest.mark.parametrize("name", ["tiny", "paper", "td", "td_ac"])
+@pytest.mark.parametrize("name", ["tiny", "paper", "td", "td_ac", "regulation"])
 def test_a_bundled_scenario_and_its_saved_copy_raise_no_warning(name, tmp_path):
     from cosim.scenario.saving import save_scenario
     from cosim.scenario.system_files import save_system

@@ -22,6 +22,8 @@ from cosim.section import Section
 
 TESTS = Path(__file__).resolve().parents[1]
 ELSEWHERE = {
+    "regulation": """time.tick_seconds controller.feedback controller.feedback_gain
+        controller.tracker measurement.meter_error_kw response_s delay_s""",
     "scenario/test_ratings.py": "feeder.line_amps feeder.transformer_kva",
     "plant/test_what_is_not_known.py": """forecast.price_error forecast.energy_price
         measurement.soc_error measurement.temperature_error_c measurement.delay_steps""",

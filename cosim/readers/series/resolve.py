@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cosim.errors import InputError
-from cosim.readers.series.samples import step_means
+from cosim.readers.series.pieces import ENDING, HeldValues
+from cosim.readers.series.samples import interval_means, play, step_edges, warn
 from cosim.readers.series.spec import FileSeries, Series
 from cosim.readers.series.sunshine import check_against_sun, check_unit, is_sunshine
 from cosim.readers.series.table_samples import table_samples
@@ -22,6 +24,23 @@ class ResolvedSeries:
     values: NDArray[np.float64]
     description: str
     files: tuple[Path, ...] = ()
+    pieces: HeldValues | None = None
+    """With ticks, if the series changes within a step."""
+
+    def at_ticks(self, step: int, timeline: Timeline) -> NDArray[np.float64]:
+        """One mean for each tick of a step."""
+        if self.pieces is None:
+            return np.full(timeline.ticks, self.values[step])
+        ticks = np.arange(step * timeline.ticks, (step + 1) * timeline.ticks + 1)
+        return self.pieces.means(ticks * (timeline.step_microseconds // timeline.ticks))
+
+    @property
+    def fingerprint(self) -> bytes:
+        return self.values.tobytes() + (self.pieces.digest.encode() if self.pieces else b"")
+
+    def saved(self, folder: Path, subfolder: str) -> Any:
+        """As a scenario in `folder` states it without the file that it came from."""
+        return self.pieces.save(folder, subfolder) if self.pieces else self.values.tolist()
 
 
 def resolve_series(
@@ -41,6 +60,11 @@ def resolve_series(
             f"the list has {len(spec)} values for {timeline.steps} steps. Give one value a step, "
             "or lower `time.steps`."
         )
+    if len(spec) >= timeline.steps * timeline.ticks > 2 * wanted_steps:
+        warn(
+            f"a list of {len(spec):,} values is read as one a step, not one a tick. For one a "
+            "tick, give a file or a pandas Series with times."
+        )
     values = np.array(spec[:wanted_steps], dtype=float)
     return ResolvedSeries(values, f"list of {len(spec)} values, one a step; {_range(values)}")
 
@@ -49,13 +73,15 @@ def _resolve_file(
     spec: FileSeries, timeline: Timeline, lookahead_steps: int, folder: Path, sunshine: bool
 ) -> ResolvedSeries:
     path = spec.path(folder)
+    if path.name.endswith(ENDING):
+        return _resolve_stored(path, spec, timeline, lookahead_steps)
     if spec.is_file and (year := load_weather(path, spec.encoding)):
         samples = weather_samples(path, year, spec, timeline, lookahead_steps)
     else:
         samples, spec = table_samples(path, spec, timeline, lookahead_steps)
-    means, coverage = step_means(samples, spec, timeline, lookahead_steps)
+    starts, unscaled, edges, coverage = play(samples, spec, timeline, lookahead_steps)
     with np.errstate(over="ignore"):
-        values = means * spec.scale + spec.offset
+        values = interval_means(starts, unscaled, edges) * spec.scale + spec.offset
     if not np.isfinite(values).all():
         raise InputError(f"{path}: the scaled values overflow. Lower `scale`.")
     reading = f"read as {samples.reading}"
@@ -70,7 +96,28 @@ def _resolve_file(
     description = (
         f"{path.name}, {samples.source}: {coverage}; {reading}; {played}; {_range(values)}"
     )
-    return ResolvedSeries(values, description, (path.resolve(),) if spec.is_file else ())
+    files = (path.resolve(),) if spec.is_file else ()
+    if not timeline.ticks:
+        return ResolvedSeries(values, description, files)
+    pieces = HeldValues.of(starts, unscaled, int(edges[-1]), spec.scale, spec.offset)
+    return ResolvedSeries(values, description, files, _if_finer(pieces, timeline))
+
+
+def _resolve_stored(
+    path: Path, spec: FileSeries, timeline: Timeline, lookahead_steps: int
+) -> ResolvedSeries:
+    pieces = HeldValues.read(path, spec.scale, spec.offset)
+    edges = step_edges(0, timeline, timeline.steps + lookahead_steps)
+    if len(edges := edges[edges <= pieces.edges[-1]]) <= timeline.steps:
+        raise InputError(f"{path}: covers only {len(edges) - 1} steps. Lower `time.steps`.")
+    values = pieces.means(edges)
+    description = f"{path.name}, as a run stored it; {_range(values)}"
+    return ResolvedSeries(values, description, (path.resolve(),), _if_finer(pieces, timeline))
+
+
+def _if_finer(pieces: HeldValues, timeline: Timeline) -> HeldValues | None:
+    is_finer = timeline.ticks and (pieces.edges % timeline.step_microseconds).any()
+    return pieces if is_finer else None
 
 
 def _range(values: NDArray[np.float64]) -> str:

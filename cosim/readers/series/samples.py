@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -101,10 +102,18 @@ def step_edges(origin: int, timeline: Timeline, steps: int) -> Times:
     return origin + np.arange(steps + 1) * (timeline.step // pd.Timedelta(microseconds=1))
 
 
-def step_means(
-    samples: Samples, spec: FileSeries, timeline: Timeline, lookahead_steps: int
-) -> tuple[Values, str]:
-    """One mean a step as far as the data reach, and the span and step of the data in words."""
+class Played(NamedTuple):
+    """Values that hold from their starts on, without a gap. Times count from the run's start."""
+
+    starts: Times
+    values: Values
+    step_edges: Times
+    """As far as the data reach."""
+    coverage: str
+    """The span and step of the data, in words."""
+
+
+def play(samples: Samples, spec: FileSeries, timeline: Timeline, lookahead_steps: int) -> Played:
     edges = step_edges(samples.origin, timeline, timeline.steps + lookahead_steps)
     intervals, step = _intervals(samples, spec, edges)
     blanks, intervals = (intervals[np.isnan(intervals.values) == blank] for blank in (True, False))
@@ -125,7 +134,8 @@ def step_means(
         problem = f"{code:g} was read as a value. If it marks a gap, set `missing = [{code:g}]`."
         warn(samples.about(used.rows[coded][0], problem))
     starts, values = _filled(samples, spec, used, step)
-    return _means(starts, values, edges), f"{samples.span or span}, every {duration_name(step)}"
+    coverage = f"{samples.span or span}, every {duration_name(step)}"
+    return Played(starts - samples.origin, values, edges - samples.origin, coverage)
 
 
 def _intervals(samples: Samples, spec: FileSeries, edges: Times) -> tuple[_Intervals, int]:
@@ -258,7 +268,7 @@ def _filled(
     return np.insert(data.starts, left + 1, starts), np.insert(data.values, left + 1, values)
 
 
-def _means(starts: Times, values: Values, edges: Times) -> Values:
+def interval_means(starts: Times, values: Values, edges: Times) -> Values:
     # With runs of equal values merged, the same signal at any step gives the same bits.
     changes = np.append(True, values[1:] != values[:-1])
     starts, values = starts[changes], values[changes]

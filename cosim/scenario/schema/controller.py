@@ -35,6 +35,13 @@ class ControllerSection(Section):
     """Series of your own, by name, for your `method` or for `extend`."""
     reactive: bool = False
     """Also offer a range of reactive import, which holds together with any kW in the interval."""
+    feedback: bool = False
+    """With ticks: correct the set-points by the substation's meter."""
+    feedback_gain: float = Field(0.8, gt=0, le=1)
+    """The share of the meter's unexplained error that `feedback` takes up at each tick."""
+    tracker: Code | None = None
+    """With ticks: a [tracker of your own](regulation.md#a-tracker-of-your-own), as
+    `tracker.py:name`."""
     horizon_steps: int = Field(12, ge=1, le=MAX_HORIZON_STEPS)
     """How far each plan looks: the paper's Tp."""
     horizon_hours: float | None = Field(None, gt=0)

@@ -32,6 +32,23 @@ class TimeSection(Section):
     """The length of a step."""
     steps: int = Field(27, ge=1, le=MAX_STEPS)
     """How many steps to run."""
+    tick_seconds: float | None = Field(None, ge=0.1)
+    """Commands and power flows at this rate [within each step](regulation.md). It must divide the
+    step."""
+
+    @property
+    def ticks(self) -> int:
+        """In a step."""
+        return round(60 * self.step_minutes / self.tick_seconds) if self.tick_seconds else 0
+
+    @model_validator(mode="after")
+    def _check_tick(self) -> Self:
+        if self.tick_seconds:
+            step_us, tick_us = round(self.step_minutes * 60e6), round(self.tick_seconds * 1e6)
+            if step_us % tick_us:
+                problem = f"must divide the step of {step_us / 1e6:g} seconds, and "
+                raise key_error("tick_seconds", f"{problem}{self.tick_seconds:g} does not.")
+        return self
 
     @field_validator("start", mode="before")
     @classmethod
@@ -97,6 +114,8 @@ class MeasurementSection(Section):
     """The standard deviation of a battery's or vehicle's measured state of charge."""
     temperature_error_c: float = Field(default=0.0, ge=0, le=10)
     """The standard deviation of a building's measured temperature."""
+    meter_error_kw: float = Field(default=0.0, ge=0, le=1e7)
+    """With ticks: the standard deviation of the import that the tracker reads."""
     delay_steps: int = Field(default=0, ge=0, le=MAX_HORIZON_STEPS)
     """The devices' states reach the controller this late."""
 

@@ -12,8 +12,8 @@ from cosim.verification.replay.circuit import PlainCircuit
 _FLAT = "daily=verify_flat yearly=verify_flat"
 
 
-def at_step(series: float | list[float], step: int) -> float:
-    return series[step] if isinstance(series, list) else series
+def at_step(series: Any, step: int) -> float:
+    return float(series if isinstance(series, int | float) else series[step])
 
 
 class Conditions:

@@ -34,9 +34,7 @@ class Deviation(NamedTuple):
         return self.fails, np.inf if np.isnan(self.amount) else self.amount
 
 
-def figures(
-    row: Mapping[str, Any], recorded_pu: Floats, idle: Measured, now: Measured, ports: list[str]
-) -> Iterator[Deviation]:
+def figures(row: Mapping[str, Any], idle: Measured, now: Measured) -> Iterator[Deviation]:
     """A column that the folder lacks is passed over. One that is blank fails."""
     kw = FLOOR_KW + REPORT_SHARE * max(abs(now.import_kva), abs(idle.import_kva))
     most = {kind: values.max(initial=0) for kind, values in now.values.items()}
@@ -58,12 +56,23 @@ def figures(
     ):
         if column in row:
             yield Deviation(column, abs(row[column] - found), allowed, unit)
-    yield _worst(
-        "each voltage", np.abs(recorded_pu - now.values["voltage"]), REPORT_PU, "pu", ports
-    )
 
 
-def promises(
+def each_voltage(recorded_pu: Floats, found_pu: Floats, ports: list[str]) -> Deviation:
+    return _worst("each voltage", np.abs(recorded_pu - found_pu), REPORT_PU, "pu", ports)
+
+
+def commands(row: Mapping[str, Any], now: Measured) -> Iterator[Deviation]:
+    kw = max(FLOOR_KW, DELIVERY_SHARE * (row["upper_kw"] - row["lower_kw"]))
+    for unit, found in (("kw", now.import_kva.real), ("kvar", now.import_kva.imag)):
+        command, shown = row.get(f"command_{unit}", np.nan), unit.replace("kw", "kW")
+        if unit == "kw" or not np.isnan(command):
+            outside = np.max([row[f"lower_{unit}"] - command, command - row[f"upper_{unit}"], 0])
+            yield Deviation(f"command_{unit} outside its interval", outside, FLOOR_KW, shown)
+            yield Deviation(f"command_{unit} missed", abs(found - command), kw, shown)
+
+
+def limits(
     row: Mapping[str, Any],
     stated: Mapping[str, Any],
     idle: Measured,
@@ -72,12 +81,6 @@ def promises(
 ) -> Iterator[Deviation]:
     """`stated` is the scenario's `[feeder]` table."""
     kw = max(FLOOR_KW, DELIVERY_SHARE * (row["upper_kw"] - row["lower_kw"]))
-    for unit, found in (("kw", now.import_kva.real), ("kvar", now.import_kva.imag)):
-        command, shown = row.get(f"command_{unit}", np.nan), unit.replace("kw", "kW")
-        if unit == "kw" or not np.isnan(command):
-            outside = np.max([row[f"lower_{unit}"] - command, command - row[f"upper_{unit}"], 0])
-            yield Deviation(f"command_{unit} outside its interval", outside, FLOOR_KW, shown)
-            yield Deviation(f"command_{unit} missed", abs(found - command), kw, shown)
     for key, sign in (("max_import_kw", 1), ("max_export_kw", -1)):
         if key in stated:
             beyond = sign * now.import_kva.real - at_step(stated[key], row["step"])

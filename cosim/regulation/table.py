@@ -1,0 +1,143 @@
+"""The controller's table for a step: a path through the plan's trajectories, solved in AC.
+
+It is Proposition 1 as a control law. The table depends on no command that is yet to come.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from cosim.arrays import Complexes, Floats, sums_by
+from cosim.control.disaggregation import Dispatch, Order
+from cosim.control.offering import Commitment
+from cosim.control.reactive import corner_shares
+from cosim.devices.fleet import Fleet
+from cosim.devices.pv import Arrays
+from cosim.grid.watch import Reading
+from cosim.messages import Command, TickOrders, TrackingTable
+from cosim.optimize.grid_model import VERIFIED_PU, GridModel, PowerFlowCheck
+from cosim.scenario.resolved import Scenario
+from cosim.transmission.policies import signal_centre_kw
+
+SHARES = np.linspace(0, 1, 9)  # of the way from the base to each bound
+PULLS = [0.0, 0.5, 1.0]  # of the base towards the segment, until the limits hold along the path
+_RISE_KW = 1e-6
+
+
+class CheckedRow(NamedTuple):
+    kva: Complexes
+    check: PowerFlowCheck
+
+    @property
+    def import_kw(self) -> float:
+        return self.check.reading.import_kw
+
+
+def tick_orders(
+    scenario: Scenario, grid_model: GridModel, made: Commitment, step: int, command: Command
+) -> tuple[TickOrders, Dispatch]:
+    """The table with the step's commands, and the mean dispatch that the controller expects."""
+    offset = step - command.step
+    command_kw = np.full(scenario.timeline.ticks, command.import_kw[offset])
+    if command.tick_kw is not None:
+        command_kw = command.tick_kw[offset]
+    kvar = None if command.import_kvar is None else float(command.import_kvar[offset])
+    paths = _Paths(grid_model, scenario.fleet, made, offset)
+    rows = paths.through_the_base(command) if kvar is None else paths.across_the_box(kvar)
+    kva = np.array([row.kva for row in rows])
+    table = TrackingTable(np.array([row.import_kw for row in rows]), kva.real, kva.imag)
+    weights = np.array(
+        [np.interp(command_kw, table.import_kw, u).mean() for u in np.eye(len(rows))]
+    )
+    predicted = _mean(weights, [row.check.reading for row in rows])
+    linear = _mean(weights, made.grids[offset].model.predict(kva))
+    centre_kw = float(signal_centre_kw(scenario, made.offer)[offset])
+    orders = TickOrders(table, command_kw, centre_kw, kvar)
+    return orders, Dispatch(weights @ kva, predicted, linear, set())
+
+
+def _mean(weights: Floats, readings: list[Reading]) -> Reading:
+    """Of the currents' magnitudes, as the plant records them."""
+    parts = zip(*(vars(reading).values() for reading in readings), strict=True)
+    voltage_pu, phasors, kw, kvar = (np.array(part) for part in parts)
+    return Reading(weights @ voltage_pu, weights @ np.abs(phasors), weights @ kw, weights @ kvar)
+
+
+class _Paths:
+    def __init__(self, grid_model: GridModel, fleet: Fleet, made: Commitment, offset: int) -> None:
+        self._grid_model, self._fleet, self._made = grid_model, fleet, made
+        self._offset, self._grid = offset, made.promise.grids[offset]
+
+    def _row(self, kva: Complexes) -> CheckedRow:
+        return CheckedRow(kva, self._grid_model.evaluate(self._grid, kva))
+
+    def through_the_base(self, command: Command) -> list[CheckedRow]:
+        """The plan has checked the base and the segment between the bounds, but not these legs."""
+        made, planned = self._made, self._made.promise.kva[:, self._offset]
+        low, high = sorted(map(self._row, planned[[0, -1]]), key=lambda row: row.import_kw)
+        base, pulls = planned[1], PULLS
+        at_base = Order(made, self._offset, command.import_kw[:, None]).is_base
+        if at_base and command.tick_kw is None:
+            pulls = PULLS[:1]
+        elif len(made.grids) > 1:
+            base = _between_the_bounds(self._fleet, planned)
+            pulls = PULLS[-1:] if made.user_terms and (base != planned[1]).any() else PULLS
+        share = np.interp(self._row(base).import_kw, (low.import_kw, high.import_kw), (0, 1))
+        on_segment, paths = low.kva + share * (high.kva - low.kva), []
+        for pull in pulls:
+            middle = self._row(base + pull * (on_segment - base))
+            down, up = (list(self._leg(middle, end, way)) for end, way in ((low, -1), (high, 1)))
+            paths.append([*down[::-1], middle, *up])
+            if _excess_pu(paths[-1]) <= VERIFIED_PU:
+                break
+        return min(paths, key=_excess_pu)
+
+    def _leg(self, start: CheckedRow, end: CheckedRow, way: int) -> Iterator[CheckedRow]:
+        """The rows that take the import further this way. Losses can turn it back."""
+        reached_kw = start.import_kw
+        for share in SHARES[1:]:
+            row = end if share == 1 else self._row(start.kva + share * (end.kva - start.kva))
+            if way * (row.import_kw - reached_kw) > _RISE_KW:
+                reached_kw = row.import_kw
+                yield row
+
+    def across_the_box(self, kvar: float) -> list[CheckedRow]:
+        """From one side of the box to the other, at the kvar that is commanded for the step."""
+        assert self._made.box
+        corners = self._made.box.kva[:, self._offset]
+
+        def mix(reactive: float, active: float) -> CheckedRow:
+            return self._row(np.array(corner_shares(active, reactive)) @ corners)
+
+        def miss_kvar(reactive: float, active: float) -> float:
+            return mix(reactive, active).check.reading.import_kvar - kvar
+
+        rows: list[CheckedRow] = []
+        for active in np.linspace(0, 1, 2 * len(SHARES) - 1):
+            misses = [miss_kvar(side, active) for side in (0, 1)]
+            reactive = float(np.abs(misses).argmin())
+            if misses[0] * misses[1] < 0:
+                reactive = brentq(miss_kvar, 0, 1, args=(active,), xtol=1e-5)
+            row = mix(reactive, active)
+            if not rows or row.import_kw > rows[-1].import_kw + _RISE_KW:
+                rows.append(row)
+        return rows
+
+
+def _excess_pu(rows: list[CheckedRow]) -> float:
+    return max(row.check.excess_pu for row in rows)
+
+
+def _between_the_bounds(fleet: Fleet, planned: Complexes) -> Complexes:
+    """The base, with each device that lies beyond a bound on that bound.
+
+    Over several steps, only a state that stays between the bounds' states is safe. PV has none.
+    """
+    device = np.repeat(np.arange(len(fleet.devices)), [len(d.ports) for d in fleet.devices])
+    has_state = np.array([not issubclass(fleet.kinds[d.kind], Arrays) for d in fleet.devices])
+    totals_kw: Floats = np.array([sums_by(device, kva.real) for kva in planned])
+    above = has_state & (totals_kw[1] > totals_kw[0])
+    below = has_state & (totals_kw[1] < totals_kw[2])
+    return np.select([above[device], below[device]], [planned[0], planned[2]], planned[1])
