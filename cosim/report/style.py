@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 from numpy.typing import ArrayLike, NDArray
-from plotly.subplots import make_subplots
 
+from cosim.report.sketch import Sketch, is_sketching
 from cosim.report.thinning import MAX_POINTS, extremes, run_starts
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -35,8 +35,8 @@ _AXIS = {
     "separatethousands": True,
     "title": {"standoff": 8, "font": {"size": 13}},
 }
-_TEMPLATE = go.layout.Template(
-    layout={
+_TEMPLATE = {
+    "layout": {
         "font": {"family": "Segoe UI, Helvetica, Arial, sans-serif", "size": 12, "color": INK},
         "colorway": PALETTE,
         "paper_bgcolor": "white",
@@ -47,7 +47,7 @@ _TEMPLATE = go.layout.Template(
         "xaxis": _AXIS | {"showline": True, "ticks": "outside", "tickcolor": "#C5CBD3"},
         "yaxis": _AXIS | {"hoverformat": ",.6~g", "ticklabelstandoff": 4},
     }
-)
+}
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "%": "&#37;", "$": "&#36;"})
 
 
@@ -110,13 +110,16 @@ def new_figure(x_title: str, *y_titles: str, height: int | None = None) -> go.Fi
     """A panel for each y title, one above another on a shared x axis. Titles end in a (unit)."""
     rows = len(y_titles)
     height = height or 200 + 170 * rows
-    figure = go.Figure(layout={"template": _TEMPLATE, "height": height})
-    make_subplots(rows, 1, shared_xaxes=True, vertical_spacing=32 / height, figure=figure)
-    for row, title in enumerate(y_titles, start=1):  # `update_yaxes` would search all of them
-        figure.layout[f"yaxis{row}"].title.text = title
+    layout = {"template": _TEMPLATE, "height": height}
+    if is_sketching.get():
+        figure = Sketch(rows, 32 / height, layout)
+    else:
+        figure = go.Figure(layout=layout)
+        figure.set_subplots(rows, 1, shared_xaxes=True, vertical_spacing=32 / height)
     lines = (part for line in x_title.split("<br>") for part in _TITLE_LINES.wrap(line))
-    figure.layout[f"xaxis{rows}"].title.text = "<br>".join(lines)
-    return figure
+    ends = ["", *range(2, rows + 1)]
+    titles = {f"yaxis{end}_title_text": title for end, title in zip(ends, y_titles, strict=True)}
+    return figure.update_layout(**titles, **{f"xaxis{ends[-1]}_title_text": "<br>".join(lines)})
 
 
 def add_steps(
@@ -147,7 +150,7 @@ def add_steps(
         col=1,
         **_in_legend(figure, name) | trace,
     )
-    figure.layout.hovermode = "x unified"
+    figure.update_layout(hovermode="x unified")
 
 
 def add_band(
@@ -232,7 +235,7 @@ def add_slider(
     ]
     unlabelled = {"font": {"color": "rgba(0,0,0,0)"}, "ticklen": 0, "minorticklen": 0}
     look = unlabelled | {"currentvalue": {"font": {"color": INK}}, "pad": {"t": 55}}
-    figure.layout.sliders = [{"steps": steps, "active": active, **look}]
+    figure.update_layout(sliders=[{"steps": steps, "active": active, **look}])
 
 
 def _in_legend(figure: go.Figure, name: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Finds a study's charts, and writes its report."""
 
+from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -20,8 +21,11 @@ def up_to_date(results: Stored) -> Stored:
 def write_report(results: Stored) -> Path:
     """Write `report.html` in the result folder, and return its path."""
     from cosim.report.rendering import render_page
+    from cosim.report.sketch import sketching
 
-    text = render_page(charts_of(results).page(up_to_date(results)), results.summary)
+    with sketching() if isinstance(results, StoredRun) else nullcontext():
+        page = charts_of(results).page(up_to_date(results))
+    text = render_page(page, results.summary)
     path = results._folder.claim("report.html")
     path.write_text(text, encoding="utf-8", newline="\n")
     return path
