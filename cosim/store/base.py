@@ -14,11 +14,13 @@ from cosim.store.cells import read_csv
 from cosim.store.folder import FORMAT, REVISION, SUMMARY, ResultFolder
 
 STUDIES = ("run", "flex", "validate", "sweep", "compare")
+_KEPT_BYTES = 1 << 22
 
 
 class Stored:
     def __init__(self, folder: ResultFolder) -> None:
         self._folder = folder  # keeps a temporary folder alive
+        self._parsed: dict[str, tuple[bytes, pd.DataFrame]] = {}
 
     @property
     def folder(self) -> Path:
@@ -69,7 +71,13 @@ class Stored:
     def _read(self, name: str) -> pd.DataFrame:
         if (path := self.folder / f"{name}.parquet").is_file():
             return pd.read_parquet(path)
-        return read_csv((self.folder / f"{name}.csv").read_bytes())
+        content = (self.folder / f"{name}.csv").read_bytes()
+        if len(content) > _KEPT_BYTES:
+            return read_csv(content)
+        # A report asks for the same small tables in each chart of each feeder.
+        if name not in self._parsed or self._parsed[name][0] != content:
+            self._parsed[name] = content, read_csv(content)
+        return self._parsed[name][1].copy()
 
 
 def figures_of(summary: Mapping[str, Any]) -> dict[str, Any]:

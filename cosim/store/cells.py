@@ -27,7 +27,8 @@ def read_csv(content: bytes) -> pd.DataFrame:
         na_values=[""],
         **_EXACT_FLOATS,
     )
-    for column in table.select_dtypes(exclude=["number", "bool"]):
-        if table[column].astype(str).str.startswith("'").any():
-            table[column] = table[column].str.removeprefix("'")
+    if b"'" in content:
+        for column in table.select_dtypes(exclude=["number", "bool"]):
+            if table[column].astype(str).str.startswith("'").any():
+                table[column] = table[column].str.removeprefix("'")
     return table

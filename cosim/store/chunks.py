@@ -50,6 +50,8 @@ class Reduction:
     def result(self) -> pd.DataFrame:
         if not self._parts:
             return pd.DataFrame(columns=[*self._keys, *self._figures])
+        if len(self._parts) == 1:
+            return self._parts[0]
         again = {
             name: (name, how.replace("count", "sum")) for name, (_, how) in self._figures.items()
         }
