@@ -1,5 +1,12 @@
 """The base of every table in a scenario file."""
 
+import ast
+import inspect
+import textwrap
+from contextlib import suppress
+from copy import copy
+from functools import cache
+from itertools import pairwise
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, model_validator
@@ -17,9 +24,7 @@ def key_error(key: str, problem: str) -> PydanticCustomError:
 class Section(BaseModel):
     """Frozen, finite, and closed to unknown keys. A docstring under a key documents it."""
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
-    )
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
@@ -31,9 +36,33 @@ class Section(BaseModel):
                 raise key_error(key, f"unknown key.{hint}")
             annotation = fields[key].annotation
             if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
-                example = _example(fields[key])
+                example = _example(documented_fields(cls)[key])
                 raise key_error(key, f"is no switch, so it cannot be {shown(value)}.{example}")
         return table
+
+
+def documented_fields(model: type[BaseModel]) -> dict[str, FieldInfo]:
+    """With each key's docstring as its description.
+
+    pydantic's `use_attribute_docstrings` would search the source of every table at each start.
+    """
+    fields = {key: copy(field) for key, field in model.model_fields.items()}
+    for key, field in fields.items():
+        owner = next(one for one in model.__mro__ if key in inspect.get_annotations(one))
+        field.description = field.description or _docstrings(owner).get(key)
+    return fields
+
+
+@cache
+def _docstrings(owner: type) -> dict[str, str]:
+    found = {}
+    with suppress(OSError, TypeError):  # a user's class may have no source
+        (definition,) = ast.parse(textwrap.dedent(inspect.getsource(owner))).body
+        for pair in pairwise(getattr(definition, "body", ())):
+            match pair:
+                case ast.AnnAssign(target=ast.Name(key)), ast.Expr(ast.Constant(str(text))):
+                    found[key] = inspect.cleandoc(text)
+    return found
 
 
 def _example(field: FieldInfo) -> str:

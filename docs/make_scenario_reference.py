@@ -21,6 +21,7 @@ from cosim.scenario.schema.formats import EVERY_DEVICE, FORMAT, defaults_of
 from cosim.scenario.schema.operator import MAX_BUSES
 from cosim.scenario.schema.settings import Settings
 from cosim.scenario.schema.system import MAX_FEEDERS, SHARED_TABLES, SystemSettings
+from cosim.section import documented_fields
 
 PAGE = Path(__file__).with_name("scenario.md")
 INTRODUCTION = f"""\
@@ -134,21 +135,25 @@ def section(
             model, listed = found
             heading = f"`[[{prefix}{key}]]`" if listed else f"`[{prefix}{key}]`"
             yield from section(
-                heading, model.model_fields, field.description or "", f"{prefix}{key}."
+                heading, documented_fields(model), field.description or "", f"{prefix}{key}."
             )
 
 
 def reference() -> str:
-    shared = DeviceSpec.model_fields
-    lines = [INTRODUCTION.rstrip(), *section("Top level", Settings.model_fields)]
+    shared = documented_fields(DeviceSpec)
+    lines = [INTRODUCTION.rstrip(), *section("Top level", documented_fields(Settings))]
     lines += section("Every device", shared, "These keys go with each kind below.")
     for name, kind in KINDS.items():
-        own = {key: field for key, field in kind.spec.model_fields.items() if key not in shared}
+        own = {
+            key: field for key, field in documented_fields(kind.spec).items() if key not in shared
+        }
         needs = " ".join(f"Needs `weather.{key}`." for key in kind.weather)
         lines += section(f"`[[{name}]]`", own, needs)
-    lines += section("A series from a file", FileSeries.model_fields, "See [Series](series.md).")
+    lines += section(
+        "A series from a file", documented_fields(FileSeries), "See [Series](series.md)."
+    )
     system = {
-        k: field for k, field in SystemSettings.model_fields.items() if k not in SHARED_TABLES
+        k: field for k, field in documented_fields(SystemSettings).items() if k not in SHARED_TABLES
     }
     tables = ", ".join(f"`[{name}]`" for name in SHARED_TABLES)
     about = f"A file with `[[feeders]]` has these keys, and {tables} as above."

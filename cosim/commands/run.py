@@ -2,6 +2,8 @@
 
 import gc
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from cosim.commands.arguments import add_output, add_scenario, output_of, print_results, scenario_of
 from cosim.supervisor import is_supervised
@@ -14,10 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace) -> None:
-    from cosim.studies.run import run
-
-    if is_supervised():  # spares each search for garbage, and the last, the libraries' objects
-        gc.freeze()
+    with _importing():
+        from cosim.studies.run import run
     out = output_of(arguments)
     results = run(
         scenario_of(arguments),
@@ -27,3 +27,17 @@ def execute(arguments: Namespace) -> None:
         progress=not arguments.quiet,
     )
     print_results(results, out)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """In a process of our own, no search for garbage need ever visit the libraries' objects."""
+    if not is_supervised():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.optimize import linear_sum_assignment
 
 from cosim.arrays import Flags
@@ -71,6 +70,8 @@ def _numbers(network: Network, nodes: Sequence[int] | np.ndarray) -> list[int]:
 
 def loop_closer(network: Network, elements: Sequence[Primitive]) -> PhaseLink | None:
     """A conductor that closes a loop, or joins two sources. Neutrals do not count."""
+    from scipy.cluster.hierarchy import DisjointSet  # slow to import, and seldom needed
+
     joined = DisjointSet([GROUND, *range(len(network.node_names))])
     for node in np.unique(network.source_admittance.nonzero()[0]).tolist():
         joined.merge(GROUND, node)

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import interp1d
 
 from cosim.arrays import Floats
 from cosim.grid.network import Port
@@ -63,6 +62,8 @@ class ModelResources:
     def _on_curve(self, name: str, at: Floats | float) -> Floats | float:
         if not name:
             return 1.0
+        from scipy.interpolate import interp1d  # slow to import, and few models have a curve
+
         curve = self._dss.XYCurves
         curve.Name(name)
         x, y = curve.XArray(), curve.YArray()
