@@ -1,6 +1,7 @@
 """The MPC controller: aggregate (EPA), take the command, disaggregate (PD)."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cosim.control.offering import Commitment, make_offer
 from cosim.control.optimum import optimal_course, whole_run_answers
 from cosim.control.planning import Planner, with_agreed_base
 from cosim.control.scheduling import Answers, answers_for
+from cosim.control.worth import Decided, Valuer
 from cosim.errors import InputError
 from cosim.messages import (
     Agreement,
@@ -57,6 +59,8 @@ class Controller:
         self._margins, self._disaggregator = Margins(self._known), Disaggregator(self._known)
         self.commitment: Commitment | None = None
         self.dispatch: Dispatch | None = None
+        self._order: Order | None = None
+        self._valuer = Valuer(self._known)
         self._course: Course | None = None
         """What it follows where it makes no offers."""
         self._answers: Answers | None = None
@@ -112,17 +116,22 @@ class Controller:
             )
         if not np.isfinite(parts).all():
             raise InputError(f"the command must be finite numbers of kW, not {command.import_kw}.")
-        self.dispatch = self._disaggregator.dispatch(Order(made, offset, np.array(parts, float).T))
+        self._order = Order(made, offset, np.array(parts, float).T)
+        self.dispatch = self._disaggregator.dispatch(self._order)
         return Injections(self.dispatch.kva.real.copy(), self.dispatch.kva.imag.copy())
 
     def _report(self) -> Report:
         """Of the step last dispatched."""
         assert self.dispatch and self._known.measured
+        known, step, dispatch = self._known, self._known.measured.step, self.dispatch
         if self._course:
-            return course_account(self._known, self._course, self.dispatch)
-        assert self.commitment
-        slices = self._known.scenario.fleet.port_slices
-        return account(self._known.measured.step, self.commitment, self.dispatch, slices)
+            report = course_account(known, self._course, dispatch)
+            decided = Decided.of_course(self._course, dispatch, step)
+        else:
+            assert self._order
+            report = account(step, self._order.made, dispatch, known.scenario.fleet.port_slices)
+            decided = Decided.of_order(self._order, dispatch, known.settings.operator)
+        return replace(report, tables=report.tables | self._valuer.tables(decided))
 
     @timed("control logic")
     def _answer(self, prices: Prices, trial: Trial) -> Schedules:

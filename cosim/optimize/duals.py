@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats, Indices, sums_by
+from cosim.arrays import Complexes, Flags, Floats, Indices, sums_by
 from cosim.grid.linear import along
 from cosim.optimize.network_rows import CheckPoint, LimitRows
 from cosim.optimize.terms import PortCost
@@ -42,9 +42,7 @@ class Duals:
     @cached_property
     def limits(self) -> ImposedLimits:
         starts = np.cumsum([0, *(len(block.bound) for block in self.border)])
-        spans = (
-            range(*starts[k : k + 2]) for k, b in enumerate(self.border) if b.labels is not None
-        )
+        spans = (range(*starts[k : k + 2]) for k, b in enumerate(self.border) if _holds_limits(b))
         points, numbers, rows, strongest = [], [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
         for kind, stride in (("line", 1), ("cone", 3)):
             own = [getattr(at, f"{kind}_numbers") for at in self.rows.values()]
@@ -79,17 +77,31 @@ class Duals:
         on_variables[:, self.p], on_variables[:, self.q] = gradients.real, gradients.imag
         return self.marginals.slopes(on_variables)[:, self.limits.rows] * self.limits.kw_per_pu
 
+    def other_costs(self, kva: Complexes, port_kva: Floats, is_inverter: Flags) -> Complexes:
+        """The slope of the objective at the solution `kva`, but for the devices and the limits."""
+        slope = self._market_slope.copy()
+        for cost in self.port_costs:
+            centre, linear, weight = cost.quadratic(port_kva, is_inverter)
+            away = kva - centre
+            slope += linear + 2 * (weight.real * away.real + 1j * weight.imag * away.imag)
+        return slope
+
     @cached_property
-    def market_slope(self) -> Complexes:
+    def _market_slope(self) -> Complexes:
         """The cost of each injection through every row of the border that is no limit."""
-        is_limit = [block.labels is not None for block in self.border]
+        is_limit = list(map(_holds_limits, self.border))
         duals = self.marginals.duals[~np.repeat(is_limit, [len(b.bound) for b in self.border])]
-        rows = stack_rows([block for block in self.border if block.labels is None])
+        rows = stack_rows([block for block in self.border if not _holds_limits(block)])
         slope = sums_by(rows.column, rows.value * duals[rows.row], self.variables)
         for pieces in rows.pieces:
             pushed = pieces.value * duals[pieces.row, None]
             slope += sums_by(pieces.columns[pieces.group].ravel(), pushed.ravel(), self.variables)
         return np.asarray(slope[self.p] + 1j * slope[self.q])
+
+
+def _holds_limits(block: Rows) -> bool:
+    """Only their rows are both dense in the injections and known again by a label."""
+    return bool(block.pieces) and block.labels is not None
 
 
 def outward_gradients(rows: LimitRows, kva: Complexes) -> dict[int, Complexes]:

@@ -51,14 +51,14 @@ def plot_map(results: StoredRun, feeder: str | None = None) -> go.Figure:
     crowded = len(buses) > _CROWDED_BUSES
     size = 4 if crowded else 9 if len(buses) > 30 else 14
 
-    figure = _frame(view, layout)
+    figure = map_frame(view, layout)
     x, y = layout.paths(branches)
     wires = {"color": "#A9B1BC", "width": 1 if crowded else 1.5}
     figure.add_scatter(x=x, y=y, mode="lines", line=wires, hoverinfo="skip", showlegend=False)
     binding = view.of(view.digest.binding)
     marks = _binding_marks(binding, layout, branches)
     figure.add_scatter(
-        **_at(marks),
+        **xy_of(marks),
         text=marks["text"].tolist(),
         showlegend=False,
         mode="markers",
@@ -72,14 +72,14 @@ def plot_map(results: StoredRun, feeder: str | None = None) -> go.Figure:
     )
     _add_devices(figure, view.of(results.table("devices")), layout, size + (3 if crowded else 7))
     figure.add_scatter(
-        **_at(layout.xy.iloc[:1]),
+        **xy_of(layout.xy.iloc[:1]),
         name="Source",
         mode="markers",
         marker={"symbol": "star-open", "size": size + 18, "color": INK},
         hoverinfo="name",
     )
     figure.add_scatter(
-        **_at(buses),
+        **xy_of(buses),
         text=[literal(bus) for bus in buses.index],
         name="Buses",
         showlegend=False,
@@ -120,7 +120,7 @@ def plot_map(results: StoredRun, feeder: str | None = None) -> go.Figure:
     return figure
 
 
-def _frame(view: View, layout: BusLayout) -> go.Figure:
+def map_frame(view: View, layout: BusLayout) -> go.Figure:
     titles = ("Branches from the source (count)", "Laterals (no scale)")
     if layout.geographic:
         titles = ("Bus x (the model's units)", "Bus y (the model's units)")
@@ -133,7 +133,7 @@ def _frame(view: View, layout: BusLayout) -> go.Figure:
     return figure.update_layout(hovermode="closest", margin_l=30, legend_itemsizing="constant")
 
 
-def _at(places: pd.DataFrame) -> dict[str, Any]:
+def xy_of(places: pd.DataFrame) -> dict[str, Any]:
     return {axis: places[axis].to_numpy() for axis in "xy"}
 
 
@@ -153,7 +153,7 @@ def _add_devices(figure: go.Figure, devices: pd.DataFrame, layout: BusLayout, si
     for place, (kind, rows) in enumerate(devices.groupby("kind", sort=False)):
         names = rows.groupby("bus", sort=False)["device"].agg(_listed)
         figure.add_scatter(
-            **_at(layout.xy.reindex(names.index)),
+            **xy_of(layout.xy.reindex(names.index)),
             text=names.tolist(),
             name=kind_label(kind),
             mode="markers",

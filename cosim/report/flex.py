@@ -26,6 +26,7 @@ from cosim.report.style import (
     new_figure,
     translucent,
 )
+from cosim.report.worth import worth_items
 from cosim.store.findings import Level, worst
 from cosim.store.flex import StoredFlex
 from cosim.wording import counted, number
@@ -212,6 +213,9 @@ def page(results: StoredFlex) -> Page:
     caption = "Injection is positive, so loads lie below zero. Less injection gives more import."
     devices = [Chart("kinds", "Each kind's two trajectories", caption, plot_kinds(results))]
     network: list[Chart | PageTable] = []
+    if "worth" in results.table_names:
+        caption = "What the relief would add to the area of the envelope, to first order."
+        network += worth_items(results.worth, "Worth (MWh)", caption)
     if len(results.binding):
         caption = f"Up to {MOST_PLACES} limits that bind most often. binding.csv lists them all."
         network.append(Chart("binding", "Which limits bind when", caption, plot_binding(results)))

@@ -7,7 +7,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
-from cosim.report import accounts, run_tables, system
+from cosim.report import accounts, run_tables, system, worth
 from cosim.report.accounts import plot_curtailment
 from cosim.report.content import Chart, Page, PageSection
 from cosim.report.convergence import convergence_figure
@@ -17,6 +17,7 @@ from cosim.report.horizon import plot_horizon
 from cosim.report.loadings import peak_loadings, plot_loadings
 from cosim.report.network import plot_errors, plot_reactive, plot_taps, plot_voltages
 from cosim.report.power import plot_import, plot_inputs, plot_interval, plot_kinds
+from cosim.report.price_map import plot_port_prices, priced_feeders
 from cosim.report.profile import plot_profile
 from cosim.report.states import plot_states
 from cosim.report.system import plot_dispatch, plot_prices, plot_signal, plot_value
@@ -167,8 +168,14 @@ def _network(results: StoredRun) -> PageSection:
         "nearest a limit. The darkest colours are at or past a limit. A halo marks a limit that "
         "bound the offered interval.",
     )
+    title, priced = "Prices inside the feeder", priced_feeders(results)
+    caption = (
+        "What one more MWh is worth at each bus with devices, as the mean of its ports. Point at "
+        "a bus for the parts that come from energy, losses and limits."
+    )
+    charts += _chart(results, plot_port_prices, title, caption, rows=priced)
     tables = [*run_tables.most_loaded(results), *run_tables.binding_limits(results)]
-    return PageSection("Network", [*charts, *tables])
+    return PageSection("Network", [*worth.run_items(results), *charts, *tables])
 
 
 def _solver(results: StoredRun) -> PageSection:

@@ -17,6 +17,7 @@ from cosim.report.view import (
     offered_nothing,
     steps_where,
 )
+from cosim.report.worth import dearest_sentence, worth_findings
 from cosim.status import DELIVERY_FLOOR_KW, DELIVERY_SHARE
 from cosim.store.findings import Finding, Level, worst
 from cosim.store.run import StoredRun
@@ -53,6 +54,7 @@ def verdict(results: StoredRun) -> Verdict:
         *_held_regulators(steps),
         *operator,
         *money_caveats(results),
+        *worth_findings(results),
         *_notes(results),
     ]
     text = f"{_worth(results)} {_outcome(results)}"
@@ -63,6 +65,7 @@ def verdict(results: StoredRun) -> Verdict:
             f" A regulator was held outside its band in {counted(held, 'step')}; "
             'feeder.controls = "live" lets it act.'
         )
+    text += dearest_sentence(results)
     if worst(finding.level for finding in operator) in ("warning", "bad"):
         text += " The operator's side had trouble; see below."
     level = worst(finding.level for finding in findings)

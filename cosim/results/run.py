@@ -20,6 +20,7 @@ class RunResults(StoredRun, Results):
     plot_taps = Plot()
     plot_errors = Plot()
     plot_map = Plot()
+    plot_port_prices = Plot()
     plot_convergence = Plot()
     plot_inputs = Plot()
     plot_dispatch = Plot()

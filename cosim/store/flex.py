@@ -11,6 +11,7 @@ from cosim.errors import InputError
 from cosim.store.base import Stored
 from cosim.store.findings import Finding, Level
 from cosim.store.limit_summary import overloads
+from cosim.store.worth import dearest, is_worth_naming, remarks
 from cosim.wording import counted, number
 
 _REPLAY_EXCESSES = {
@@ -21,6 +22,7 @@ _REPLAY_EXCESSES = {
     "replay_connection_excess_kw": "{:.2f} kW beyond the limits on import and export",
     "replay_miss_share": "import off by {:.2%} of the width",
 }
+_LEAST_MWH = 1e-6
 _SCHEDULES, _REGIONS = "Schedules: ", "P-Q regions: "
 _DRAWN = {_SCHEDULES: "drawn mixes", _REGIONS: "draws of a point on every step's edge"}
 
@@ -61,6 +63,13 @@ class StoredFlex(Stored):
     def binding(self) -> pd.DataFrame:
         """The network limits that are met with no room to spare."""
         return self.table("binding")
+
+    @cached_property
+    def worth(self) -> pd.DataFrame:
+        """The MWh that relieving each of those limits would add, the dearest first."""
+        if "worth" not in self.table_names:
+            raise InputError(f"{self.folder}: an older cosim wrote this, without it. Run it again.")
+        return self.table("worth")
 
     @cached_property
     def schedules(self) -> pd.DataFrame:
@@ -182,7 +191,9 @@ class StoredFlex(Stored):
             f"MWh of that; losses and voltage-dependent loads {'add' if losses >= 0 else 'take'} "
             f"{number(abs(losses))} MWh."
         ]
-        if len(self.binding):
+        if "worth" in self.table_names:
+            texts += self._on_worth()
+        elif len(self.binding):
             names = self.binding["limit"] + " at " + self.binding["place"].astype(str)
             steps = self.binding["step"].groupby(names).nunique()
             how_often = counted(int(steps.max()), "step")
@@ -202,6 +213,16 @@ class StoredFlex(Stored):
                 f"{facts['coordination']} took {counted(facts['iterations'], 'iteration')}."
             )
         return [("note", text) for text in texts]
+
+    def _on_worth(self) -> list[str]:
+        worth, texts = self.worth, remarks(self.worth)
+        if is_worth_naming(worth, _LEAST_MWH):
+            return [
+                dearest(worth, f"would add about {number(worth['worth'].iloc[0], 2)} MWh"),
+                *texts,
+            ]
+        is_free = len(worth) and worth["worth"].notna().all()
+        return ["Limits bind, but relieving any one of them adds nothing."] * bool(is_free) + texts
 
     def _on_guarantee(self) -> list[tuple[Level, str]]:
         found: list[tuple[Level, str]] = [

@@ -16,6 +16,7 @@ from cosim.store.accounts import DEVICE_STEPS, REPORTED, DeviceLedger
 from cosim.store.journal import Checkpoint, Columns, Journal
 from cosim.store.step_row import step_row
 from cosim.store.ticks import TICK_SETPOINTS, TICKS, tick_columns, tick_setpoints
+from cosim.store.worth import PORT_PRICES, with_prices
 
 Reports = Mapping[str, Mapping[str, Report]]
 """By feeder, then by participant."""
@@ -55,7 +56,10 @@ class Recorder:
                         joined[name] |= {k: np.array(v, np.float32) for k, v in columns.items()}
                     elif name == TICK_SETPOINTS:
                         parts.append((name, tick_setpoints(self._feeders[feeder], report.tables)))
-                    elif name not in (*REPORTED, TICKS):
+                    elif name == "setpoints":
+                        fleet = self._feeders[feeder].fleet
+                        parts.append((name, with_prices(columns, by_role.values(), fleet)))
+                    elif name not in (*REPORTED, TICKS, PORT_PRICES):
                         parts.append((name, columns))
             if feeder in self._feeders:
                 row = step_row(self._feeders[feeder], step, list(by_role.values()))

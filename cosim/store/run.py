@@ -25,6 +25,7 @@ from cosim.store.upgrade import (
     upgraded_table,
     with_distances,
 )
+from cosim.store.worth import RELIEFS, worth_of_run
 
 
 class StoredRun(Stored):
@@ -88,6 +89,22 @@ class StoredRun(Stored):
                 f"{self.folder}: this run has no accounts of its devices. Run it again."
             )
         return accounts(self._chunks(DEVICE_STEPS), self.table("devices"), self.steps, self.summary)
+
+    @cached_property
+    def worth(self) -> pd.DataFrame:
+        """What relieving each limit that bound would add to the benefit, the dearest first."""
+        if "worth" in self.table_names:
+            return self.table("worth")
+        if not self._has_worth:
+            raise InputError(
+                f"{self.folder}: an older cosim began this run, and priced no limit. Run it again."
+            )
+        reliefs = self.table(RELIEFS) if RELIEFS in self.table_names else pd.DataFrame()
+        return worth_of_run(reliefs, self.steps, self.summary)
+
+    @property
+    def _has_worth(self) -> bool:
+        return not self._is_older
 
     @property
     def _has_accounts(self) -> bool:

@@ -72,6 +72,8 @@ def run(
             finished = RunResults(folder)
             if finished._has_accounts:
                 folder.write_table("accounts.csv", finished.accounts)
+            if finished._has_worth:
+                folder.write_table("worth.csv", finished.worth)
             folder.write_summary("run", _final_summary(finished, system))
         discard_journal(folder)
         results = RunResults(folder)

@@ -156,6 +156,8 @@ class _Study:
         )
         for phase in (None, *self._phases):
             envelopes.append(maximizer.widest(phase))
+            if phase is None:
+                self.tables["worth.csv"] = self._tabler.worth(envelopes[0], central.port_kva)
             yield f"envelope {phase_label(envelopes[-1])}"
         self._describe(
             envelopes, Maximizer(scenario, period, central, further=outer).without_network()

@@ -11,11 +11,13 @@ from cosim.arrays import Complexes, Floats
 from cosim.flexibility.envelope import Envelope
 from cosim.flexibility.pq_region import PqRegion
 from cosim.flexibility.schedules import Menu
+from cosim.flexibility.worth import reliefs_by_step
 from cosim.grid.limits import describe_limit
 from cosim.optimize.period import PeriodModel, Reach
 from cosim.optimize.problem import LOWER, UPPER
 from cosim.plant.meters import extremes
 from cosim.scenario.resolved import Scenario
+from cosim.store.worth import worth_table
 
 _BINDING = ["step", "time", "trajectory", "limit", "place", "bound", "unit", "widened"]
 _REGIONS = ["step", "vertex", "p_kw", "q_kvar", "limit", "place", "status"]
@@ -114,6 +116,15 @@ class FlexTables:
             where = (step, self._times[step], (LOWER, UPPER)[trajectory], limit, place)
             rows.append((*where, bound, unit, widened))
         return pd.DataFrame(rows, columns=_BINDING)
+
+    def worth(self, envelope: Envelope, port_kva: Floats) -> pd.DataFrame:
+        by_step = enumerate(reliefs_by_step(self._scenario, self._period, envelope, port_kva))
+        rows = [
+            {"step": step} | dict(zip(columns, cells, strict=True))
+            for step, columns in by_step
+            for cells in zip(*columns.values(), strict=True)
+        ]
+        return worth_table(pd.DataFrame(rows))
 
     def controls(self) -> pd.DataFrame:
         positions = enumerate([grid.settings for grid in self._period.grids])

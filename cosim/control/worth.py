@@ -1,0 +1,362 @@
+"""What each limit costs in the step that was dispatched, and what a MWh is worth at each port.
+
+A plan's duals are in its own objective. That holds tie-breaks, counts losses on a tangent, and
+expects the base to be commanded. So they are corrected by how the plan *moves* with each limit.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim import status
+from cosim.arrays import Complexes, Floats
+from cosim.control.disaggregation import Dispatch, Order
+from cosim.control.economic import Course
+from cosim.control.knowledge import Knowledge
+from cosim.grid.linear import LinearModel, along
+from cosim.grid.opendss.engine import PowerFlowError
+from cosim.optimize.duals import outward_gradients
+from cosim.optimize.grid_model import VERIFIED_PU
+from cosim.optimize.network_rows import CheckPoint, limit_rows
+from cosim.optimize.problem import BASE, Problem
+from cosim.optimize.promise import Promise
+from cosim.optimize.relief import (
+    GAVE_WAY,
+    ReliefRows,
+    Reliefs,
+    has_price,
+    is_penalized,
+    why_no_duals,
+)
+from cosim.optimize.row_generation import LinearOptimum, PointModel
+from cosim.problems.import_terms import EnergyCost
+from cosim.problems.lasting_reserves import OrderedWhileHeld
+from cosim.scenario.schema.operator import OperatorSection
+
+FIGURES = ("saving", "lower_kw", "base_kw", "upper_kw")
+"""What a relief changes: the cost of energy and devices, and the offer, which earns the rest."""
+PRICE_DECIMALS = 4
+CORRECTED_PU = 1e-4  # a correction that moves a limit by less has taken nothing worth counting
+AGREED = 'operator.offers = "schedules" leaves the base to the operator'
+NO_POWER_FLOW = "the power flow has no solution"
+_UNSURE = {status.NETWORK_RELAXED, status.NARROWED}
+_BETWEEN_BOUNDS = ("lower", "upper", "uniform", "corners")
+
+
+@dataclass(frozen=True, eq=False)
+class Decided:
+    """A step, from its plan to its dispatch."""
+
+    problem: Problem
+    costed: LinearOptimum
+    offset: int
+    """The step's place in the plan."""
+    promise: Promise
+    promised_step: int
+    """And in the promise."""
+    shares: Floats
+    """How the command follows each trajectory."""
+    dispatch: Dispatch
+    is_agreed: bool = False
+
+    @classmethod
+    def of_order(cls, order: Order, dispatch: Dispatch, operator: OperatorSection) -> "Decided":
+        (problem, optimum, _), offset = order.made.plan, order.offset
+        made, shares = order.made, _command_shares(order, operator)
+        return cls(
+            problem, optimum, offset, made.promise, offset, shares, dispatch, made.base_is_agreed
+        )
+
+    @classmethod
+    def of_course(cls, course: Course, dispatch: Dispatch, step: int) -> "Decided":
+        assert dispatch.promise
+        problem, costed = course.plan.problem, course.costed or course.plan.optimum
+        offset = step - course.first_step
+        return cls(problem, costed, offset, dispatch.promise, 0, np.ones(1), dispatch)
+
+    @property
+    def binding(self) -> list[int]:
+        return [number for _, step, number in self.promise.binding if step == self.promised_step]
+
+
+class Valuer:
+    def __init__(self, known: Knowledge) -> None:
+        self._known, self._reliefs = known, Reliefs(known.scenario, known.grid_model.feeder)
+
+    def tables(self, decided: Decided) -> dict[str, dict[str, list[Any]]]:
+        """`reliefs`, and `port_prices` as far as they are known."""
+        known, rows = self._known, ReliefRows(self._reliefs, FIGURES)
+        if decided.is_agreed:
+            return {"reliefs": rows.table(decided.binding, AGREED)}
+        if not (tangent := self._tangent(decided.dispatch)):
+            return {"reliefs": rows.table(decided.binding, NO_POWER_FLOW)}
+        margin, reason = (
+            _Margin(known, self._reliefs, decided, tangent),
+            why_no_duals(known.scenario),
+        )
+        if decided.costed.gave_way or _UNSURE & decided.promise.flags[decided.promised_step]:
+            reason = reason or GAVE_WAY
+        elif not reason and is_penalized(decided.costed, decided.problem):
+            reason = GAVE_WAY
+        elif not decided.binding and reason:
+            return {"port_prices": margin.prices(np.zeros(len(decided.dispatch.kva)))}
+        of_limits = None if reason else margin.of_limits(rows)
+        return {
+            "reliefs": rows.table(decided.binding, reason),
+            "port_prices": margin.prices(of_limits),
+        }
+
+    def _tangent(self, dispatch: Dispatch) -> LinearModel | None:
+        """Of the power flow at the dispatch: the losses are paid for whatever the method."""
+        grid_model, measured = self._known.grid_model, self._known.measured
+        assert dispatch.model and measured
+        if grid_model.is_ac:
+            return dispatch.model
+        try:
+            point = grid_model.feeder.solve(
+                measured.loading, dispatch.kva, dispatch.model.point.volts
+            )
+        except PowerFlowError:
+            return None
+        return grid_model.feeder.jacobian_model(point)
+
+
+class _Corrected(NamedTuple):
+    """A limit that the plan broke in AC, and that its correction now meets."""
+
+    point: CheckPoint
+    number: int
+    excess_pu: float
+    gradient: Complexes
+
+
+class _Margin:
+    """The slopes of one step's money. Prices are per kW, for the step."""
+
+    def __init__(
+        self, known: Knowledge, reliefs: Reliefs, decided: Decided, tangent: LinearModel
+    ) -> None:
+        assert known.measured and known.settings.market
+        self._known, self._reliefs, self._decided, self._tangent = known, reliefs, decided, tangent
+        self._step, self._mwh_per_kw = known.measured.step, known.settings.step_h / 1e3
+        self._price, up, down = (
+            float(known.scenario.values(f"market.{name}_price", self._step, 1)[0])
+            * self._mwh_per_kw
+            for name in ("energy", "reg_up", "reg_down")
+        )
+        self._base = decided.problem.trajectories.index(BASE)
+        self._is_paid = len(decided.shares) > 1 and bool(up or down)
+        self._from_base = known.settings.market.baseline == "declared"
+        self._pay = np.array([-up, (up - down) * self._from_base, down]) * self._is_paid
+        """For each kW that a trajectory imports more."""
+        self._is_off_base = bool(decided.shares[self._base] != np.abs(decided.shares).sum())
+
+    def prices(self, of_limits: Floats | None) -> dict[str, list[Any]]:
+        """Per MWh: by how much an injection at each port lowers the net cost."""
+        metered, offered = self._import_gradients
+        saved = -self._price * (self._decided.shares @ metered.real)
+        if self._is_paid:  # a passive baseline moves about as the base does
+            saved += self._pay @ (offered - offered[self._base]).real
+        parts = {"energy": np.full(len(saved), self._price), "losses": saved - self._price}
+        if of_limits is not None:
+            parts["limits"] = of_limits
+        columns = {
+            f"price_{k}": (v / self._mwh_per_kw).round(PRICE_DECIMALS) for k, v in parts.items()
+        }
+        if of_limits is not None:
+            columns["price"] = np.round(sum(columns.values()), PRICE_DECIMALS)
+        return {name: (values + 0.0).tolist() for name, values in columns.items()}
+
+    def of_limits(self, rows: ReliefRows) -> Floats:
+        """Fills `rows`, and returns the limits' part of each port's price."""
+        decided, port_prices = self._decided, np.zeros(len(self._decided.dispatch.kva))
+        found, weights, planned = decided.costed, np.append(1, self._pay), self._planned()
+        corrected = list(self._corrected())
+        in_ac = {(one.point.mix, one.number): one.gradient for one in corrected}
+        for point, slopes in planned.items():
+            at, kva = found.models[point], point.injection(found.solution.kva)
+            if point.step != decided.offset:
+                for number, per_pu in slopes.items():
+                    rows.add(number, at.limits, per_pu)
+                continue
+            assert found.solution.duals
+            gradients = outward_gradients(found.solution.duals.rows[point], kva)
+            for number, per_pu in slopes.items():
+                port_prices -= weights @ per_pu * gradients[number].real
+                if (steeper := in_ac.get((point.mix, number))) is not None:
+                    sizes = self._reliefs.reachable(np.array([gradients[number], steeper]))
+                    slopes[number] = per_pu * np.divide(*np.linalg.norm(sizes, axis=1))
+            rows.add_at(at, kva, found.readings[point], slopes)
+        for one, per_pu in self._beyond_the_plan(corrected, planned):
+            model, reading, limits, *_ = decided.promise.checks[one.point]
+            share = min(one.excess_pu / (self._reliefs.of_stated(limits, one.number)[0] or 1), 1)
+            rows.add_at(
+                PointModel(model, limits), model.point.kva, reading, {one.number: share * per_pu}
+            )
+            port_prices -= weights @ per_pu * one.gradient.real
+        return port_prices
+
+    def _planned(self) -> dict[CheckPoint, dict[int, Floats]]:
+        """The slopes of `FIGURES` in each limit that has a price in the plan.
+
+        A limit of a later step counts only by how it moves this step. The rest of its dual is
+        counted when that step comes.
+        """
+        decided, duals = self._decided, self._decided.costed.solution.duals
+        assert duals
+        limits, priced = duals.limits, has_price(decided.costed, decided.problem.unit_price)
+        if not self._is_paid and not self._is_off_base:
+            priced &= limits.steps == decided.offset
+        if not priced.any():
+            return {}
+        # Where the devices keep the base between its bounds, a bound's limit may hold the base.
+        own = np.arange(len(decided.shares)) == self._base
+        own |= bool(decided.problem.terms(OrderedWhileHeld))
+        is_own = np.array([point.mix for point in limits.points]) @ own
+        slopes = np.zeros((len(FIGURES), len(priced)))
+        slopes[0] = (
+            decided.shares[self._base] * duals.per_pu * is_own * (limits.steps == decided.offset)
+        )
+        if not self._known.scenario.plans_whole_run:  # whose objective is the money itself
+            at_step = self._gradients(decided.shares[self._base] * own)
+            gradients = np.zeros((len(at_step), *duals.p.shape), complex)
+            gradients[:, :, decided.offset] = at_step
+            slopes[: len(at_step)] += duals.slopes_per_pu(gradients)
+        by_point: defaultdict[CheckPoint, dict[int, Floats]] = defaultdict(dict)
+        for row in np.flatnonzero(priced):
+            by_point[limits.points[row]][int(limits.numbers[row])] = slopes[:, row]
+        return by_point
+
+    def _gradients(self, by_the_plan: Floats) -> Complexes:
+        """Of `FIGURES`, on this step's trajectories; without those of an offer that earns nothing.
+
+        `by_the_plan` weighs the trajectories whose devices' costs, now and later, are the plan's.
+        At the optimum those balance all its other costs, which are known without the devices.
+        """
+        decided, (metered, offered) = self._decided, self._import_gradients
+        saving = -self._price * decided.shares[:, None] * metered
+        if by_the_plan.any():
+            saving += by_the_plan[:, None] * self._other_costs()
+        if (
+            estimated := np.where(
+                by_the_plan.any() * np.eye(len(saving))[self._base], 0, decided.shares
+            )
+        ).any():
+            saving -= estimated[:, None] * self._device_costs
+        imports = np.eye(len(saving))[..., None] * offered
+        return np.array([saving, *imports] if self._is_paid else [saving])
+
+    def _other_costs(self) -> Complexes:
+        """The slope of the plan's objective in this step, but for the devices and the limits."""
+        decided, fleet, solution = self._decided, self._known.fleet, self._decided.costed.solution
+        assert fleet and solution.duals
+        slope = solution.duals.other_costs(solution.kva, fleet.port_kva, fleet.free_reactive)
+        return slope[:, decided.offset]
+
+    @cached_property
+    def _device_costs(self) -> Floats:
+        """Of a kW more that no plan has valued. What a device holds is worth the median price."""
+        fleet, (energy,) = self._known.fleet, self._decided.problem.terms(EnergyCost)
+        assert fleet
+        costs = fleet.marginal_costs(self._step, self._decided.dispatch.kva)
+        for name, kind in fleet.kinds.items():
+            costs[fleet.slices[name]] += kind.has_memory * np.median(energy.price)
+        return costs
+
+    @cached_property
+    def _import_gradients(self) -> tuple[Complexes, Complexes]:
+        """For each trajectory: of the import that is metered, and of the one that is offered."""
+        decided, tangent = self._decided, self._tangent
+        kva = decided.promise.kva[:, decided.promised_step]
+        metered = np.broadcast_to(tangent.import_gradient, kva.shape)
+        if not self._known.grid_model.is_ac:
+            model = decided.promise.grids[decided.promised_step].model
+            return metered, np.broadcast_to(model.import_gradient, kva.shape)
+        if self._is_paid or self._is_off_base:
+            metered = metered + tangent.loss_gradients(
+                tangent.volts_change(kva - tangent.point.kva)
+            )
+        return metered, metered
+
+    @cached_property
+    def _given_up_kva(self) -> Complexes:
+        """What the correction in AC has taken from each planned trajectory."""
+        decided = self._decided
+        planned_kva = decided.costed.solution.kva[:, decided.offset]
+        return np.asarray(planned_kva - decided.promise.kva[:, decided.promised_step])
+
+    def _corrected(self) -> Iterator[_Corrected]:
+        promise = self._decided.promise
+        for point, numbers in promise.chosen.items() if self._given_up_kva.any() else ():
+            if (
+                point.step != self._decided.promised_step
+                or not numbers
+                or point not in promise.checks
+            ):
+                continue
+            model, reading, limits, *_ = promise.checks[point]
+            excess_pu = limits.excess_pu(reading)
+            if met := [number for number in numbers if excess_pu[number] > -2 * VERIFIED_PU]:
+                gradients = outward_gradients(limit_rows(model, limits, met), model.point.kva)
+                for number, gradient in gradients.items():
+                    broken_pu = float(along(gradient, np.array(point.mix) @ self._given_up_kva))
+                    if broken_pu > CORRECTED_PU:
+                        yield _Corrected(point, number, broken_pu, gradient)
+
+    def _beyond_the_plan(
+        self, corrected: Sequence[_Corrected], planned: dict[CheckPoint, dict[int, Floats]]
+    ) -> Iterator[tuple[_Corrected, Floats]]:
+        """A limit that binds only in AC has no dual. It costs what its correction gave up."""
+        key_of, count = self._reliefs.key_of, len(self._decided.shares)
+        priced = {
+            (point.trajectory, key_of(number))
+            for point, slopes in planned.items()
+            if point.step == self._decided.offset
+            for number in slopes
+        }
+        moved_kw = np.zeros((len(corrected), count))
+        for row, one in zip(moved_kw, corrected, strict=True):
+            row += np.array(one.point.mix) * one.excess_pu / np.abs(one.gradient).max()
+        shares = moved_kw / moved_kw.sum(axis=0).clip(1e-12)
+        for row, one in zip(shares, corrected, strict=True):
+            row *= [(k, key_of(one.number)) not in priced for k in range(count)]
+        if not shares.any():
+            return
+        lost = along(self._gradients(np.zeros(count)), self._given_up_kva)
+        lost = np.pad(lost, ((0, len(FIGURES) - len(lost)), (0, 0)))
+        for row, one in zip(shares, corrected, strict=True):
+            if row.any():
+                yield one, lost @ row / one.excess_pu
+
+
+def _command_shares(order: Order, operator: OperatorSection) -> Floats:
+    """How the command would follow the lower bound, the base and the upper bound.
+
+    A policy that is not built in is taken to keep its place between the base and a bound.
+    """
+    offer, command_kw = order.made.offer, order.command[0, 0]
+    lower, base, upper = (
+        kw[order.offset] for kw in (offer.lower_kw, offer.base_kw, offer.upper_kw)
+    )
+    if operator.policy in ("base", "lower", "upper"):
+        return np.array([operator.policy == name for name in ("lower", "base", "upper")], float)
+    if upper - lower <= order.aim_kw:
+        return np.array([0.0, 1.0, 0.0])
+    is_centred = operator.policy == "signal" and operator.signal_centre == "middle"
+    if operator.policy in _BETWEEN_BOUNDS or is_centred:
+        place = float(np.clip((command_kw - lower) / (upper - lower), 0, 1))
+        return np.array([1 - place, 0.0, place])
+    if operator.policy == "gaussian" and lower < command_kw < upper:
+        draw = (command_kw - base) / (upper - lower)
+        return np.array([-draw, 1.0, draw])
+    if abs(command_kw - base) <= order.aim_kw and operator.policy != "gaussian":
+        return np.array([0.0, 1.0, 0.0])
+    if command_kw <= lower or command_kw >= upper:
+        return np.array([command_kw <= lower, 0.0, command_kw >= upper], float)
+    end = lower if command_kw < base else upper
+    way = (command_kw - base) / (end - base)
+    return np.array([way * (end == lower), 1 - way, way * (end == upper)])

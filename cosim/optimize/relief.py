@@ -1,0 +1,239 @@
+"""The relief of an asset or a voltage limit: how large it is, and what must be relieved with it."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Complexes, Flags, Floats, Indices, sums_by
+from cosim.grid.feeder import Feeder
+from cosim.grid.limits import LimitName, Limits, describe_limit
+from cosim.grid.watch import Reading
+from cosim.optimize.duals import outward_gradients
+from cosim.optimize.network_rows import limit_rows
+from cosim.optimize.problem import Problem
+from cosim.optimize.row_generation import LinearOptimum, PointModel
+from cosim.scenario.resolved import Scenario
+
+RELIEF_SHARE, RELIEF_PU, RELIEF_KW = 0.01, 0.001, 1.0
+LEAST_DUAL = 1e-3  # of a typical price; a limit with room is left about a tenth of that
+# Shares of the penalty. The cheapest thing that gives way without a status costs half of it.
+PENALIZED_DUAL, PENALIZED_DUAL_IF_RELAXED = 0.45, 0.1
+NEAR_PU = 0.002  # twice a relief
+MOST_NEIGHBOURS = 24
+SAME_LOADING = 2e-4  # of a rating
+OFF_LINE = 0.15  # the share of a gradient that may point elsewhere, for elements in series
+HINDERING_SHARE = 0.95  # a neighbour that lets more of a relief through is not named
+GAVE_WAY = "limits gave way"
+_NODES_IN_NAME = {"v_max": 2, "v_min": 2, "current": 1, "transformer": 2}
+_CAPS = ("max_import", "max_export")
+
+
+class Usable(NamedTuple):
+    share: float
+    """Of an asset's relief, even if the others are relieved too."""
+    others: set[LimitName]
+    """The assets that would stop it."""
+
+
+class Reliefs:
+    """Of one feeder. An asset is a line, a transformer, a bus's voltage, or a cap on the import."""
+
+    def __init__(self, scenario: Scenario, feeder: Feeder) -> None:
+        self._watch, stated = feeder.watch, scenario.stated_limits(feeder)
+        self._stated, self._phasors, self._caps = stated.bounds, stated.phasors, stated.imports
+        self._names: dict[int, LimitName] = {}
+        fleet, steps = scenario.fleet, scenario.timeline.steps
+        series = (scenario.series.get(f"feeder.{cap}_kw") for cap in _CAPS)
+        self._cap_is_zero = [bool(one and not one.values[:steps].all()) for one in series]
+        self._is_inverter = fleet.free_reactive
+        is_own = [not (n and d.spec.balanced) for d in fleet.devices for n in range(len(d.ports))]
+        self._moved_as_one: Indices = np.cumsum(is_own) - 1
+
+    def asset(self, number: int) -> LimitName:
+        if number not in self._names:
+            kind, place = describe_limit(self._watch, number)
+            self._names[number] = LimitName(kind, place.rsplit(".", _NODES_IN_NAME.get(kind, 0))[0])
+        return self._names[number]
+
+    def key_of(self, number: int) -> LimitName:
+        """Its asset. But one key sets a voltage limit for all buses, so those count as one."""
+        asset = self.asset(number)
+        return asset._replace(place="") if self.size(asset.kind)[1] == "pu" else asset
+
+    def size(self, kind: str) -> tuple[float, str]:
+        """The relief and its unit. A share of a cap of zero would be no relief."""
+        if kind in _CAPS and self._cap_is_zero[_CAPS.index(kind)]:
+            return RELIEF_KW, "kW"
+        is_rated = kind in ("current", "transformer", *_CAPS)
+        return (RELIEF_SHARE, "share") if is_rated else (RELIEF_PU, "pu")
+
+    def of_stated(self, limits: Limits, number: int) -> tuple[float, bool]:
+        """How far, in pu, relief of the stated limit moves one that may have been widened.
+
+        And whether that widening takes most of it.
+        """
+        kind, stated = self.asset(number).kind, float(self._stated[number])
+        relief, unit = self.size(kind)
+        if kind in _CAPS:
+            cap_kw = limits.import_range_kw[kind == "max_import"]
+            return limits.pu_per_kw * relief * (abs(cap_kw) if unit == "share" else 1), False
+        relief *= stated if unit == "share" else 1
+        phasor, pu_per_unit = number - self._phasors.start, 1.0
+        if phasor >= 0:
+            widened = limits.phasor_max[phasor] - stated
+            pu_per_unit = limits.phasor_weight_pu[phasor] / limits.phasor_max[phasor]
+        elif kind == "v_max":
+            widened = limits.v_max_pu[number] - stated
+        else:
+            widened = stated - limits.v_min_pu[number - len(limits.v_max_pu)]
+        return float(max(relief - widened, 0) * pu_per_unit), bool(widened > relief / 2)
+
+    def by_asset(self, numbers: Iterable[int]) -> dict[LimitName, list[int]]:
+        grouped = defaultdict(list)
+        for number in numbers:
+            grouped[self.asset(number)].append(number)
+        return grouped
+
+    def usable(
+        self, at: PointModel, kva: Complexes, reading: Reading, priced: Collection[int]
+    ) -> dict[LimitName, Usable]:
+        """For each asset with `priced` limits at one point.
+
+        Of elements in series, any one may carry the dual, and only one may have had a row. So
+        this looks at every limit that is near, and that the devices cannot move apart from these.
+        """
+        excess_pu, first = at.limits.excess_pu(reading), self._phasors.start
+        near = first + np.flatnonzero(excess_pu[first:] > -NEAR_PU)
+        near = near[np.argsort(-excess_pu[near], kind="stable")].tolist()
+        assets, found = self.by_asset(priced), {}
+        for asset, own in assets.items():
+            others = [
+                n for n in dict.fromkeys([*near, *priced]) if self.key_of(n) != self.key_of(own[0])
+            ]
+            found[asset] = Usable(1.0, set())
+            if not others:
+                continue
+            relief_pu = np.array([self.of_stated(at.limits, n)[0] for n in own])
+            moves_pu = self._moves_pu(at, kva, reading, own, relief_pu, others)
+            share, stopping = 1.0, set()
+            for number, move_pu in moves_pu.items():
+                room_pu = max(-excess_pu[number], 0)
+                if room_pu < HINDERING_SHARE * move_pu:
+                    stopping.add(self.asset(number))
+                    share = min(share, (room_pu + self.of_stated(at.limits, number)[0]) / move_pu)
+            found[asset] = Usable(share, stopping)
+        return found
+
+    def reachable(self, gradients: Complexes) -> Floats:
+        """Rows of gradients, on what can be set: a balanced device's ports move as one."""
+        parts = gradients.real, gradients.imag * self._is_inverter
+        return np.hstack([[sums_by(self._moved_as_one, row) for row in part] for part in parts])
+
+    def _moves_pu(
+        self,
+        at: PointModel,
+        kva: Complexes,
+        reading: Reading,
+        own: list[int],
+        relief_pu: Floats,
+        others: list[int],
+    ) -> dict[int, float]:
+        """How far each of the `others` must follow when the devices use up an asset's relief."""
+        span, moves_pu = self._phasors, {}
+
+        def loading(number: int) -> complex:
+            if not span.start <= number < span.stop:
+                return complex("nan")
+            phasor = number - span.start
+            return complex(reading.phasors[phasor] / at.limits.phasor_max[phasor])
+
+        # A long line is many sections with one current, and each gradient would cost a solve.
+        for mine, move_pu in zip(map(loading, own), relief_pu, strict=True):
+            alike = (n for n in others if abs(loading(n) ** 2 - mine**2) < 2 * SAME_LOADING)
+            moves_pu |= dict.fromkeys(alike, float(move_pu))
+        if rest := [n for n in others if n not in moves_pu][:MOST_NEIGHBOURS]:
+            gradients = outward_gradients(limit_rows(at.model, at.limits, own + rest), kva)
+            rows = self.reachable(np.array([gradients[n] for n in own + rest]))
+            mine, theirs = rows[: len(own)].T, rows[len(own) :].T
+            mix = np.linalg.lstsq(mine, theirs, rcond=0.05)[0]
+            off = np.linalg.norm(theirs - mine @ mix, axis=0)
+            follows = off < OFF_LINE * np.linalg.norm(theirs, axis=0)
+            moves_pu |= {
+                n: pu for n, pu, ok in zip(rest, relief_pu @ mix, follows, strict=True) if ok
+            }
+        return moves_pu
+
+
+class ReliefRows:
+    """One step's rows of `reliefs.csv`: for each asset, what its relief changes."""
+
+    def __init__(self, reliefs: Reliefs, figures: tuple[str, ...]) -> None:
+        self._reliefs, self._figures = reliefs, figures
+        self._sums: defaultdict[LimitName, Floats] = defaultdict(lambda: np.zeros(len(figures)))
+        self._others: defaultdict[LimitName, set[LimitName]] = defaultdict(set)
+        self._widened: set[LimitName] = set()
+
+    def add(self, number: int, limits: Limits, per_pu: Floats, most_pu: float = np.inf) -> None:
+        """`per_pu` has each figure's slope in one limit, which holds for up to `most_pu`."""
+        relief_pu, is_widened = self._reliefs.of_stated(limits, number)
+        self._sums[self._reliefs.asset(number)] += per_pu * min(relief_pu, most_pu)
+        if is_widened:
+            self._widened.add(self._reliefs.asset(number))
+
+    def add_at(
+        self, at: PointModel, kva: Complexes, reading: Reading, per_pu: Mapping[int, Floats]
+    ) -> None:
+        """All the limits that have a price at one point, as far as their neighbours allow."""
+        usable = self._reliefs.usable(at, kva, reading, per_pu)
+        for number, slopes in per_pu.items():
+            share, others = usable[asset := self._reliefs.asset(number)]
+            self.add(number, at.limits, share * slopes)
+            self._others[asset] |= others
+
+    def table(self, binding: Iterable[int], reason: str = "") -> dict[str, list[Any]]:
+        """With a `reason`, the figures are unknown."""
+        bound = self._reliefs.by_asset(binding)
+        assets = list(dict.fromkeys([*bound, *self._sums]))
+        sizes = [self._reliefs.size(asset.kind) for asset in assets]
+        others = (sorted(map(" ".join, self._others[asset])) for asset in assets)
+        return {
+            "limit": [asset.kind for asset in assets],
+            "place": [asset.place for asset in assets],
+            "binds": [int(asset in bound) for asset in assets],
+            "relief": [relief for relief, _ in sizes],
+            "unit": [unit for _, unit in sizes],
+            **{
+                name: [None if reason else float(f"{self._sums[a][k]:.6g}") for a in assets]
+                for k, name in enumerate(self._figures)
+            },
+            "widened": [int(asset in self._widened) for asset in assets],
+            "together_with": ["; ".join(names) for names in others],
+            "reason": [reason] * len(assets),
+        }
+
+
+def why_no_duals(scenario: Scenario) -> str:
+    """The key that keeps a solve from giving them, if one does."""
+    stated = scenario.settings.controller
+    if stated.coordination != "central":
+        return f'controller.coordination = "{stated.coordination}" gives no duals'
+    if stated.solver != "clarabel":
+        return f'controller.solver = "{stated.solver}" gives no duals'
+    return ""
+
+
+def has_price(found: LinearOptimum, unit_price: float) -> Flags:
+    """For each limit that had a row."""
+    assert found.solution.duals
+    return found.solution.duals.per_kw > LEAST_DUAL * unit_price
+
+
+def is_penalized(found: LinearOptimum, problem: Problem) -> bool:
+    """Whether a dual holds the penalty of something that gave way, which is not money."""
+    solution = found.solution
+    assert solution.duals
+    relaxed = solution.comfort_relaxed.any() or any(link.relaxed.any() for link in solution.links)
+    share = PENALIZED_DUAL_IF_RELAXED if relaxed else PENALIZED_DUAL
+    return found.gave_way or bool((solution.duals.per_kw > share * problem.penalty).any())
