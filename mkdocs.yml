@@ -18,6 +18,7 @@ nav:
       - helics.md
   - Run and read it:
       - results.md
+      - worth.md
       - studies.md
       - linear-models.md
       - sweeps.md

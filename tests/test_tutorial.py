@@ -64,7 +64,7 @@ def test_it_prints_and_finds_what_the_page_says(tmp_path):
     folder = Path(shutil.copytree(FILES, tmp_path / "tutorial"))
     with chdir(folder):
         pairs = follow(folder)
-    assert len(pairs) == 4
+    assert len(pairs) == 6
     for shown, printed in pairs:
         assert_reads_as(shown, printed)
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim import status
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Complexes, Flags, Floats
 from cosim.control.disaggregation import Dispatch, Order
 from cosim.control.economic import Course
 from cosim.control.knowledge import Knowledge
@@ -67,6 +67,11 @@ class Decided:
     def of_order(cls, order: Order, dispatch: Dispatch, operator: OperatorSection) -> "Decided":
         (problem, optimum, _), offset = order.made.plan, order.offset
         made, shares = order.made, _command_shares(order, operator)
+        # A bound that lies on the base moves with it, and of the base the plan knows more.
+        on_base = (
+            np.abs(made.promise.import_kw - made.promise.import_kw[1])[:, offset] <= order.aim_kw
+        )
+        shares = shares * ~on_base + np.eye(3)[1] * shares[on_base].sum()
         return cls(
             problem, optimum, offset, made.promise, offset, shares, dispatch, made.base_is_agreed
         )
@@ -222,7 +227,7 @@ class _Margin:
             decided.shares[self._base] * duals.per_pu * is_own * (limits.steps == decided.offset)
         )
         if not self._known.scenario.plans_whole_run:  # whose objective is the money itself
-            at_step = self._gradients(decided.shares[self._base] * own)
+            at_step = self._gradients(self._saving_as_planned(own))
             gradients = np.zeros((len(at_step), *duals.p.shape), complex)
             gradients[:, :, decided.offset] = at_step
             slopes[: len(at_step)] += duals.slopes_per_pu(gradients)
@@ -231,41 +236,39 @@ class _Margin:
             by_point[limits.points[row]][int(limits.numbers[row])] = slopes[:, row]
         return by_point
 
-    def _gradients(self, by_the_plan: Floats) -> Complexes:
-        """Of `FIGURES`, on this step's trajectories; without those of an offer that earns nothing.
-
-        `by_the_plan` weighs the trajectories whose devices' costs, now and later, are the plan's.
-        At the optimum those balance all its other costs, which are known without the devices.
-        """
-        decided, (metered, offered) = self._decided, self._import_gradients
-        saving = -self._price * decided.shares[:, None] * metered
-        if by_the_plan.any():
-            saving += by_the_plan[:, None] * self._other_costs()
-        if (
-            estimated := np.where(
-                by_the_plan.any() * np.eye(len(saving))[self._base], 0, decided.shares
-            )
-        ).any():
-            saving -= estimated[:, None] * self._device_costs
+    def _gradients(self, device_saving: Complexes) -> Complexes:
+        """Of `FIGURES`, on this step's trajectories, but not of an offer that earns nothing."""
+        metered, offered = self._import_gradients
+        saving = device_saving - self._price * self._decided.shares[:, None] * metered
         imports = np.eye(len(saving))[..., None] * offered
         return np.array([saving, *imports] if self._is_paid else [saving])
 
-    def _other_costs(self) -> Complexes:
-        """The slope of the plan's objective in this step, but for the devices and the limits."""
+    def _saving_as_planned(self, with_base: Flags) -> Complexes:
+        """Of the devices, now and later, beyond the duals of the trajectories `with_base`.
+
+        At the optimum, the slope of the base's device costs balances all other slopes, which are
+        known without the devices. No plan has valued a command's way towards a bound.
+        """
         decided, fleet, solution = self._decided, self._known.fleet, self._decided.costed.solution
         assert fleet and solution.duals
-        slope = solution.duals.other_costs(solution.kva, fleet.port_kva, fleet.free_reactive)
-        return slope[:, decided.offset]
+        others = solution.duals.other_costs(solution.kva, fleet.port_kva, fleet.free_reactive)
+        share = decided.shares[self._base]
+        saving = share * with_base[:, None] * others[:, decided.offset]
+        if self._is_off_base:
+            estimated, base_kva = self._saving_at(decided.dispatch.kva), solution.kva[self._base]
+            if share:
+                saving[self._base] -= share * self._saving_at(base_kva[decided.offset])
+            saving += decided.shares[:, None] * estimated
+        return np.asarray(saving)
 
-    @cached_property
-    def _device_costs(self) -> Floats:
-        """Of a kW more that no plan has valued. What a device holds is worth the median price."""
+    def _saving_at(self, kva: Complexes) -> Floats:
+        """Of the devices, for a kW more. What a device holds is worth the median price."""
         fleet, (energy,) = self._known.fleet, self._decided.problem.terms(EnergyCost)
         assert fleet
-        costs = fleet.marginal_costs(self._step, self._decided.dispatch.kva)
+        costs, median = fleet.marginal_costs(self._step, kva), np.median(energy.price)
         for name, kind in fleet.kinds.items():
-            costs[fleet.slices[name]] += kind.has_memory * np.median(energy.price)
-        return costs
+            costs[fleet.slices[name]] += kind.has_memory * median
+        return -costs
 
     @cached_property
     def _import_gradients(self) -> tuple[Complexes, Complexes]:
@@ -326,7 +329,8 @@ class _Margin:
             row *= [(k, key_of(one.number)) not in priced for k in range(count)]
         if not shares.any():
             return
-        lost = along(self._gradients(np.zeros(count)), self._given_up_kva)
+        saving = self._decided.shares[:, None] * self._saving_at(self._decided.dispatch.kva)
+        lost = along(self._gradients(saving + 0j), self._given_up_kva)
         lost = np.pad(lost, ((0, len(FIGURES) - len(lost)), (0, 0)))
         for row, one in zip(shares, corrected, strict=True):
             if row.any():

@@ -6,24 +6,55 @@ import pandas as pd
 
 from cosim.report.content import PageTable
 from cosim.report.feeder_map import LIMIT_NAMES
+from cosim.report.view import commanded
+from cosim.status import DELIVERY_FLOOR_KW
 from cosim.store.findings import Finding
 from cosim.store.run import StoredRun
 from cosim.store.worth import TOGETHER, dearest, is_worth_naming, relief_in_words, remarks
-from cosim.wording import number
+from cosim.wording import listed, number
 
 MOST_ROWS = 12
 LEAST_MONEY = 0.005
+END_PRICE_SHARE = 0.1
+TELLING_SHARE = 1e-3  # of the benefit
 _PLANNING = {"ac", "linear", "optimum"}
 
 
 def dearest_sentence(results: StoredRun) -> str:
-    """For the verdict. Empty if no relief would add a cent."""
-    if not results._has_worth or not is_worth_naming(worth := results.worth, LEAST_MONEY):
+    """For the verdict. Empty if no limit is known to cost anything."""
+    if not results._has_worth or not (worth := results.worth)["worth"].notna().any():
         return ""
+    if not is_worth_naming(worth, LEAST_MONEY):
+        is_whole = worth["worth"].notna().all() and not remarks(worth)
+        return " No limit that bound is worth relieving." * bool(is_whole)
     where = f' of feeder "{worth["feeder"].iloc[0]}"' * (results.summary["feeders"] > 1)
-    return " " + dearest(
-        worth, f"would add about {number(worth['worth'].iloc[0], 2)} to the benefit{where}"
+    amount = (
+        f"about {number(worth['worth'].iloc[0], 2)}" if _is_telling(results) else "next to nothing"
     )
+    return " " + dearest(worth, f"would add {amount} to the benefit{where}")
+
+
+def _is_telling(results: StoredRun) -> bool:
+    least = max(TELLING_SHARE * abs(results.summary["benefit"]), LEAST_MONEY)
+    return is_worth_naming(results.worth, least)
+
+
+def _doubts(results: StoredRun) -> Iterator[str]:
+    """What makes the run differ from the plans whose duals the worth rests on."""
+    feeders, rows = results.table("feeders"), commanded(results)
+    if feeders["random_errors"].fillna(False).astype(bool).any():
+        yield "forecasts have errors"
+    if ((feeders["controls"] == "live").any()) and results.summary["tap_changes"] > 0:
+        yield "live regulators move in jumps"
+    if "ticks" in results.table_names:
+        yield "the command moves within a step"
+    if not any(len(chunk) for chunk in results._chunks("states")):
+        return
+    if ((rows["command_kw"] - rows["base_kw"]).abs() > DELIVERY_FLOOR_KW).any():
+        yield "commands off the base move stored energy"
+    end_price = results.summary["missing_energy_price"]
+    if ((feeders["plans_end_price"] - end_price).abs() > END_PRICE_SHARE * abs(end_price)).any():
+        yield "the plans value the energy left at the end at another price than the summary"
 
 
 def worth_findings(results: StoredRun) -> Iterator[Finding]:
@@ -34,6 +65,9 @@ def worth_findings(results: StoredRun) -> Iterator[Finding]:
         yield Finding("note", text)
     for text in remarks(results.worth):
         yield Finding("note", text, is_caveat=True)
+    if _is_telling(results) and (doubts := list(_doubts(results))):
+        text = f"The worth of limits is only an estimate here, because {listed(doubts)}."
+        yield Finding("note", f"{text} Confirm it by a run with the relief.", is_caveat=True)
 
 
 def worth_items(worth: pd.DataFrame, heading: str, caption: str) -> list[PageTable]:

@@ -60,7 +60,11 @@ def unbroken(case):
 def assert_same(results, unbroken, steps=STEPS):
     """Bit for bit, apart from timings."""
     assert results.complete == (steps == STEPS) and results.summary["steps"] == steps
-    names = [name for name in unbroken.table_names if results.complete or name != "accounts"]
+    names = [
+        name
+        for name in unbroken.table_names
+        if results.complete or name not in ("accounts", "worth")
+    ]
     assert results.table_names == names
     assert results.accounts["benefit"].sum() == pytest.approx(results.summary["benefit"])
     for name in names:

@@ -1,0 +1,175 @@
+"""`worth` and the prices at ports against second runs, and what they add to a step's time."""
+
+import argparse
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import product
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from common import SCENARIOS, load, parse_with_parts, print_table
+
+import cosim
+from cosim.control.worth import Valuer
+from cosim.store import recorder
+
+SUN = [0.1, 0.35, 0.6, 0.8, 0.95, 1.0, 0.9, 0.75, 0.5, 0.25, 0.05, 0.0]
+PRICES = [48, 42, 37, 33, 30, 28, 31, 39, 52, 74, 90, 66]
+LIMITS = {
+    "line": ("current", "line_amps", {"far": 45.0}, {"far": 45.45}),
+    "transformer": ("transformer", "transformer_kva", {"plant": 1100.0}, {"plant": 1111.0}),
+    "voltage": ("v_max", "v_max_pu", 1.01, 1.011),
+    "export cap": ("max_export", "max_export_kw", 600.0, 606.0),
+}
+"""The name in worth.csv, the key in [feeder], and its value without and with the relief."""
+RESERVE = {"market.reg_up_price": 8, "market.reg_down_price": 4}
+CONTROLLERS: dict[str, dict[str, Any]] = {
+    "`ac`": {},
+    "`linear`": {"controller.method": "linear"},
+    "`ac`, reserve paid": RESERVE,
+    "`linear`, reserve paid": RESERVE | {"controller.method": "linear"},
+    "`ac`, reserve for 60 minutes": RESERVE | {"market.reserve_minutes": 60},
+    "`offers = false`": {"controller.offers": False},
+    "`optimum`": {"controller.method": "optimum"},
+    "`ac`, reserve paid, `lower`": RESERVE | {"operator.policy": "lower"},
+    "`ac`, reserve paid, `gaussian`": RESERVE | {"operator.policy": "gaussian"},
+}
+
+
+def solar_farm(has_storage: bool, overrides: dict[str, Any]) -> Any:
+    """A synthetic day on a feeder that loses a tenth of the farm's last kW."""
+    battery = {"name": "battery", "bus": "yard", "kw": 300, "kwh": 900}
+    battery |= {"charge_efficiency": 0.95, "discharge_efficiency": 0.95}
+    document = {
+        "format": 2,
+        "time": {"start": "2024-06-12 07:00", "step_minutes": 60, "steps": len(SUN)},
+        "feeder": {"master": str(SCENARIOS / "lossy.dss"), "v_min_pu": 0.85, "v_max_pu": 1.15},
+        "weather": {"pv": SUN},
+        "market": {"energy_price": PRICES},
+        "operator": {"policy": "base"},
+        "controller": {"horizon_steps": len(SUN)},
+        "pv": [{"name": "solar", "bus": "yard", "kw": 1800}],
+        "storage": [battery] * has_storage,
+    }
+    return cosim.load_scenario(document, {"feeder.transformer_limits": True} | overrides)
+
+
+def compared(
+    study: Any, limit: str, has_storage: bool, overrides: dict[str, Any]
+) -> tuple[float, float]:
+    """The worth of a limit, and what a second study with its relief gains."""
+    name, key, *values = LIMITS[limit]
+    first, second = (
+        study(
+            solar_farm(has_storage, overrides | {f"feeder.{key}": value}),
+            progress=False,
+            report=False,
+        )
+        for value in values
+    )
+    figure = "benefit" if study is cosim.run else "flexibility_mwh"
+    worth = first.worth.set_index("limit").loc[name, "worth"]
+    return worth, second.summary[figure] - first.summary[figure]
+
+
+def accuracy() -> None:
+    def cells(study: Any, has_storage: bool, overrides: dict[str, Any]) -> Iterator[str]:
+        for limit in LIMITS:
+            worth, gain = compared(study, limit, has_storage, overrides)
+            yield f"{worth:.3g} ({worth / gain - 1:+.1%})"
+
+    studies = [(label, cosim.run, overrides) for label, overrides in CONTROLLERS.items()]
+    studies += [(f"`flex`, `{m}`", cosim.flex, {"controller.method": m}) for m in ("ac", "linear")]
+    rows = (
+        (label, "yes" if has_storage else "no", *cells(study, has_storage, overrides))
+        for (label, study, overrides), has_storage in product(studies, (False, True))
+    )
+    print_table(["Study", "Battery", *map(str.capitalize, LIMITS)], rows, labels=2)
+
+
+def priced(bus: str, has_storage: bool, overrides: dict[str, Any]) -> tuple[Any, Any]:
+    """By step and per MWh: the price at a port, and what a run with 1 kW less load there saves."""
+    first, second = (
+        cosim.run(
+            solar_farm(has_storage, overrides | {"flexible_load": [load]}),
+            progress=False,
+            report=False,
+        )
+        for load in (
+            {"name": "probe", "bus": bus, "min_kw": kw, "max_kw": kw, "power_factor": 1.0}
+            for kw in (2.0, 1.0)
+        )
+    )
+    costs = [
+        run.steps.eval("energy_cost + device_cost - reserve_income") for run in (first, second)
+    ]
+    saved = (costs[0] - costs[1]).to_numpy(copy=True)
+    saved[-1] += first.summary["missing_energy_cost"] - second.summary["missing_energy_cost"]
+    return first.setpoints.query("device == 'probe'")["price"].to_numpy(), 1e3 * saved
+
+
+def prices() -> None:
+    def cells(overrides: dict[str, Any]) -> Iterator[str]:
+        for _, key, value, _ in LIMITS.values():
+            stated = overrides | {f"feeder.{key}": value}
+            price, saved = priced("yard.1", False, stated)
+            mean_price, mean_saved = map(np.mean, priced("yard.1", True, stated))
+            worst = np.abs((price - saved) / PRICES).max()
+            yield f"{worst:.1%}, {abs(mean_price / mean_saved - 1):.1%}"
+
+    rows = ((label, *cells(overrides)) for label, overrides in list(CONTROLLERS.items())[:4])
+    print_table(["Study", *map(str.capitalize, LIMITS)], rows)
+
+
+def step_seconds(scenario: Any, is_priced: bool) -> tuple[Any, Any]:
+    """The CPU time of each step but the first, which compiles, and the run's results."""
+    ends, record = [], recorder.Recorder.record
+
+    def timed(*arguments: Any) -> Any:
+        rows = record(*arguments)
+        ends.append(time.process_time())
+        return rows
+
+    with ExitStack() as patches:
+        patches.enter_context(patch.object(recorder.Recorder, "record", timed))
+        if not is_priced:
+            patches.enter_context(patch.object(Valuer, "tables", lambda *_: {}))
+            patches.enter_context(patch.object(recorder, "with_prices", lambda rows, *_: rows))
+        results = cosim.run(scenario, progress=False, report=False)
+    return np.diff(ends), results
+
+
+def speed(repeats: int = 5) -> None:
+    def row(name: str, overrides: dict[str, Any]) -> list[str]:
+        scenario, seconds = load(name, {"time.steps": 12} | overrides), [[], []]
+        for _, is_priced in product(range(repeats), (False, True)):
+            own, results = step_seconds(scenario, is_priced)
+            seconds[is_priced].append(own)
+        without, with_them = np.min(seconds, axis=1).mean(axis=1)
+        label = ", ".join([f"`{name}`", *(f"`{key} = {v}`" for key, v in overrides.items())])
+        bound = results.table("binding")["step"].nunique()
+        return [label, f"{bound} of 12", f"{without * 1e3:.0f}", f"{with_them / without - 1:+.1%}"]
+
+    cases = [("tiny", {"feeder.v_max_pu": 1.1}), ("tiny", {}), ("ieee13", {}), ("ieee123", {})]
+    columns = [
+        "Scenario",
+        "Steps with a binding limit",
+        "A step without, ms",
+        "With worth and prices",
+    ]
+    print_table(columns, (row(*case) for case in cases))
+
+
+def main() -> None:
+    parts = {"accuracy": accuracy, "prices": prices, "speed": speed}
+    arguments = parse_with_parts(argparse.ArgumentParser(description=__doc__), parts)
+    warnings.simplefilter("ignore", cosim.CosimWarning)
+    for part in arguments.parts:
+        parts[part]()
+
+
+if __name__ == "__main__":
+    main()
