@@ -128,9 +128,13 @@ class Controller:
             report = course_account(known, self._course, dispatch)
             decided = Decided.of_course(self._course, dispatch, step)
         else:
-            assert self._order
-            report = account(step, self._order.made, dispatch, known.scenario.fleet.port_slices)
-            decided = Decided.of_order(self._order, dispatch, known.settings.operator)
+            assert self.commitment
+            made = self.commitment
+            report = account(step, made, dispatch, known.scenario.fleet.port_slices)
+            # With ticks there is no one command, and their mean stands for it.
+            mean_kw = np.full((len(made.grids), 1), dispatch.predicted.import_kw)
+            order = self._order or Order(made, step - made.offer.step, mean_kw)
+            decided = Decided.of_order(order, dispatch, known.settings.operator)
         return replace(report, tables=report.tables | self._valuer.tables(decided))
 
     @timed("control logic")

@@ -97,7 +97,7 @@ class Valuer:
         known, rows = self._known, ReliefRows(self._reliefs, FIGURES)
         if decided.is_agreed:
             return {"reliefs": rows.table(decided.binding, AGREED)}
-        if not (tangent := self._tangent(decided.dispatch)):
+        if not (tangent := self._tangent(decided)):
             return {"reliefs": rows.table(decided.binding, NO_POWER_FLOW)}
         margin, reason = (
             _Margin(known, self._reliefs, decided, tangent),
@@ -115,16 +115,20 @@ class Valuer:
             "port_prices": margin.prices(of_limits),
         }
 
-    def _tangent(self, dispatch: Dispatch) -> LinearModel | None:
+    def _tangent(self, decided: Decided) -> LinearModel | None:
         """Of the power flow at the dispatch: the losses are paid for whatever the method."""
-        grid_model, measured = self._known.grid_model, self._known.measured
-        assert dispatch.model and measured
-        if grid_model.is_ac:
+        grid_model, measured, dispatch = (
+            self._known.grid_model,
+            self._known.measured,
+            decided.dispatch,
+        )
+        if grid_model.is_ac and dispatch.model:
             return dispatch.model
+        assert measured
+        grid = decided.promise.grids[decided.promised_step]
         try:
-            point = grid_model.feeder.solve(
-                measured.loading, dispatch.kva, dispatch.model.point.volts
-            )
+            grid_model.feeder.hold(measured.settings)
+            point = grid_model.feeder.solve(measured.loading, dispatch.kva, grid.model.point.volts)
         except PowerFlowError:
             return None
         return grid_model.feeder.jacobian_model(point)
