@@ -7,7 +7,7 @@ columns then move to the right-hand side.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -81,7 +81,7 @@ class Compiled:
         )
         if not problem.is_dcp() or problem.is_mixed_integer():
             raise InputError(_UNSUITED)
-        data, _, inverse = problem.get_problem_data(cp.CLARABEL, canon_backend="SCIPY")
+        data, _, inverse = _problem_data(problem)
         matrix, cones = sp.csc_array(data["A"]), data["dims"]
         if cones.zero + cones.nonneg + sum(cones.soc) != matrix.shape[0]:
             raise InputError(_UNSUITED)
@@ -136,6 +136,15 @@ class Compiled:
         per_row = np.concatenate([np.zeros(0), *each]) / tie_signs
         slope = (self._slope + pull)[self._free] - ties @ per_row
         return rows, slope, float(constant + per_row @ bound[tie_rows])
+
+
+def _problem_data(problem: cp.Problem) -> Any:
+    """cvxpy's C++ backend gives the same matrices in half the time, but refuses some atoms."""
+    try:
+        return problem.get_problem_data(cp.CLARABEL, canon_backend="CPP")
+    except ValueError:
+        afresh = cp.Problem(problem.objective, problem.constraints)
+        return afresh.get_problem_data(cp.CLARABEL, canon_backend="SCIPY")
 
 
 def _plain(term: cp.Expression, ties: list[cp.Constraint]) -> cp.Variable:
