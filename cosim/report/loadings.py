@@ -13,18 +13,7 @@ _COLOURS = {"Line": GREEN, "Transformer": PURPLE}
 
 
 def peak_loadings(results: StoredRun) -> pd.DataFrame:
-    """A row for each line and transformer, at its worst conductor and step, the highest first."""
-    digest, parts = results._digest, []
-    for kind, peaks, pattern, where in (
-        ("Line", digest.lines.peaks, r"^(.*)\.(\d+)$", r"phase \2"),
-        ("Transformer", digest.transformers.peaks, r"^(.*)\.(\d+)\.(\d+)$", r"winding \2, node \3"),
-    ):
-        places = peaks["place"].astype(str).str
-        names, conductors = (places.replace(pattern, part, regex=True) for part in (r"\1", where))
-        parts.append(peaks.assign(kind=kind, name=names, where=conductors))
-    rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    rows = rows.sort_values("loading", ascending=False, kind="stable")
-    return rows.drop_duplicates(["feeder", "kind", "name"])
+    return results._digest.peak_loadings
 
 
 def plot_loadings(results: StoredRun, feeder: str | None = None, count: int = 8) -> go.Figure:

@@ -75,14 +75,16 @@ class View:
         self.results, self.digest = results, results._digest
         self._names = [feeder] if feeder else names if summed else names[:1]
         self._copies = copies_of(results) if summed and feeder is None else {}
+        self.feeders = len(names)
         self.steps = self.of(results.steps)
         self.count = int(self.steps["step"].max()) + 1
-        self.feeders = len(names)
         self.limit = max(MAX_POINTS // len(names), _MIN_POINTS)
         """The points of one series, so that the page's size does not grow with the feeders."""
 
     def of(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table[table["feeder"].isin(self._names)]
+        if len(self._names) == self.feeders:
+            return table
+        return table.take(np.flatnonzero(table["feeder"].array == self._names[0]))
 
     def require(self, column: str, what: str) -> None:
         if self.steps[column].isna().all():
@@ -94,11 +96,16 @@ class View:
     def series(self, column: str, table: pd.DataFrame | None = None) -> Floats:
         """A column of `steps` or `table` by step, summed over the feeders in view."""
         rows = self.steps if table is None else self.of(table)
+        steps = rows["step"].to_numpy(int)
+        if not self._copies and (np.diff(steps) > 0).all() and (steps < self.count).all():
+            by_step = np.full(self.count, np.nan)
+            by_step[steps] = rows[column].to_numpy(float, na_value=np.nan) + 0.0
+            return by_step
         values = rows[column].astype(float)
         if self._copies:
             values = values * rows["feeder"].astype(str).map(self._copies)
-        by_step = values.groupby(rows["step"]).sum(min_count=1)
-        return by_step.reindex(np.arange(self.count)).to_numpy(float)
+        sums = values.groupby(rows["step"]).sum(min_count=1)
+        return sums.reindex(np.arange(self.count)).to_numpy(float)
 
     @cached_property
     def clock(self) -> Clock:

@@ -59,8 +59,9 @@ class Reduction:
 
     def _reduced(self, rows: pd.DataFrame, figures: dict[str, tuple[str, str]]) -> pd.DataFrame:
         groups: Any = rows.groupby(self._keys, sort=False, observed=True)
-        reduced: pd.DataFrame = groups.agg(**figures).reset_index()
-        return reduced
+        reduced = {name: groups[column].agg(how) for name, (column, how) in figures.items()}
+        index = next(iter(reduced.values())).index
+        return pd.DataFrame({name: one.array for name, one in reduced.items()}, index).reset_index()
 
 
 def _csv_batches(path: Path, size: int) -> Iterator[Any]:

@@ -49,6 +49,8 @@ class Digest:
 
     def __init__(self, results: RunTables) -> None:
         self._results: RunTables = proxy(results)  # a cycle would keep a temporary folder alive
+        self._scales: dict[str, pd.DataFrame] = {}
+        self._last_rows: dict[str, tuple[set[int], pd.DataFrame]] = {}
 
     @cached_property
     def nodes(self) -> Voltages:
@@ -72,6 +74,21 @@ class Digest:
     @cached_property
     def transformers(self) -> Currents:
         return self._currents("transformers", "winding", {})
+
+    @cached_property
+    def peak_loadings(self) -> pd.DataFrame:
+        """Each line and transformer at its worst conductor and step, the highest first."""
+        lines, windings, parts = self.lines.peaks, self.transformers.peaks, []
+        for kind, peaks, pattern, where in (
+            ("Line", lines, r"^(.*)\.(\d+)$", r"phase \2"),
+            ("Transformer", windings, r"^(.*)\.(\d+)\.(\d+)$", r"winding \2, node \3"),
+        ):
+            places = peaks["place"].astype(str).str
+            names, conductors = (places.replace(pattern, to, regex=True) for to in (r"\1", where))
+            parts.append(peaks.assign(kind=kind, name=names, where=conductors))
+        rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+        rows = rows.sort_values("loading", ascending=False, kind="stable")
+        return rows.drop_duplicates(["feeder", "kind", "name"])
 
     @cached_property
     def extremes(self) -> pd.DataFrame:
@@ -122,6 +139,11 @@ class Digest:
 
     def state_scale(self, state: str) -> pd.DataFrame:
         """For each device: a state shows as (value - `zero`) / `unit`, between `low` and `high`."""
+        if state not in self._scales:
+            self._scales[state] = self._scale_of(state)
+        return self._scales[state]
+
+    def _scale_of(self, state: str) -> pd.DataFrame:
         devices = self._devices
         given = devices.reindex(columns=["kwh", "min_soc", "max_soc", "min_c", "max_c"])
         scale = devices[["feeder", "kind"]].assign(zero=0.0, unit=1.0, low=np.nan, high=np.nan)
@@ -155,8 +177,12 @@ class Digest:
         return [int(step) for step in np.unique(ordered[places.astype(int)])]
 
     def rows_at(self, table: str, steps: Collection[int]) -> pd.DataFrame:
-        parts = [chunk[chunk["step"].isin(steps)] for chunk in self._results._chunks(table)]
-        return pd.concat(parts, ignore_index=True) if parts else self._results.table(table)
+        """Of all feeders. Their charts ask in turn for the same steps, so the last are kept."""
+        if table not in self._last_rows or self._last_rows[table][0] != set(steps):
+            parts = [chunk[chunk["step"].isin(steps)] for chunk in self._results._chunks(table)]
+            rows = pd.concat(parts, ignore_index=True) if parts else self._results.table(table)
+            self._last_rows[table] = set(steps), rows
+        return self._last_rows[table][1]
 
     @cached_property
     def plans(self) -> pd.DataFrame:
@@ -173,7 +199,8 @@ class Digest:
             by_step.add(_with_errors(chunk, "current_a") if errors else chunk)
             chunk["current_a"] = peak_a
             peaks.append(_peaks(chunk.rename(columns={label: "place"})[columns]))
-            peaks = [_peaks(pd.concat(peaks, ignore_index=True))]
+            if len(peaks) > 1:
+                peaks = [_peaks(pd.concat(peaks, ignore_index=True))]
         return Currents(by_step.result(), peaks[0] if peaks else pd.DataFrame(columns=columns))
 
     @property
