@@ -23,6 +23,8 @@ from typing import Any, NamedTuple, TypeVar
 from unittest.mock import patch
 
 import long_file
+import many_feeders
+import numpy as np
 import psutil
 import stalling
 from baseline import baseline_epa_seconds
@@ -37,6 +39,7 @@ from cosim.studies.one_feeder import one_feeder
 ROUNDS = 20  # a command's start takes longer than its steps, and its noise falls on them
 MANY_STEPS = 28
 HORIZON = "controller.horizon_steps"
+FEEDER_STEPS = 6
 OVERLOAD = 1.7  # of the load of IEEE 123
 NUMERICAL = ("numpy", "scipy", "pandas", "cvxpy", "opendssdirect", "pyarrow", "mosaik")
 Result = TypeVar("Result")
@@ -186,9 +189,9 @@ def cliffs(scenarios: Path) -> None:
     compare(scenarios / "ieee123.toml", "Load, with `strict` limits", cases)
 
 
-def later_steps(path: Path, overrides: dict[str, Any]) -> tuple[float, float]:
+def later_steps(source: Path | dict[str, Any], overrides: dict[str, Any]) -> tuple[float, float]:
     """The processor's seconds for each step after the first, and the peak memory."""
-    scenario, ends = load(path, overrides), []
+    scenario, ends = cosim.load_scenario(source, overrides), []
     record = Recorder.record
 
     def record_and_time(recorder: Recorder, number: int, reports: Any) -> Any:
@@ -199,7 +202,7 @@ def later_steps(path: Path, overrides: dict[str, Any]) -> tuple[float, float]:
     with patch.object(Recorder, "record", record_and_time):
         results = cosim.run(scenario, progress=False, report=False)
     if results.summary["delivered_share"] < 1:
-        raise RuntimeError(f"{path.name} broke a promise: {results.summary['statuses']}")
+        raise RuntimeError(f"{scenario.name} broke a promise: {results.summary['statuses']}")
     return (ends[-1] - ends[0]) / (len(ends) - 1), peak_mb()
 
 
@@ -216,38 +219,54 @@ def horizon(scenarios: Path) -> None:
     print_table(("Horizon, `ieee123`", "s a step", "Ratio", "Peak memory, MB"), rows)
 
 
-def processor_seconds(*arguments: str, **environment: str) -> float:
-    """Of Python with these arguments, and its children. Windows reports none, so there it is the
-    wall time."""
+def feeders(scenarios: Path) -> None:
+    """The small system runs before and after the large one, and for as many steps."""
+
+    def row(kind: str, few: int, many: int) -> list[str]:
+        before, large, after = (
+            apart(later_steps, many_feeders.system(count, kind, FEEDER_STEPS), {})
+            for count in (few, many, few)
+        )
+        few_s, (many_s, memory) = (before[0] + after[0]) / 2, large
+        figures = f"{many_s:.2f}", f"{few_s:.3f}", f"{many_s / few_s:.1f}", f"{memory:,.0f}"
+        return [f"{many} feeders, {kind}", f"{few}", *figures]
+
+    cases = ("under `base`", 3, 30), ("with schedules", 3, 30), ("with schedules", 10, 100)
+    columns = "System", "Against", "s a step", "Its s a step", "Ratio", "Peak memory, MB"
+    print_table(columns, (row(*case) for case in cases))
+
+
+def python_seconds(*arguments: str, **environment: str) -> tuple[float, float]:
+    """The processor's time, with children, and the wall time. Windows reports only the second."""
     before, started = sum(os.times()[2:4]), perf_counter()
     command = [sys.executable, *arguments]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | environment)
-    return sum(os.times()[2:4]) - before or perf_counter() - started
+    wall_s = perf_counter() - started
+    return sum(os.times()[2:4]) - before or wall_s, wall_s
 
 
 def start(scenarios: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         run = "-m", "cosim", "run", "-q", "--overwrite", "-o", str(Path(folder, "out"))
         imports = "-c", "import cvxpy, pandas, mosaik, opendssdirect, plotly"
-        rounds = [(processor_seconds(*run, "tiny"), processor_seconds(*imports)) for _ in range(4)]
-        tiny_s, imports_s = map(min, zip(*rounds, strict=True))
-        empty = str(Path(folder, "code"))
-        first_s, second_s = (
-            processor_seconds(*run, "paper", NUMBA_CACHE_DIR=empty) for _ in range(2)
-        )
-    pairs = [
-        (
-            "`cosim run tiny`",
-            "importing cvxpy, pandas, mosaik, opendssdirect and plotly",
-            tiny_s,
-            imports_s,
-        ),
-        ("The first `cosim run paper`", "the second", first_s, second_s),
-    ]
-    rows = (
-        (a, b, f"{one:.1f}", f"{other:.1f}", f"{one / other:.1f}") for a, b, one, other in pairs
-    )
-    print_table(("Measure", "Against", "Seconds", "Its seconds", "Ratio"), rows, 2)
+        python_seconds(*run, "tiny", PYTHONDONTWRITEBYTECODE="")  # pip leaves bytecode too
+        tiny = [(python_seconds(*run, "tiny"), python_seconds(*imports)) for _ in range(8)]
+        paper = [
+            [python_seconds(*run, "paper", NUMBA_CACHE_DIR=empty) for _ in range(2)]
+            for empty in (str(Path(folder, name)) for name in ("one", "two"))
+        ]
+    measures = {
+        ("`cosim run tiny`", "importing cvxpy, pandas, mosaik, opendssdirect and plotly"): tiny,
+        ("The first `cosim run paper`", "the second"): paper,
+    }
+
+    def row(names: tuple[str, str], rounds: Any) -> list[str]:
+        (one_s, one_wall_s), (other_s, other_wall_s) = np.median(rounds, axis=0)
+        ratios = f"{one_s / other_s:.1f}", f"{one_wall_s / other_wall_s:.1f}"
+        return [*names, f"{one_s:.1f}", f"{other_s:.1f}", *ratios]
+
+    columns = "Measure", "Against", "Seconds", "Its seconds", "Ratio", "In wall time"
+    print_table(columns, (row(*measure) for measure in measures.items()), 2)
 
 
 def length(scenarios: Path) -> None:
@@ -289,7 +308,7 @@ def objective(scenarios: Path) -> None:
 
 
 def main(argv: Sequence[str] | None = ()) -> None:
-    every = step, scale, horizon, start, cliffs, length, objective, solvers
+    every = step, scale, horizon, feeders, start, cliffs, length, objective, solvers
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     add_scenarios_option(parser)
