@@ -7,7 +7,6 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.metadata import version
 from typing import Any
 
 from cosim.errors import CosimWarning, InputError, RunError
@@ -21,13 +20,21 @@ COMMANDS = (
 ALLOCATIONS_PER_COLLECTION = 10_000
 
 
+class _ShowVersion(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *given: Any, **more: Any) -> None:
+        from importlib.metadata import version  # as slow to import as all else here
+
+        print(f"cosim {version('td-cosim')}")
+        parser.exit()
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cosim",
         description="Co-simulate the range of substation power that a feeder can promise.",
         epilog="Start with: cosim run tiny",
     )
-    parser.add_argument("--version", action="version", version=f"cosim {version('td-cosim')}")
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMANDS:
         module = import_module(f"cosim.commands.{name}")

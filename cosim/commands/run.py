@@ -17,16 +17,20 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace) -> None:
     with _importing():
+        import pandas as pd
+
         from cosim.studies.run import run
-    out = output_of(arguments)
-    results = run(
-        scenario_of(arguments),
-        out,
-        resume=arguments.resume,
-        overwrite=arguments.overwrite,
-        progress=not arguments.quiet,
-    )
-    print_results(results, out)
+    scenario, out = scenario_of(arguments), output_of(arguments)
+    # Arrow's strings take a third longer in the many small tables of a report.
+    with pd.option_context("mode.string_storage", "python"):
+        results = run(
+            scenario,
+            out,
+            resume=arguments.resume,
+            overwrite=arguments.overwrite,
+            progress=not arguments.quiet,
+        )
+        print_results(results, out)
 
 
 @contextmanager

@@ -12,7 +12,6 @@ from cosim.readers.series.pieces import ENDING, HeldValues
 from cosim.readers.series.samples import interval_means, play, step_edges, warn
 from cosim.readers.series.spec import FileSeries, Series
 from cosim.readers.series.sunshine import check_against_sun, check_unit, is_sunshine
-from cosim.readers.series.table_samples import table_samples
 from cosim.readers.series.weather import load_weather, weather_samples
 from cosim.timeline import Timeline
 
@@ -78,6 +77,8 @@ def _resolve_file(
     if spec.is_file and (year := load_weather(path, spec.encoding)):
         samples = weather_samples(path, year, spec, timeline, lookahead_steps)
     else:
+        from cosim.readers.series.table_samples import table_samples  # slow to import
+
         samples, spec = table_samples(path, spec, timeline, lookahead_steps)
     starts, unscaled, edges, coverage = play(samples, spec, timeline, lookahead_steps)
     with np.errstate(over="ignore"):
