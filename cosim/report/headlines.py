@@ -7,7 +7,6 @@ from math import isnan
 from cosim.report import ticks
 from cosim.report.content import Headline
 from cosim.report.limits import exceeded_steps, worsened_steps
-from cosim.report.loadings import peak_loadings
 from cosim.report.view import (
     commanded,
     copies_of,
@@ -151,7 +150,7 @@ def _limits(results: StoredRun) -> Headline:
 
 
 def _loading(results: StoredRun) -> Iterator[Headline]:
-    for _, peak in peak_loadings(results).head(1).iterrows():
+    for _, peak in results._digest.peak_loadings.head(1).iterrows():
         which = "line or transformer" if "transformer" in results.summary["extremes"] else "line"
         detail = f"{peak['kind'].lower()} {peak['name']}"
         detail += f" of feeder {peak['feeder']}" * (results.summary["feeders"] > 1)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from cosim.grid.limits import CURRENT_WEIGHT, PROMISE_PU
-from cosim.report.loadings import peak_loadings
 from cosim.report.view import at_step, steps_where
 from cosim.status import DELIVERY_FLOOR_KW
 from cosim.store.findings import Finding
@@ -83,7 +82,7 @@ def limit_findings(results: StoredRun) -> Iterator[Finding]:
 
 
 def _reached(results: StoredRun) -> str:
-    steps, peaks = results.steps, peak_loadings(results).drop_duplicates("kind")
+    steps, peaks = results.steps, results._digest.peak_loadings.drop_duplicates("kind")
     parts = [f"Voltages ran from {steps['v_min_pu'].min():.4f} to {steps['v_max_pu'].max():.4f} pu"]
     for kind, loading in zip(peaks["kind"], peaks["loading"], strict=True):
         parts.append(f"{kind.lower()}s up to {loading:.1%} of their rating")

@@ -1,7 +1,6 @@
 """The most loaded lines and transformers, by name."""
 
 import numpy as np
-import pandas as pd
 import plotly.graph_objects as go
 
 from cosim.errors import InputError
@@ -12,10 +11,6 @@ from cosim.store.run import StoredRun
 _COLOURS = {"Line": GREEN, "Transformer": PURPLE}
 
 
-def peak_loadings(results: StoredRun) -> pd.DataFrame:
-    return results._digest.peak_loadings
-
-
 def plot_loadings(results: StoredRun, feeder: str | None = None, count: int = 8) -> go.Figure:
     """The `count` most loaded lines, and as many transformers, each at its peak of the run.
 
@@ -24,7 +19,7 @@ def plot_loadings(results: StoredRun, feeder: str | None = None, count: int = 8)
     view = View(results, feeder)
     if count < 1:
         raise InputError(f"count: give 1 or more, not {count}.")
-    peaks = view.of(peak_loadings(results)).groupby("kind").head(count)
+    peaks = view.of(results._digest.peak_loadings).groupby("kind").head(count)
     if peaks.empty:
         raise InputError("no line or transformer here has a rating, so there is no loading.")
     peaks = peaks.sort_values("kind", kind="stable").assign(row=np.arange(len(peaks)))

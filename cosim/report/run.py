@@ -14,7 +14,7 @@ from cosim.report.convergence import convergence_figure
 from cosim.report.feeder_map import plot_map
 from cosim.report.headlines import headlines
 from cosim.report.horizon import plot_horizon
-from cosim.report.loadings import peak_loadings, plot_loadings
+from cosim.report.loadings import plot_loadings
 from cosim.report.network import plot_errors, plot_reactive, plot_taps, plot_voltages
 from cosim.report.power import plot_import, plot_inputs, plot_interval, plot_kinds
 from cosim.report.price_map import plot_port_prices, priced_feeders
@@ -145,7 +145,7 @@ def _network(results: StoredRun) -> PageSection:
     )
     charts = _chart(results, plot_profile, "Voltage along the feeder", caption, half=True)
     caption = "Each one's highest current of the run, in its most loaded conductor or winding."
-    title, peaks = "The most loaded lines and transformers", peak_loadings(results)
+    title, peaks = "The most loaded lines and transformers", results._digest.peak_loadings
     charts += _chart(results, plot_loadings, title, caption, half=True, rows=peaks)
     caption = (
         "In the AC power flow, against the limits as stated, whether or not they were enforced."

@@ -6,7 +6,6 @@ from cosim import status
 from cosim.report.content import PageTable
 from cosim.report.feeder_map import LIMIT_NAMES
 from cosim.report.limits import EXCESSES, exceeded_steps
-from cosim.report.loadings import peak_loadings
 from cosim.report.view import makes_offers, miss_of
 from cosim.store.run import StoredRun
 from cosim.store.run_summary import summarize_steps
@@ -72,7 +71,7 @@ def by_feeder(results: StoredRun) -> list[PageTable]:
 
 
 def most_loaded(results: StoredRun) -> list[PageTable]:
-    rows = peak_loadings(results).groupby("kind", sort=False).head(_TOP_ROWS)
+    rows = results._digest.peak_loadings.groupby("kind", sort=False).head(_TOP_ROWS)
     times = results.steps.groupby("step")["time"].first().dt.strftime("%Y-%m-%d %H:%M")
     columns = {
         "Kind": rows["kind"],

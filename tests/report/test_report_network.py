@@ -10,7 +10,6 @@ import cosim
 from cosim.grid.opendss.distances import read_distances
 from cosim.grid.opendss.extract import read_network
 from cosim.grid.opendss.model import read_model
-from cosim.report.loadings import peak_loadings
 from cosim.report.run import overview, page
 from cosim.store import chunks
 
@@ -93,7 +92,7 @@ def test_each_element_is_listed_at_its_peak_whatever_the_chunks(tiny, altered, m
     monkeypatch.setattr(chunks, "ROW_GROUP_ROWS", 1)
     lines = tiny.lines.eval("loading = current_a / rating_a").sort_values("loading")
     worst = lines.groupby(lines["line"].str[:-2]).last()
-    peaks = peak_loadings(results).set_index("name")
+    peaks = results._digest.peak_loadings.set_index("name")
     assert_allclose(peaks.loc[worst.index, ["loading", "step"]], worst[["loading", "step"]])
     assert peaks.loc["regulator", "loading"] == pytest.approx(
         tiny.summary["max_transformer_loading"]
