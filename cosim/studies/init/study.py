@@ -82,7 +82,7 @@ reg_down_price = 12           # synthetic; and to import more
 
 [controller]
 method = "ac"                 # every promise is checked in the AC power flow; or "linear"
-horizon_steps = {horizon:<14}# how far each plan looks
+horizon_hours = 24            # how far each plan looks, if the series reach that far
 
 [operator]
 policy = "gaussian"           # a random command in the interval; "corners" picks its ends
@@ -143,7 +143,6 @@ def _scenario_text(model: FeederModel, network: Network, master: str) -> str:
         master=tomli_w.dumps({"master": master}).strip(),
         controls=f'"{_controls(model, network)}"',
         steps=4 if large else 8,
-        horizon=4 if large else 6,
         lowered="" if peak == 1 else " Lowered, as the power flow fails at full load.",
         load=f"[{', '.join(load[:12])},\n        {', '.join(load[12:])}]",
         devices="".join(devices),
