@@ -76,14 +76,13 @@ class Limits:
     def excess_pu(self, reading: Reading) -> Floats:
         """How far each limit is exceeded; negative where it holds."""
         least_kw, most_kw = self.import_range_kw
-        import_kw = np.asarray(reading.import_kw)[..., None]
+        import_kw, per_kw = reading.import_kw, self.pu_per_kw
         return np.concatenate(
             [
                 reading.voltage_pu - self.v_max_pu,
                 self.v_min_pu - reading.voltage_pu,
                 self.phasor_weight_pu * (np.abs(reading.phasors) / self.phasor_max - 1),
-                self.pu_per_kw * (import_kw - most_kw),
-                self.pu_per_kw * (least_kw - import_kw),
+                np.array([per_kw * (import_kw - most_kw), per_kw * (least_kw - import_kw)]).T,
             ],
             axis=-1,
         )

@@ -96,11 +96,10 @@ class LinearModel:
     def moved_by(self, points: Sequence[OperatingPoint], change_volts: Complexes) -> list[Reading]:
         """Each point's reading, to first order in its row of changes of the node volts."""
         watch, change = self.circuit.watch, np.ascontiguousarray(change_volts.T)
-        voltage_pu = (self._direction * (watch.voltage_matrix @ change).T).real
-        positive_v, unbalance = self._sequences
-        negative, positive = (watch.negative_matrix @ change).T, (watch.positive_matrix @ change).T
-        moved = [(watch.current_matrix @ change).T, (negative - unbalance * positive) / positive_v]
-        phasors, source_change = np.concatenate(moved, axis=1), change[self.circuit.source_nodes]
+        watched, phasors, positive = watch.products(change)
+        voltage_pu, (positive_v, unbalance) = (self._direction * watched).real, self._sequences
+        source_change = change[self.circuit.source_nodes]
+        phasors[:, watch.buses] = (phasors[:, watch.buses] - unbalance * positive) / positive_v
         import_kw = (self._source_weights.sum(axis=0) @ source_change).real
         import_kvar = (self._reactive_weights @ source_change).real
         return [

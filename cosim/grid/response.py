@@ -5,6 +5,7 @@ real, with each node's real and imaginary parts side by side.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -59,15 +60,16 @@ class ResponseBuilder:
         column = np.concatenate([passive.col, columns[self._stamp_port, corner]]).astype(np.int64)
         places = (2 * column[:, None] + [0, 1, 0, 1]) * self._size + 2 * row[:, None] + [0, 0, 1, 1]
         entries, slot = np.unique(places.ravel(), return_inverse=True)
-        self._rows = (entries % self._size).astype(np.int32)
         starts = np.searchsorted(entries, np.arange(self._size + 1) * self._size)
-        self._column_starts = starts.astype(np.int32)
+        pattern = (entries % self._size).astype(np.int32), starts.astype(np.int32)
         self._stamp_slot = slot[4 * passive.nnz :]
         blocks = _real_blocks(passive.data, np.zeros_like(passive.data))
-        self._passive = sums_by(slot[: 4 * passive.nnz], blocks, len(entries))
+        values = sums_by(slot[: 4 * passive.nnz], blocks, len(entries))
+        self._passive = sp.csc_array((values, *pattern), shape=(self._size,) * 2)
+        self._passive.sum_duplicates()  # there are none, and its copies now know it
 
     def passive(self) -> Response:
-        return Response(lambda: self._matrix(self._passive))
+        return Response(lambda: self._passive)
 
     def jacobian(self, loading: Loading, device_kva: Complexes, volts: Complexes) -> Response:
         return Response(lambda: self._jacobian(loading, device_kva, volts))
@@ -91,10 +93,9 @@ class ResponseBuilder:
         mirrored = (direct * port_volts - (va / port_volts).conj()) / port_volts.conj()
         port, sign = self._stamp_port, self._stamp_sign
         blocks = _real_blocks(sign * direct[port], sign * mirrored[port])
-        return self._matrix(self._passive - sums_by(self._stamp_slot, blocks, len(self._passive)))
-
-    def _matrix(self, values: Floats) -> Sparse:
-        return sp.csc_array((values, self._rows, self._column_starts), shape=(self._size,) * 2)
+        matrix = copy(self._passive)  # a new one would check the pattern again
+        matrix.data = matrix.data - sums_by(self._stamp_slot, blocks, matrix.nnz)
+        return matrix
 
 
 def _real_blocks(direct: Complexes, mirrored: Complexes) -> Floats:

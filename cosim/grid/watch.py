@@ -53,20 +53,34 @@ class Watch:
         self.buses = slice(self.windings.stop, len(self.phasor_names))
         self.nominal_kw = max(network.nominal_load_kw, 100.0)
         self._network = network
-        self.current_matrix = self._currents(network.winding_admittance)
+        self._set_currents(self._currents(network.winding_admittance))
 
     def with_regulators(self, controlled: Iterable[Primitive]) -> "Watch":
         """With the currents in these transformers, whose rows change with their taps."""
-        network, placed = self._network, copy(self)
+        network = self._network
         regulators = winding_rows(network.windings, controlled, len(network.node_names))
-        placed.current_matrix = self._currents(network.winding_admittance + regulators)
-        return placed
+        return self.with_currents(self._currents(network.winding_admittance + regulators))
+
+    def with_currents(self, current_matrix: Sparse) -> "Watch":
+        other = copy(self)
+        other._set_currents(current_matrix)
+        return other
+
+    def products(self, volts: Complexes) -> tuple[Complexes, Complexes, Complexes]:
+        """For each column of node volts: the watched voltages, the phasors with V2 for each
+        unbalance, and V1."""
+        found, first = (self._all_rows @ volts).T, len(self.ports)
+        stop = first + self.buses.stop
+        return found[..., :first], found[..., first:stop], found[..., stop:]
 
     def read(self, volts: Complexes, import_kva: complex) -> Reading:
-        unbalance = (self.negative_matrix @ volts) / (self.positive_matrix @ volts)
-        phasors = np.concatenate([self.current_matrix @ volts, unbalance])
-        voltage_pu = np.abs(self.voltage_matrix @ volts)
-        return Reading(voltage_pu, phasors, import_kva.real, import_kva.imag)
+        voltage_pu, phasors, positive_v = self.products(volts)
+        phasors[self.buses] /= positive_v
+        return Reading(np.abs(voltage_pu), phasors.copy(), import_kva.real, import_kva.imag)
+
+    def _set_currents(self, current_matrix: Sparse) -> None:
+        parts = [self.voltage_matrix, current_matrix, self.negative_matrix, self.positive_matrix]
+        self.current_matrix, self._all_rows = current_matrix, sp.vstack(parts, "csr")
 
     def _currents(self, windings: Sparse) -> Sparse:
         return sp.vstack([self._network.conductor_admittance, windings], "csr", complex)

@@ -11,7 +11,6 @@ transformers of any connection, regulators among them, need no case of their own
 
 from collections import Counter
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -45,10 +44,9 @@ class LinDistFlow:
         no_load_v = np.abs(np.append(self._no_load_volts(Loading()), 0))
         lines = dict(_nominal_couplings(network, elements, is_phase, no_load_v))
         self._admittance = series + sum_primitives(lines.values(), size)
-        self._watch = copy(feeder.watch)
-        self._watch.current_matrix = feeder.watch.current_matrix + _conductor_rows(
-            network, lines, feeder.watch.current_matrix.shape[0]
-        )
+        currents = feeder.watch.current_matrix
+        of_lines = _conductor_rows(network, lines, currents.shape[0])
+        self._watch = feeder.watch.with_currents(currents + of_lines)
         self._shunt_nodes, self._shunt_siemens = shunt_ports(shunts)
         self._plain_watch = feeder.watch
 

@@ -11,7 +11,7 @@ from cosim.arrays import Floats, Indices
 from cosim.solver.structured.cones import Cones
 from cosim.solver.structured.matrix import Matrix, a_times, a_transposed_times
 from cosim.solver.structured.progress import Progress
-from cosim.solver.structured.scaling import ScaledStep, Scaling, correction, scaled_step
+from cosim.solver.structured.scaling import ScaledStep, Scaling, add_correction, scaled_step
 from cosim.solver.structured.sparse_rows import add_product
 from cosim.solver.structured.system import BlockSystem, Cost
 from cosim.solver.structured.unsuited import UnsuitedError
@@ -67,11 +67,6 @@ class Minimum(NamedTuple):
     objective: float
     waypoint: Waypoint
     dual: Floats
-
-
-class Direction(NamedTuple):
-    change: Iterate
-    scaled: ScaledStep
 
 
 def minimize(
@@ -143,28 +138,34 @@ def _residuals(cost: Cost, a: Matrix, b: Floats, point: Iterate) -> tuple[Floats
     x, slack, dual = point
     slope = add_product(cost.on_own, x, add_product(cost.on_fleet, x, cost.q.copy()))
     value = float(slope @ x + cost.q @ x) / 2
-    return slope + a_transposed_times(a, dual), a_times(a, x) + slack - b, value
+    slope += a_transposed_times(a, dual)
+    on_rows = a_times(a, x)
+    on_rows += slack
+    on_rows -= b
+    return slope, on_rows, value
 
 
 def _advance(
     newton: Newton, point: Iterate, gap: float, dual_residual: Floats, primal_residual: Floats
 ) -> Iterate:
-    predictor = _direction(newton, dual_residual, primal_residual, point.slack).scaled
-    target = min((1 - min(predictor.longest, 1.0)) ** 3, MOST_CENTRING) * gap
-    aim = correction(newton.scaling, predictor, target) + point.slack
-    change, scaled = _direction(newton, dual_residual, primal_residual, aim)
+    """One step that removes both residuals, with slack + W² dual aimed at a smaller gap."""
+    for_x, for_z, scaling = -dual_residual, point.slack - primal_residual, newton.scaling
+
+    def direction() -> tuple[Iterate, ScaledStep]:
+        x, dual, on_rows = newton.solve(for_x, for_z)
+        slack = np.negative(np.add(on_rows, primal_residual, on_rows), on_rows)
+        slack[: scaling.first] = 0
+        return Iterate(x, slack, dual), ScaledStep(*scaled_step(scaling, slack, dual))
+
+    predictor, scaled = direction()
+    target = min((1 - min(scaled.longest, 1.0)) ** 3, MOST_CENTRING) * gap
+    add_correction(scaling, predictor.slack, predictor.dual, scaled.conic, target, for_z)
+    change, scaled = direction()
     step = min(1.0, STEP_SHARE * scaled.longest)
-    return Iterate(*(now + step * more for now, more in zip(point, change, strict=True)))
-
-
-def _direction(
-    newton: Newton, dual_residual: Floats, primal_residual: Floats, aim: Floats
-) -> Direction:
-    """The Newton step that removes both residuals, with slack + W² dual = -aim."""
-    x, dual, on_rows = newton.solve(-dual_residual, aim - primal_residual)
-    slack = -primal_residual - on_rows
-    slack[: newton.scaling.first] = 0
-    return Direction(Iterate(x, slack, dual), scaled_step(newton.scaling, slack, dual))
+    for now, more in zip(point, change, strict=True):
+        more *= step
+        more += now
+    return change
 
 
 def _start(system: BlockSystem, newton: Newton) -> Iterate:

@@ -16,10 +16,8 @@ _AXIS, _POINT, _SIZE, _NORM, _FIELDS = 0, 3, 6, 7, 8
 
 
 class ScaledStep(NamedTuple):
-    """A change of the slack times the inverse of W, and a change of the dual times W."""
-
-    slack: Floats
-    dual: Floats
+    conic: Floats
+    """A row for each cone: its slack's change times the inverse of W, then its dual's times W."""
     longest: float
     """The multiple of the change at which the slack or the dual leaves its cone."""
 
@@ -97,48 +95,49 @@ def weighted(scaling: Scaling, vector: Floats) -> Floats:
 
 
 @kernel
-def scaled_step(scaling: Scaling, slack: Floats, dual: Floats) -> ScaledStep:
+def scaled_step(scaling: Scaling, slack: Floats, dual: Floats) -> tuple[Floats, float]:
+    """The fields of a `ScaledStep`."""
     first, at_slack, at_dual, _, conic = scaling
-    scaled_slack, scaled_dual, outward = slack.copy(), dual.copy(), 1e-9
-    s, z = slack[first:], dual[first:]
+    s, z, outward = slack[first:], dual[first:], 1e-9
     for k in range(len(at_slack)):
         if -s[k] > outward * at_slack[k] or -z[k] > outward * at_dual[k]:
             outward = max(-s[k] / at_slack[k], -z[k] / at_dual[k])
     middle, count = first + len(at_slack), len(conic)
-    s, z = scaled_slack[middle:], scaled_dual[middle:]
+    s, z, scaled = slack[middle:], dual[middle:], np.empty((count, 6))
     for k in range(count):
         axis, size = _field(conic, k, _AXIS), conic[k, _SIZE]
         u = _times(1 / size, _boost(_mirrored(axis), _get(s, k, count)))
         v = _times(size, _boost(axis, _get(z, k, count)))
-        _put(s, k, count, u)
-        _put(z, k, count, v)
+        scaled[k, 0], scaled[k, 1], scaled[k, 2] = u
+        scaled[k, 3], scaled[k, 4], scaled[k, 5] = v
         back = _mirrored(_field(conic, k, _POINT))
         beyond = max(_outside(_boost(back, u)), _outside(_boost(back, v)))
         if beyond > outward * conic[k, _NORM]:
             outward = beyond / conic[k, _NORM]
-    return ScaledStep(scaled_slack, scaled_dual, 1 / outward)
+    return scaled, 1 / outward
 
 
 @kernel
-def correction(scaling: Scaling, predictor: ScaledStep, gap: float) -> Floats:
-    """What the slack must make up, for the predictor's curvature and to stay at this gap.
+def add_correction(
+    scaling: Scaling, slack: Floats, dual: Floats, scaled: Floats, gap: float, total: Floats
+) -> None:
+    """Add what the slack must make up, for a predictor's curvature and to stay at this gap.
 
     It is W u, where u times the point is the predictor's slack times its dual, less the gap.
     """
-    (first, _, at_dual, _, conic), (slack, dual, _) = scaling, predictor
-    made_up, middle, count = np.zeros(len(slack)), first + len(at_dual), len(conic)
-    s, z, found = slack[first:], dual[first:], made_up[first:]
+    first, _, at_dual, _, conic = scaling
+    s, z, found = slack[first:], dual[first:], total[first:]
     for k in range(len(at_dual)):
-        found[k] = (s[k] * z[k] - gap) / at_dual[k]
-    s, z, found = slack[middle:], dual[middle:], made_up[middle:]
+        found[k] += (s[k] * z[k] - gap) / at_dual[k]
+    found, count = total[first + len(at_dual) :], len(conic)
     for k in range(count):
-        u, v, point = _get(s, k, count), _get(z, k, count), _field(conic, k, _POINT)
+        u, v, point = _field(scaled, k, 0), _field(scaled, k, 3), _field(conic, k, _POINT)
         product = (_dot(u, v) - gap, u[0] * v[1] + v[0] * u[1], u[0] * v[2] + v[0] * u[2])
         head = _dot(_mirrored(point), product)
         rest = _times(1 / point[0], _plus(product, _times(-head, point)))
         boosted = _boost(_field(conic, k, _AXIS), (head, rest[1], rest[2]))
-        _put(found, k, count, _times(conic[k, _SIZE] / conic[k, _NORM], boosted))
-    return made_up
+        made_up = _times(conic[k, _SIZE] / conic[k, _NORM], boosted)
+        _put(found, k, count, _plus(_get(found, k, count), made_up))
 
 
 @inner
