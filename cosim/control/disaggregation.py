@@ -46,6 +46,8 @@ class Dispatch:
     """The best linear model there."""
     promise: Promise | None = None
     """Of a controller that makes no offers: how its plan was corrected."""
+    tangent: LinearModel | None = None
+    """The one on which PD found it, which is factored already."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +112,14 @@ class Disaggregator:
         if not status.is_delivered(order.width_kw, replace(best, target=order.command[0]).miss_kw):
             flags.add(status.UNDELIVERED)
         linear = grids[0].model.predict(best.kva[None])[0]
-        return Dispatch(best.kva, best.check.reading, linear, flags, model=best.check.model)
+        return Dispatch(
+            best.kva,
+            best.check.reading,
+            linear,
+            flags,
+            model=best.check.model,
+            tangent=best.tangent,
+        )
 
     def _candidates(self, order: Order, grids: Sequence[StepGrid]) -> Iterator[Candidate]:
         """Dispatches in the order in which they are preferred. The first without a fault counts."""
@@ -174,7 +183,8 @@ class Disaggregator:
             problem = problem.without(Tracking).requiring(Tracking(target))
         for last in self.corrector.rounds(problem, region, first, target[None]):
             check = last.checks[CheckPoint.on(0, 1, 0)]
-            yield Candidate(last.kva[0, 0], check, target[0], order.aim_kw, last.flags[0])
+            tangent = last.found.models[CheckPoint.on(0, 1, 0)].model if last.found else None
+            yield Candidate(last.kva[0, 0], check, target[0], order.aim_kw, last.flags[0], tangent)
 
     def _problem(self, order: Order, shares: Floats, kva: Complexes) -> Problem:
         made, offset, steps = order.made, order.offset, len(order.command)

@@ -8,6 +8,7 @@ from scipy.optimize import brentq, least_squares
 
 from cosim.arrays import Complexes, Floats
 from cosim.control.reactive import corner_shares
+from cosim.grid.linear import LinearModel
 from cosim.grid.watch import Reading
 from cosim.optimize.grid_model import VERIFIED_PU, GridModel, PowerFlowCheck, StepGrid
 
@@ -29,6 +30,8 @@ class Candidate:
     """kW alone, or kW and kvar."""
     aim_kw: float
     flags: set[str]
+    tangent: LinearModel | None = None
+    """The model on which PD found it, or one near it."""
 
     @property
     def miss_kw(self) -> float:

@@ -4,7 +4,7 @@ A plan's duals are in its own objective. That holds tie-breaks, counts losses on
 expects the base to be commanded. So they are corrected by how the plan *moves* with each limit.
 """
 
-from collections import defaultdict
+import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,9 +17,9 @@ from cosim.arrays import Complexes, Flags, Floats
 from cosim.control.disaggregation import Dispatch, Order
 from cosim.control.economic import Course
 from cosim.control.knowledge import Knowledge
-from cosim.grid.linear import LinearModel, along
+from cosim.grid.linear import LinearModel, OperatingPoint, along
 from cosim.grid.opendss.engine import PowerFlowError
-from cosim.optimize.duals import outward_gradients
+from cosim.optimize.duals import PricedLimit, outward_gradients
 from cosim.optimize.grid_model import VERIFIED_PU
 from cosim.optimize.network_rows import CheckPoint, limit_rows
 from cosim.optimize.problem import BASE, Problem
@@ -28,11 +28,11 @@ from cosim.optimize.relief import (
     GAVE_WAY,
     ReliefRows,
     Reliefs,
-    has_price,
-    is_penalized,
+    by_point,
+    priced_limits,
     why_no_duals,
 )
-from cosim.optimize.row_generation import LinearOptimum, PointModel
+from cosim.optimize.row_generation import LinearOptimum
 from cosim.problems.import_terms import EnergyCost
 from cosim.problems.lasting_reserves import OrderedWhileHeld
 from cosim.scenario.schema.operator import OperatorSection
@@ -97,41 +97,38 @@ class Valuer:
         known, rows = self._known, ReliefRows(self._reliefs, FIGURES)
         if decided.is_agreed:
             return {"reliefs": rows.table(decided.binding, AGREED)}
-        if not (tangent := self._tangent(decided)):
+        if not (at_dispatch := self._at_dispatch(decided)):
             return {"reliefs": rows.table(decided.binding, NO_POWER_FLOW)}
         margin, reason = (
-            _Margin(known, self._reliefs, decided, tangent),
+            _Margin(known, self._reliefs, decided, *at_dispatch),
             why_no_duals(known.scenario),
         )
-        if decided.costed.gave_way or _UNSURE & decided.promise.flags[decided.promised_step]:
+        priced = [] if reason else priced_limits(decided.costed, decided.problem)
+        if (
+            priced is None
+            or decided.costed.gave_way
+            or _UNSURE & decided.promise.flags[decided.promised_step]
+        ):
             reason = reason or GAVE_WAY
-        elif not reason and is_penalized(decided.costed, decided.problem):
-            reason = GAVE_WAY
-        elif not decided.binding and reason:
+        elif reason and not decided.binding:
             return {"port_prices": margin.prices(np.zeros(len(decided.dispatch.kva)))}
-        of_limits = None if reason else margin.of_limits(rows)
-        return {
-            "reliefs": rows.table(decided.binding, reason),
-            "port_prices": margin.prices(of_limits),
-        }
+        prices = margin.prices(None if reason else margin.of_limits(priced or [], rows))
+        return {"reliefs": rows.table(decided.binding, reason), "port_prices": prices}
 
-    def _tangent(self, decided: Decided) -> LinearModel | None:
-        """Of the power flow at the dispatch: the losses are paid for whatever the method."""
-        grid_model, measured, dispatch = (
-            self._known.grid_model,
-            self._known.measured,
-            decided.dispatch,
-        )
-        if grid_model.is_ac and dispatch.model:
-            return dispatch.model
+    def _at_dispatch(self, decided: Decided) -> tuple[LinearModel, OperatingPoint] | None:
+        """The power flow, and a tangent at or near it. Losses are paid for whatever the method."""
+        grid_model, measured = self._known.grid_model, self._known.measured
+        kva, model = decided.dispatch.kva, decided.dispatch.model
+        if grid_model.is_ac and model:
+            return decided.dispatch.tangent or model, model.point
         assert measured
-        grid = decided.promise.grids[decided.promised_step]
+        idle = decided.promise.grids[decided.promised_step].model.point
         try:
             grid_model.feeder.hold(measured.settings)
-            point = grid_model.feeder.solve(measured.loading, dispatch.kva, grid.model.point.volts)
+            point = grid_model.feeder.solve(measured.loading, kva, idle.volts)
         except PowerFlowError:
             return None
-        return grid_model.feeder.jacobian_model(point)
+        return grid_model.feeder.jacobian_model(point), point
 
 
 class _Corrected(NamedTuple):
@@ -147,10 +144,16 @@ class _Margin:
     """The slopes of one step's money. Prices are per kW, for the step."""
 
     def __init__(
-        self, known: Knowledge, reliefs: Reliefs, decided: Decided, tangent: LinearModel
+        self,
+        known: Knowledge,
+        reliefs: Reliefs,
+        decided: Decided,
+        tangent: LinearModel,
+        dispatched: OperatingPoint,
     ) -> None:
         assert known.measured and known.settings.market
         self._known, self._reliefs, self._decided, self._tangent = known, reliefs, decided, tangent
+        self._dispatched = dispatched
         self._step, self._mwh_per_kw = known.measured.step, known.settings.step_h / 1e3
         self._price, up, down = (
             float(known.scenario.values(f"market.{name}_price", self._step, 1)[0])
@@ -180,10 +183,10 @@ class _Margin:
             columns["price"] = np.round(sum(columns.values()), PRICE_DECIMALS)
         return {name: (values + 0.0).tolist() for name, values in columns.items()}
 
-    def of_limits(self, rows: ReliefRows) -> Floats:
+    def of_limits(self, priced: list[PricedLimit], rows: ReliefRows) -> Floats:
         """Fills `rows`, and returns the limits' part of each port's price."""
         decided, port_prices = self._decided, np.zeros(len(self._decided.dispatch.kva))
-        found, weights, planned = decided.costed, np.append(1, self._pay), self._planned()
+        found, weights, planned = decided.costed, np.append(1, self._pay), self._planned(priced)
         corrected = list(self._corrected())
         in_ac = {(one.point.mix, one.number): one.gradient for one in corrected}
         for point, slopes in planned.items():
@@ -201,44 +204,36 @@ class _Margin:
                     slopes[number] = per_pu * np.divide(*np.linalg.norm(sizes, axis=1))
             rows.add_at(at, kva, found.readings[point], slopes)
         for one, per_pu in self._beyond_the_plan(corrected, planned):
-            model, reading, limits, *_ = decided.promise.checks[one.point]
-            share = min(one.excess_pu / (self._reliefs.of_stated(limits, one.number)[0] or 1), 1)
-            rows.add_at(
-                PointModel(model, limits), model.point.kva, reading, {one.number: share * per_pu}
-            )
+            at, check = decided.promise.tangents[one.point], decided.promise.checks[one.point]
+            share = min(one.excess_pu / (self._reliefs.of_stated(at.limits, one.number)[0] or 1), 1)
+            rows.add_at(at, check.model.point.kva, check.reading, {one.number: share * per_pu})
             port_prices -= weights @ per_pu * one.gradient.real
         return port_prices
 
-    def _planned(self) -> dict[CheckPoint, dict[int, Floats]]:
+    def _planned(self, priced: list[PricedLimit]) -> dict[CheckPoint, dict[int, Floats]]:
         """The slopes of `FIGURES` in each limit that has a price in the plan.
 
         A limit of a later step counts only by how it moves this step. The rest of its dual is
         counted when that step comes.
         """
         decided, duals = self._decided, self._decided.costed.solution.duals
-        assert duals
-        limits, priced = duals.limits, has_price(decided.costed, decided.problem.unit_price)
         if not self._is_paid and not self._is_off_base:
-            priced &= limits.steps == decided.offset
-        if not priced.any():
+            priced = [limit for limit in priced if limit.point.step == decided.offset]
+        if not priced or not duals:
             return {}
         # Where the devices keep the base between its bounds, a bound's limit may hold the base.
-        own = np.arange(len(decided.shares)) == self._base
-        own |= bool(decided.problem.terms(OrderedWhileHeld))
-        is_own = np.array([point.mix for point in limits.points]) @ own
-        slopes = np.zeros((len(FIGURES), len(priced)))
-        slopes[0] = (
-            decided.shares[self._base] * duals.per_pu * is_own * (limits.steps == decided.offset)
-        )
+        with_base = np.arange(len(decided.shares)) == self._base
+        with_base |= bool(decided.problem.terms(OrderedWhileHeld))
+        slopes = np.zeros((len(priced), len(FIGURES)))
+        for row, (point, *_, per_pu, _) in zip(slopes, priced, strict=True):
+            if point.step == decided.offset and with_base[point.trajectory]:
+                row[0] = decided.shares[self._base] * per_pu
         if not self._known.scenario.plans_whole_run:  # whose objective is the money itself
-            at_step = self._gradients(self._saving_as_planned(own))
+            at_step = self._gradients(self._saving_as_planned(with_base))
             gradients = np.zeros((len(at_step), *duals.p.shape), complex)
             gradients[:, :, decided.offset] = at_step
-            slopes[: len(at_step)] += duals.slopes_per_pu(gradients)
-        by_point: defaultdict[CheckPoint, dict[int, Floats]] = defaultdict(dict)
-        for row in np.flatnonzero(priced):
-            by_point[limits.points[row]][int(limits.numbers[row])] = slopes[:, row]
-        return by_point
+            slopes[:, : len(at_step)] += duals.slopes_per_pu(gradients, priced).T
+        return by_point(priced, slopes)
 
     def _gradients(self, device_saving: Complexes) -> Complexes:
         """Of `FIGURES`, on this step's trajectories, but not of an offer that earns nothing."""
@@ -259,35 +254,37 @@ class _Margin:
         share = decided.shares[self._base]
         saving = share * with_base[:, None] * others[:, decided.offset]
         if self._is_off_base:
-            estimated, base_kva = self._saving_at(decided.dispatch.kva), solution.kva[self._base]
-            if share:
-                saving[self._base] -= share * self._saving_at(base_kva[decided.offset])
-            saving += decided.shares[:, None] * estimated
+            at_dispatch, at_base = self._device_costs
+            saving[self._base] += share * at_base
+            saving -= decided.shares[:, None] * at_dispatch
         return np.asarray(saving)
 
-    def _saving_at(self, kva: Complexes) -> Floats:
-        """Of the devices, for a kW more. What a device holds is worth the median price."""
-        fleet, (energy,) = self._known.fleet, self._decided.problem.terms(EnergyCost)
+    @cached_property
+    def _device_costs(self) -> Floats:
+        """Of a kW more, at the dispatch and at the base. What is stored has the median price."""
+        decided, fleet = self._decided, self._known.fleet
         assert fleet
-        costs, median = fleet.marginal_costs(self._step, kva), np.median(energy.price)
-        for name, kind in fleet.kinds.items():
-            costs[fleet.slices[name]] += kind.has_memory * median
-        return -costs
+        base_kva = decided.costed.solution.kva[self._base, decided.offset]
+        median = statistics.median(decided.problem.terms(EnergyCost)[0].price.tolist())
+        return fleet.marginal_costs(self._step, np.real([decided.dispatch.kva, base_kva]), median)
 
     @cached_property
     def _import_gradients(self) -> tuple[Complexes, Complexes]:
         """For each trajectory: of the import that is metered, and of the one that is offered."""
-        decided, tangent = self._decided, self._tangent
-        kva = decided.promise.kva[:, decided.promised_step]
-        metered = np.broadcast_to(tangent.import_gradient, kva.shape)
-        if not self._known.grid_model.is_ac:
-            model = decided.promise.grids[decided.promised_step].model
-            return metered, np.broadcast_to(model.import_gradient, kva.shape)
-        if self._is_paid or self._is_off_base:
-            metered = metered + tangent.loss_gradients(
-                tangent.volts_change(kva - tangent.point.kva)
+        decided, tangent, count = self._decided, self._tangent, len(self._decided.shares)
+        promise, step, is_ac = decided.promise, decided.promised_step, self._known.grid_model.is_ac
+        metered, points = np.tile(tangent.import_gradient, (count, 1)), [self._dispatched]
+        if is_ac and (self._is_paid or self._is_off_base):
+            points = [
+                promise.checks[CheckPoint.on(k, count, step)].model.point for k in range(count)
+            ]
+        if points != [tangent.point]:
+            metered += tangent.loss_gradients(
+                np.array([at.volts for at in points]) - tangent.point.volts
             )
-        return metered, metered
+        if is_ac:
+            return metered, metered
+        return metered, np.tile(promise.grids[step].model.import_gradient, (count, 1))
 
     @cached_property
     def _given_up_kva(self) -> Complexes:
@@ -298,17 +295,15 @@ class _Margin:
 
     def _corrected(self) -> Iterator[_Corrected]:
         promise = self._decided.promise
-        for point, numbers in promise.chosen.items() if self._given_up_kva.any() else ():
-            if (
-                point.step != self._decided.promised_step
-                or not numbers
-                or point not in promise.checks
-            ):
+        for point, at in promise.tangents.items():
+            numbers, check = promise.chosen.get(point), promise.checks.get(point)
+            if point.step != self._decided.promised_step or not numbers or not check:
                 continue
-            model, reading, limits, *_ = promise.checks[point]
-            excess_pu = limits.excess_pu(reading)
+            excess_pu = check.limits.excess_pu(check.reading)
             if met := [number for number in numbers if excess_pu[number] > -2 * VERIFIED_PU]:
-                gradients = outward_gradients(limit_rows(model, limits, met), model.point.kva)
+                gradients = outward_gradients(
+                    limit_rows(at.model, at.limits, met), check.model.point.kva
+                )
                 for number, gradient in gradients.items():
                     broken_pu = float(along(gradient, np.array(point.mix) @ self._given_up_kva))
                     if broken_pu > CORRECTED_PU:
@@ -318,6 +313,8 @@ class _Margin:
         self, corrected: Sequence[_Corrected], planned: dict[CheckPoint, dict[int, Floats]]
     ) -> Iterator[tuple[_Corrected, Floats]]:
         """A limit that binds only in AC has no dual. It costs what its correction gave up."""
+        if not corrected:
+            return
         key_of, count = self._reliefs.key_of, len(self._decided.shares)
         priced = {
             (point.trajectory, key_of(number))
@@ -333,7 +330,7 @@ class _Margin:
             row *= [(k, key_of(one.number)) not in priced for k in range(count)]
         if not shares.any():
             return
-        saving = self._decided.shares[:, None] * self._saving_at(self._decided.dispatch.kva)
+        saving = -self._decided.shares[:, None] * self._device_costs[0]
         lost = along(self._gradients(saving + 0j), self._given_up_kva)
         lost = np.pad(lost, ((0, len(FIGURES) - len(lost)), (0, 0)))
         for row, one in zip(shares, corrected, strict=True):

@@ -7,15 +7,14 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.flexibility.envelope import Envelope
-from cosim.optimize.network_rows import CheckPoint
+from cosim.optimize.duals import PricedLimit
 from cosim.optimize.period import PeriodModel
-from cosim.optimize.problem import Problem
 from cosim.optimize.relief import (
     GAVE_WAY,
     ReliefRows,
     Reliefs,
-    has_price,
-    is_penalized,
+    by_point,
+    priced_limits,
     why_no_duals,
 )
 from cosim.optimize.row_generation import LinearOptimum
@@ -28,37 +27,37 @@ def reliefs_by_step(
     scenario: Scenario, period: PeriodModel, envelope: Envelope, port_kva: Floats
 ) -> list[dict[str, list[Any]]]:
     """Each asset's `worth` is in MWh. The envelope must be the last that its solver made."""
-    found = envelope.widest
+    found, reliefs, reason = (
+        envelope.widest,
+        Reliefs(scenario, period.feeder),
+        why_no_duals(scenario),
+    )
     assert found
-    reliefs, problem = Reliefs(scenario, period.feeder), mpa(Horizon(0, len(period.grids)))
-    reason = why_no_duals(scenario) or GAVE_WAY * is_penalized(found, problem)
     rows = [ReliefRows(reliefs, ("worth",)) for _ in period.grids]
-    priced = {} if reason else _priced(found, problem, period, port_kva)
-    for point, slopes in priced.items():
-        per_pu = {n: kw * scenario.timeline.step_h / 1e3 for n, kw in slopes.items()}
-        kva = point.injection(found.solution.kva)
-        rows[point.step].add_at(found.models[point], kva, found.readings[point], per_pu)
+    priced = None if reason else priced_limits(found, mpa(Horizon(0, len(rows))))
+    if priced:
+        mwh_per_pu = _area_slopes(found, priced, period, port_kva) * scenario.timeline.step_h / 1e3
+        for point, per_pu in by_point(priced, mwh_per_pu[:, None]).items():
+            kva = point.injection(found.solution.kva)
+            rows[point.step].add_at(found.models[point], kva, found.readings[point], per_pu)
     binding = defaultdict(list)
     for _, step, number in envelope.binding:
         binding[step].append(number)
+    reason = reason or GAVE_WAY * (priced is None)
     return [own.table(binding[step], reason) for step, own in enumerate(rows)]
 
 
-def _priced(
-    found: LinearOptimum, problem: Problem, period: PeriodModel, port_kva: Floats
-) -> dict[CheckPoint, dict[int, Floats]]:
-    """The slope of the area, in kW and steps, in each limit that has a price."""
-    duals, kva = found.solution.duals, found.solution.kva
+def _area_slopes(
+    found: LinearOptimum, priced: list[PricedLimit], period: PeriodModel, port_kva: Floats
+) -> Floats:
+    """In kW and steps, per pu of each limit."""
+    duals, per_pu = found.solution.duals, np.array([limit.per_pu for limit in priced])
     assert duals
-    priced, per_pu = np.flatnonzero(has_price(found, problem.unit_price)), duals.per_pu
-    if period.is_ac and len(priced):
-        # The search may leave the losses of kvar unpaid, and prices moves. The area does neither.
-        gradient = duals.other_costs(kva, port_kva, period.inverters)
-        for point, at in found.models.items():
-            sign = 1 if point.trajectory else -1
-            gradient[point.trajectory, point.step] += sign * at.model.import_gradient
-        per_pu = per_pu + duals.slopes_per_pu(gradient[None])[0]
-    by_point: defaultdict[CheckPoint, dict[int, Floats]] = defaultdict(dict)
-    for row in priced:
-        by_point[duals.limits.points[row]][int(duals.limits.numbers[row])] = per_pu[[row]]
-    return by_point
+    if not period.is_ac:
+        return per_pu
+    # The search may leave the losses of kvar unpaid, and prices moves. The area does neither.
+    gradient = duals.other_costs(found.solution.kva, port_kva, period.inverters)
+    for point, at in found.models.items():
+        sign = 1 if point.trajectory else -1
+        gradient[point.trajectory, point.step] += sign * at.model.import_gradient
+    return np.asarray(per_pu + duals.slopes_per_pu(gradient[None], priced)[0])

@@ -1,8 +1,8 @@
 """What the network's limits cost a problem that was solved centrally, and what they move."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -11,21 +11,21 @@ from cosim.arrays import Complexes, Flags, Floats, Indices, sums_by
 from cosim.grid.linear import along
 from cosim.optimize.network_rows import CheckPoint, LimitRows
 from cosim.optimize.terms import PortCost
-from cosim.solver.conic import Rows, stack_rows
+from cosim.solver.conic import Rows
 from cosim.solver.marginals import Marginals
 
 
-class ImposedLimits(NamedTuple):
-    """The limits that a problem had rows for: first its lines, and then its cones."""
-
-    points: list[CheckPoint]
-    numbers: Indices
-    steps: Indices
-    rows: Indices
+class PricedLimit(NamedTuple):
+    point: CheckPoint
+    number: int
+    row: int
     """In the border. Of a cone, its radius."""
-    kw_per_pu: Floats
-    """The scale of each row."""
-    strongest_pu_per_kw: Floats
+    kw_per_pu: float
+    """The scale of that row."""
+    per_pu: float
+    """By how much the cost falls as the limit is widened."""
+    per_kw: float
+    """The same for each kW that its strongest port may then give, to compare with prices."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,64 +39,55 @@ class Duals:
     variables: int
     port_costs: Sequence[PortCost]
 
-    @cached_property
-    def limits(self) -> ImposedLimits:
-        starts = np.cumsum([0, *(len(block.bound) for block in self.border)])
-        spans = (range(*starts[k : k + 2]) for k, b in enumerate(self.border) if _holds_limits(b))
-        points, numbers, rows, strongest = [], [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+    def priced(self, least_per_kw: float) -> list[PricedLimit]:
+        """The limits whose duals are more than a solver's dust."""
+        found, duals = [], self.marginals.duals
+        starts = (first for first, block in self._blocks() if _holds_limits(block))
         for kind, stride in (("line", 1), ("cone", 3)):
-            own = [getattr(at, f"{kind}_numbers") for at in self.rows.values()]
-            if any(map(len, own)):
-                points += [point for point, n in zip(self.rows, own, strict=True) for _ in n]
-                numbers += own
-                rows.append(np.array(next(spans)[::stride]))
-                gradient = np.concatenate(
-                    [getattr(r, f"{kind}_gradient") for r in self.rows.values()]
+            counts = [len(getattr(rows, f"{kind}_numbers")) for rows in self.rows.values()]
+            if not any(counts):
+                continue
+            first, stops, points = next(starts), np.cumsum(counts), list(self.rows)
+            places = np.flatnonzero(duals[first::stride][: stops[-1]] > least_per_kw)
+            for place, owner in zip(places, stops.searchsorted(places, "right"), strict=True):
+                rows, own = self.rows[points[owner]], place - stops[owner]
+                strongest = float(np.abs(getattr(rows, f"{kind}_gradient")[own]).max())
+                row, scale = first + stride * place, 1 / max(strongest, self.least_pu_per_kw)
+                number, per_pu = int(getattr(rows, f"{kind}_numbers")[own]), scale * duals[row]
+                found.append(
+                    PricedLimit(points[owner], number, row, scale, per_pu, per_pu * strongest)
                 )
-                strongest.append(np.abs(gradient).reshape(len(gradient), -1).max(axis=1))
-        pu_per_kw = np.concatenate(strongest)
-        scale = 1 / np.maximum(pu_per_kw, self.least_pu_per_kw)
-        steps = np.array([point.step for point in points], int)
-        return ImposedLimits(
-            points, np.concatenate(numbers), steps, np.concatenate(rows), scale, pu_per_kw
-        )
+        return [limit for limit in found if limit.per_kw > least_per_kw]
 
-    @cached_property
-    def per_pu(self) -> Floats:
-        """For each limit: by how much the cost falls as it is widened."""
-        return self.marginals.duals[self.limits.rows] * self.limits.kw_per_pu
-
-    @property
-    def per_kw(self) -> Floats:
-        """The same for each kW that its strongest port may then give, to compare with prices."""
-        return self.per_pu * self.limits.strongest_pu_per_kw
-
-    def slopes_per_pu(self, gradients: Complexes) -> Floats:
+    def slopes_per_pu(self, gradients: Complexes, limits: Sequence[PricedLimit]) -> Floats:
         """For each gradient on the injections, how that function moves with each limit."""
         on_variables = np.zeros((len(gradients), self.variables))
         on_variables[:, self.p], on_variables[:, self.q] = gradients.real, gradients.imag
-        return self.marginals.slopes(on_variables)[:, self.limits.rows] * self.limits.kw_per_pu
+        slopes = self.marginals.slopes(on_variables)[:, [limit.row for limit in limits]]
+        return np.asarray(slopes * [limit.kw_per_pu for limit in limits])
 
     def other_costs(self, kva: Complexes, port_kva: Floats, is_inverter: Flags) -> Complexes:
         """The slope of the objective at the solution `kva`, but for the devices and the limits."""
-        slope = self._market_slope.copy()
+        by_column = np.zeros(self.variables)
+        for first, block in self._blocks():
+            duals = self.marginals.duals[first : first + len(block.bound)]
+            if _holds_limits(block) or not len(duals):
+                continue
+            by_column += sums_by(block.column, block.value * duals[block.row], self.variables)
+            for row, group, columns, value in block.pieces:
+                pushed = value * duals[row, None]
+                by_column += sums_by(columns[group].ravel(), pushed.ravel(), self.variables)
+        slope = by_column[self.p] + 1j * by_column[self.q]
         for cost in self.port_costs:
             centre, linear, weight = cost.quadratic(port_kva, is_inverter)
             away = kva - centre
             slope += linear + 2 * (weight.real * away.real + 1j * weight.imag * away.imag)
-        return slope
+        return np.asarray(slope)
 
-    @cached_property
-    def _market_slope(self) -> Complexes:
-        """The cost of each injection through every row of the border that is no limit."""
-        is_limit = list(map(_holds_limits, self.border))
-        duals = self.marginals.duals[~np.repeat(is_limit, [len(b.bound) for b in self.border])]
-        rows = stack_rows([block for block in self.border if not _holds_limits(block)])
-        slope = sums_by(rows.column, rows.value * duals[rows.row], self.variables)
-        for pieces in rows.pieces:
-            pushed = pieces.value * duals[pieces.row, None]
-            slope += sums_by(pieces.columns[pieces.group].ravel(), pushed.ravel(), self.variables)
-        return np.asarray(slope[self.p] + 1j * slope[self.q])
+    def _blocks(self) -> Iterator[tuple[int, Rows]]:
+        """Each with the place of its first row."""
+        starts = accumulate((len(block.bound) for block in self.border), initial=0)
+        return zip(starts, self.border, strict=False)
 
 
 def _holds_limits(block: Rows) -> bool:
@@ -106,8 +97,10 @@ def _holds_limits(block: Rows) -> bool:
 
 def outward_gradients(rows: LimitRows, kva: Complexes) -> dict[int, Complexes]:
     """By the limit's number: how its excess rises with each injection, in pu per kW and kvar."""
-    phasors = rows.cone_centre + along(rows.cone_gradient, kva)
-    outward = phasors / np.linalg.norm(phasors, axis=-1, keepdims=True).clip(1e-30)
-    gradients = [*rows.line_gradient, *np.einsum("cd,cdp->cp", outward, rows.cone_gradient)]
-    numbers = [*rows.line_numbers.tolist(), *rows.cone_numbers.tolist()]
-    return dict(zip(numbers, gradients, strict=True))
+    gradients = dict(zip(rows.line_numbers.tolist(), rows.line_gradient, strict=True))
+    if len(rows.cone_numbers):
+        phasors = rows.cone_centre + along(rows.cone_gradient, kva)
+        outward = phasors / np.maximum(np.hypot(*phasors.T), 1e-30)[:, None]
+        of_cones = (outward[:, :, None] * rows.cone_gradient).sum(axis=1)
+        gradients.update(zip(rows.cone_numbers.tolist(), of_cones, strict=True))
+    return gradients

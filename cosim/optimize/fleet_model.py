@@ -97,22 +97,19 @@ class FleetModel:
                 return False
         return True
 
-    def marginal_costs(self, step: int, kva: Complexes) -> Floats:
-        """For each port: what one more kW adds to its device's own cost in this step."""
-        now, costs = self._forecast(step, 1), []
+    def marginal_costs(self, step: int, kw: Floats, per_stored_kw: float) -> Floats:
+        """For rows of set-points: what a kW more costs each port's device in this step.
+
+        One with a state gives up what it holds, at the stated price.
+        """
+        now, costs = self._forecast(step, 1), np.full(kw.shape, per_stored_kw)
         for name, kind in self.kinds.items():
-            own, nudge_kw = kva[self.slices[name]], NUDGE_SHARE * kind.port_kva
-            less, more = (
-                kind.apply(self._states[name], own.real + kw, 0 * own.imag, now)
-                for kw in (-nudge_kw, nudge_kw)
-            )
-            moved_kw, added = kind.totals(more.p_kw - less.p_kw), np.zeros(len(kind.specs))
-            if more.device_costs is not None and less.device_costs is not None:
-                added = more.device_costs - less.device_costs
-            elif len(added) == 1:
-                added += more.cost - less.cost
-            costs.append((added / np.where(moved_kw > 1e-9, moved_kw, np.inf))[kind.device_of_port])
-        return np.concatenate(costs)
+            own_kw = kw[:, self.slices[name]]
+            for row, at_kw in enumerate(() if kind.has_memory else own_kw):
+                if not row or np.abs(at_kw - own_kw[row - 1]).max() > NUDGE_SHARE * self.unit_kw:
+                    by_device = _cost_slopes(kind, self._states[name], at_kw, now)
+                costs[row, self.slices[name]] = by_device[kind.device_of_port]
+        return costs
 
     def cost_of(self, cost: PortCost, kva: Complexes) -> float:
         centre, slope, weight = cost.quadratic(self.port_kva, self.free_reactive)
@@ -182,6 +179,17 @@ class FleetModel:
         if len(self._compiled) > MAX_COMPILED:
             del self._compiled[next(iter(self._compiled))]
         return compiled
+
+
+def _cost_slopes(kind: DeviceKind[Any], state: State, p_kw: Floats, now: Outlook) -> Floats:
+    nudge_kw = NUDGE_SHARE * kind.port_kva
+    less, more = (kind.apply(state, p_kw + kw, 0 * p_kw, now) for kw in (-nudge_kw, nudge_kw))
+    moved_kw, added = kind.totals(more.p_kw - less.p_kw), np.zeros(len(kind.specs))
+    if more.device_costs is not None and less.device_costs is not None:
+        added += more.device_costs - less.device_costs
+    elif len(added) == 1:
+        added += more.cost - less.cost
+    return np.asarray(added / np.where(moved_kw > 1e-9, moved_kw, np.inf))
 
 
 def _variables(

@@ -1,5 +1,6 @@
 """A segment of trajectories that has been corrected, and shrunk where that did not suffice."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,10 @@ from cosim import status
 from cosim.arrays import Complexes, Floats
 from cosim.optimize.correction import Checked, Corrector
 from cosim.optimize.grid_model import VERIFIED_PU, StepGrid
+from cosim.optimize.network_rows import CheckPoint
 from cosim.optimize.problem import Problem
 from cosim.optimize.regions import Checks, Region
-from cosim.optimize.row_generation import Chosen, LinearOptimum
+from cosim.optimize.row_generation import Chosen, LinearOptimum, PointModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,8 @@ class Promise:
     binding: list[tuple[int, int, int]]
     """The trajectory, step and number of each limit that is met, or that held the plan back."""
     checks: Checks
+    tangents: Mapping[CheckPoint, PointModel]
+    """Those of the last correction, if there was one."""
 
     def first(self, steps: int) -> "Promise":
         """The promise of its first steps."""
@@ -38,6 +42,7 @@ class Promise:
             {point: numbers for point, numbers in self.chosen.items() if point.step < steps},
             [row for row in self.binding if row[1] < steps],
             {point: check for point, check in self.checks.items() if point.step < steps},
+            self.tangents,
         )
 
 
@@ -68,7 +73,10 @@ def promise_of(
         grid.giving_way(beyond_pu[step]) if step in beyond_pu else grid
         for step, grid in enumerate(region.grids)
     ]
-    return Promise(last.kva, last.import_kw, flags, widened, last.chosen, binding, last.checks)
+    tangents = last.found.models if last.found else {}
+    return Promise(
+        last.kva, last.import_kw, flags, widened, last.chosen, binding, last.checks, tangents
+    )
 
 
 def limits_met(found: LinearOptimum, steps: range) -> Chosen:

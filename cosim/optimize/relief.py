@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes, Flags, Floats, Indices, sums_by
+from cosim.arrays import Complexes, Floats
 from cosim.grid.feeder import Feeder
 from cosim.grid.limits import LimitName, Limits, describe_limit
 from cosim.grid.watch import Reading
-from cosim.optimize.duals import outward_gradients
-from cosim.optimize.network_rows import limit_rows
+from cosim.optimize.duals import PricedLimit, outward_gradients
+from cosim.optimize.network_rows import CheckPoint, limit_rows
 from cosim.optimize.problem import Problem
 from cosim.optimize.row_generation import LinearOptimum, PointModel
 from cosim.scenario.resolved import Scenario
@@ -23,6 +23,7 @@ PENALIZED_DUAL, PENALIZED_DUAL_IF_RELAXED = 0.45, 0.1
 NEAR_PU = 0.002  # twice a relief
 MOST_NEIGHBOURS = 24
 SAME_LOADING = 2e-4  # of a rating
+SAME_DIRECTION = 0.05  # an asset's own gradients that differ by less count as one
 OFF_LINE = 0.15  # the share of a gradient that may point elsewhere, for elements in series
 HINDERING_SHARE = 0.95  # a neighbour that lets more of a relief through is not named
 GAVE_WAY = "limits gave way"
@@ -49,7 +50,7 @@ class Reliefs:
         self._cap_is_zero = [bool(one and not one.values[:steps].all()) for one in series]
         self._is_inverter = fleet.free_reactive
         is_own = [not (n and d.spec.balanced) for d in fleet.devices for n in range(len(d.ports))]
-        self._moved_as_one: Indices = np.cumsum(is_own) - 1
+        self._first_ports = np.flatnonzero(is_own)
 
     def asset(self, number: int) -> LimitName:
         if number not in self._names:
@@ -128,8 +129,8 @@ class Reliefs:
 
     def reachable(self, gradients: Complexes) -> Floats:
         """Rows of gradients, on what can be set: a balanced device's ports move as one."""
-        parts = gradients.real, gradients.imag * self._is_inverter
-        return np.hstack([[sums_by(self._moved_as_one, row) for row in part] for part in parts])
+        parts = np.stack([gradients.real, gradients.imag * self._is_inverter], axis=1)
+        return np.add.reduceat(parts, self._first_ports, axis=2).reshape(len(gradients), -1)
 
     def _moves_pu(
         self,
@@ -141,25 +142,21 @@ class Reliefs:
         others: list[int],
     ) -> dict[int, float]:
         """How far each of the `others` must follow when the devices use up an asset's relief."""
-        span, moves_pu = self._phasors, {}
-
-        def loading(number: int) -> complex:
-            if not span.start <= number < span.stop:
-                return complex("nan")
-            phasor = number - span.start
-            return complex(reading.phasors[phasor] / at.limits.phasor_max[phasor])
-
+        span, numbers, moves_pu = self._phasors, np.array(own + others), {}
+        phasors, is_phasor = numbers - span.start, (span.start <= numbers) & (numbers < span.stop)
+        squares = np.full(len(numbers), np.nan, complex)  # of loadings, whichever way they flow
+        squares[is_phasor] = (reading.phasors / at.limits.phasor_max)[phasors[is_phasor]] ** 2
         # A long line is many sections with one current, and each gradient would cost a solve.
-        for mine, move_pu in zip(map(loading, own), relief_pu, strict=True):
-            alike = (n for n in others if abs(loading(n) ** 2 - mine**2) < 2 * SAME_LOADING)
-            moves_pu |= dict.fromkeys(alike, float(move_pu))
+        alike = np.abs(squares[: len(own), None] - squares[len(own) :]) < 2 * SAME_LOADING
+        for mine, theirs in zip(*alike.nonzero(), strict=True):
+            moves_pu[others[theirs]] = float(relief_pu[mine])
         if rest := [n for n in others if n not in moves_pu][:MOST_NEIGHBOURS]:
             gradients = outward_gradients(limit_rows(at.model, at.limits, own + rest), kva)
             rows = self.reachable(np.array([gradients[n] for n in own + rest]))
-            mine, theirs = rows[: len(own)].T, rows[len(own) :].T
-            mix = np.linalg.lstsq(mine, theirs, rcond=0.05)[0]
-            off = np.linalg.norm(theirs - mine @ mix, axis=0)
-            follows = off < OFF_LINE * np.linalg.norm(theirs, axis=0)
+            of_own, of_rest = rows[: len(own)].T, rows[len(own) :].T
+            mix = np.linalg.lstsq(of_own, of_rest, rcond=SAME_DIRECTION)[0]
+            off = ((of_rest - of_own @ mix) ** 2).sum(axis=0)
+            follows = off < OFF_LINE**2 * (of_rest**2).sum(axis=0)
             moves_pu |= {
                 n: pu for n, pu, ok in zip(rest, relief_pu @ mix, follows, strict=True) if ok
             }
@@ -175,10 +172,10 @@ class ReliefRows:
         self._others: defaultdict[LimitName, set[LimitName]] = defaultdict(set)
         self._widened: set[LimitName] = set()
 
-    def add(self, number: int, limits: Limits, per_pu: Floats, most_pu: float = np.inf) -> None:
-        """`per_pu` has each figure's slope in one limit, which holds for up to `most_pu`."""
+    def add(self, number: int, limits: Limits, per_pu: Floats) -> None:
+        """`per_pu` has each figure's slope in one limit."""
         relief_pu, is_widened = self._reliefs.of_stated(limits, number)
-        self._sums[self._reliefs.asset(number)] += per_pu * min(relief_pu, most_pu)
+        self._sums[self._reliefs.asset(number)] += per_pu * relief_pu
         if is_widened:
             self._widened.add(self._reliefs.asset(number))
 
@@ -214,6 +211,14 @@ class ReliefRows:
         }
 
 
+def by_point(limits: Iterable[PricedLimit], slopes: Floats) -> dict[CheckPoint, dict[int, Floats]]:
+    """Each limit's row of slopes, by its point and its number."""
+    grouped: defaultdict[CheckPoint, dict[int, Floats]] = defaultdict(dict)
+    for limit, own in zip(limits, slopes, strict=True):
+        grouped[limit.point][limit.number] = own
+    return grouped
+
+
 def why_no_duals(scenario: Scenario) -> str:
     """The key that keeps a solve from giving them, if one does."""
     stated = scenario.settings.controller
@@ -224,16 +229,11 @@ def why_no_duals(scenario: Scenario) -> str:
     return ""
 
 
-def has_price(found: LinearOptimum, unit_price: float) -> Flags:
-    """For each limit that had a row."""
-    assert found.solution.duals
-    return found.solution.duals.per_kw > LEAST_DUAL * unit_price
-
-
-def is_penalized(found: LinearOptimum, problem: Problem) -> bool:
-    """Whether a dual holds the penalty of something that gave way, which is not money."""
+def priced_limits(found: LinearOptimum, problem: Problem) -> list[PricedLimit] | None:
+    """None if a dual holds the penalty of something that gave way, which is not money."""
     solution = found.solution
     assert solution.duals
+    priced = solution.duals.priced(LEAST_DUAL * problem.unit_price)
     relaxed = solution.comfort_relaxed.any() or any(link.relaxed.any() for link in solution.links)
-    share = PENALIZED_DUAL_IF_RELAXED if relaxed else PENALIZED_DUAL
-    return found.gave_way or bool((solution.duals.per_kw > share * problem.penalty).any())
+    most = problem.penalty * (PENALIZED_DUAL_IF_RELAXED if relaxed else PENALIZED_DUAL)
+    return None if found.gave_way or any(limit.per_kw > most for limit in priced) else priced

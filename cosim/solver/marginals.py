@@ -5,7 +5,7 @@ of one more solve with the optimality conditions' matrix: [[P, A'], [A, -W²]] [
 """
 
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +13,8 @@ from scipy.sparse.linalg import splu
 
 from cosim.arrays import Floats, Indices, Sparse, sums_by
 from cosim.solver.conic import Matrices, Program, Rows
+
+Triplets: TypeAlias = tuple[Indices, Indices, Floats]
 
 REGULARIZATION = 1e-8
 SLACK_FROM_SQUARE = 1e4  # a row with more slack for each unit of its dual restrains nothing
@@ -65,21 +67,17 @@ class ActiveSetMarginals:
         self.__dict__.pop("_factored", None)
 
     @cached_property
-    def _factored(self) -> tuple[Any, tuple[Indices, Indices, Floats], int]:
+    def _factored(self) -> tuple[Any, Triplets, int]:
         assert self._problem
         problem, count = self._problem, len(self._x)
         mixing, squares = _binding_rows(problem, problem.b - problem.a @ self._x, self._z)
-        starts = np.searchsorted(mixing[0], np.arange(len(squares) + 1))
-        mix = sp.csr_array((mixing[2], mixing[1], starts), (len(squares), len(self._z)))
-        rows, curvature = (mix @ problem.a).tocoo(), problem.upper_p.tocoo()
+        rows = _mixed(problem.a, *mixing)
         diagonal = np.append(np.full(count, REGULARIZATION), -squares - REGULARIZATION)
-        return _factors(curvature, rows, diagonal), mixing, count
+        return _factors(problem.upper_p, rows, diagonal), mixing, count
 
 
-def _binding_rows(
-    problem: Matrices, slack: Floats, dual: Floats
-) -> tuple[tuple[Indices, Indices, Floats], Floats]:
-    """Each as a mix of the problem's rows, in sorted triplets, and how soft it is: its W².
+def _binding_rows(problem: Matrices, slack: Floats, dual: Floats) -> tuple[Triplets, Floats]:
+    """Each as a mix of the problem's rows, in triplets, and how soft it is: its W².
 
     A cone that binds is stiff along its normal, and gives along its surface by its curvature.
     """
@@ -108,12 +106,23 @@ def _binding_rows(
     return (kept, source, weight), np.concatenate(softness)
 
 
-def _factors(upper_p: Sparse, a: Sparse, diagonal: Floats) -> Any:
+def _mixed(a: Sparse, kept: Indices, source: Indices, weight: Floats) -> Triplets:
+    """Mixes of the rows of `a`. scipy's product would take longer than the factors do."""
+    by_row = a.tocsr()
+    counts = np.diff(by_row.indptr)[source]
+    entry = np.repeat(by_row.indptr[source] + counts - np.cumsum(counts), counts)
+    entry += np.arange(len(entry))
+    return kept.repeat(counts), by_row.indices[entry], weight.repeat(counts) * by_row.data[entry]
+
+
+def _factors(upper_p: Sparse, a: Triplets, diagonal: Floats) -> Any:
     """The matrix is quasi-definite, so any order of pivots on its diagonal will do."""
-    every, below, off = np.arange(len(diagonal)), a.row + a.shape[1], upper_p.row != upper_p.col
-    row = np.concatenate([upper_p.row, upper_p.col[off], below, a.col, every])
-    column = np.concatenate([upper_p.col, upper_p.row[off], a.col, below, every])
-    value = np.concatenate([upper_p.data, upper_p.data[off], a.data, a.data, diagonal])
+    count, every = upper_p.shape[0], np.arange(len(diagonal))
+    p_row, p_column = upper_p.indices, every[:count].repeat(np.diff(upper_p.indptr))
+    below, off = a[0] + count, p_row != p_column
+    row = np.concatenate([p_row, p_column[off], below, a[1], every])
+    column = np.concatenate([p_column, p_row[off], a[1], below, every])
+    value = np.concatenate([upper_p.data, upper_p.data[off], a[2], a[2], diagonal])
     matrix = sp.csc_array((value, (row, column)), (len(every),) * 2)
     options = {"SymmetricMode": True, "Equil": False}
     return splu(matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options=options)

@@ -15,13 +15,12 @@ class NewtonMarginals:
 
     def slopes(self, gradients: Floats) -> Floats:
         assert self._newton
-        system, found = self._newton.system, []
-        blocks, no_change = system.blocks, np.zeros(len(system.b))
-        for gradient in gradients:
-            on_fleet = np.pad(gradient[: blocks.stated], (0, blocks.variables - blocks.stated))
-            for_x = np.append(on_fleet @ blocks.basis, gradient[blocks.stated :])
-            found.append(self._newton.solve(for_x, no_change)[1][self._border])
-        return np.array(found)
+        newton, blocks = self._newton, self._newton.system.blocks
+        on_fleet = np.zeros((blocks.variables, len(gradients)))
+        on_fleet[: blocks.stated] = gradients[:, : blocks.stated].T
+        for_x = np.hstack([(blocks.basis.T @ on_fleet).T, gradients[:, blocks.stated :]])
+        unmoved = np.zeros(len(newton.system.b))
+        return np.array([newton.solve(row.copy(), unmoved)[1][self._border] for row in for_x])
 
     def release(self) -> None:
         self._newton = None
