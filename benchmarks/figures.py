@@ -27,6 +27,7 @@ class Benchmark(NamedTuple):
 # The longer untimed ones come first, so that both cores finish together.
 BENCHMARKS = {
     "regulators": Benchmark("promises.py regulators", False),
+    "worth": Benchmark("worth.py accuracy prices", False, "worth.md"),
     "feeders": Benchmark("feeders.py", False),
     "promises": Benchmark("promises.py policies methods limits", False),
     "forecast_errors": Benchmark("forecast_errors.py", False),
@@ -42,6 +43,7 @@ BENCHMARKS = {
     "rts_gmlc": Benchmark("rts_gmlc.py plexos time", True, "renewables.md"),
     "distributed_solvers": Benchmark("distributed_solvers.py", True, "distributed.md"),
     "environment": Benchmark("environment.py", True, "gymnasium.md"),
+    "worth_speed": Benchmark("worth.py speed", True, "worth.md"),
     "sweep": Benchmark("sweep.py", True),
     "report_size": Benchmark("report_size.py", True),
 }

@@ -20,11 +20,12 @@ SUN = [0.1, 0.35, 0.6, 0.8, 0.95, 1.0, 0.9, 0.75, 0.5, 0.25, 0.05, 0.0]
 PRICES = [48, 42, 37, 33, 30, 28, 31, 39, 52, 74, 90, 66]
 LIMITS = {
     "line": ("current", "line_amps", {"far": 45.0}, {"far": 45.45}),
-    "transformer": ("transformer", "transformer_kva", {"plant": 1100.0}, {"plant": 1111.0}),
+    "transformer": ("transformer", "transformer_kva", {"plant": 1150.0}, {"plant": 1161.5}),
     "voltage": ("v_max", "v_max_pu", 1.01, 1.011),
-    "export cap": ("max_export", "max_export_kw", 600.0, 606.0),
+    "export cap": ("max_export", "max_export_kw", 620.0, 626.2),
 }
 """The name in worth.csv, the key in [feeder], and its value without and with the relief."""
+PROBE_KW = 0.1
 RESERVE = {"market.reg_up_price": 8, "market.reg_down_price": 4}
 CONTROLLERS: dict[str, dict[str, Any]] = {
     "`ac`": {},
@@ -91,7 +92,7 @@ def accuracy() -> None:
 
 
 def priced(bus: str, has_storage: bool, overrides: dict[str, Any]) -> tuple[Any, Any]:
-    """By step and per MWh: the price at a port, and what a run with 1 kW less load there saves."""
+    """By step and per MWh: the price at a port, and what a run with a little less load there saves."""
     first, second = (
         cosim.run(
             solar_farm(has_storage, overrides | {"flexible_load": [load]}),
@@ -100,7 +101,7 @@ def priced(bus: str, has_storage: bool, overrides: dict[str, Any]) -> tuple[Any,
         )
         for load in (
             {"name": "probe", "bus": bus, "min_kw": kw, "max_kw": kw, "power_factor": 1.0}
-            for kw in (2.0, 1.0)
+            for kw in (2 * PROBE_KW, PROBE_KW)
         )
     )
     costs = [
@@ -108,15 +109,15 @@ def priced(bus: str, has_storage: bool, overrides: dict[str, Any]) -> tuple[Any,
     ]
     saved = (costs[0] - costs[1]).to_numpy(copy=True)
     saved[-1] += first.summary["missing_energy_cost"] - second.summary["missing_energy_cost"]
-    return first.setpoints.query("device == 'probe'")["price"].to_numpy(), 1e3 * saved
+    return first.setpoints.query("device == 'probe'")["price"].to_numpy(), 1e3 * saved / PROBE_KW
 
 
 def prices() -> None:
     def cells(overrides: dict[str, Any]) -> Iterator[str]:
         for _, key, value, _ in LIMITS.values():
             stated = overrides | {f"feeder.{key}": value}
-            price, saved = priced("yard.1", False, stated)
-            mean_price, mean_saved = map(np.mean, priced("yard.1", True, stated))
+            price, saved = priced("yard.3", False, stated)
+            mean_price, mean_saved = map(np.mean, priced("yard.3", True, stated))
             worst = np.abs((price - saved) / PRICES).max()
             yield f"{worst:.1%}, {abs(mean_price / mean_saved - 1):.1%}"
 
@@ -124,41 +125,62 @@ def prices() -> None:
     print_table(["Study", *map(str.capitalize, LIMITS)], rows)
 
 
-def step_seconds(scenario: Any, is_priced: bool) -> tuple[Any, Any]:
-    """The CPU time of each step but the first, which compiles, and the run's results."""
-    ends, record = [], recorder.Recorder.record
+def step_seconds(scenario: Any, is_priced: bool) -> tuple[Any, float, Any]:
+    """The CPU time of each step but the first, the share of it that prices took, and the results."""
+    ends, pricing, record, tables = [], [], recorder.Recorder.record, Valuer.tables
 
-    def timed(*arguments: Any) -> Any:
+    def recorded(*arguments: Any) -> Any:
         rows = record(*arguments)
         ends.append(time.process_time())
         return rows
 
+    def valued(*arguments: Any) -> Any:
+        started = time.process_time()
+        found = tables(*arguments) if is_priced else {}
+        pricing.append(time.process_time() - started)
+        return found
+
     with ExitStack() as patches:
-        patches.enter_context(patch.object(recorder.Recorder, "record", timed))
+        patches.enter_context(patch.object(recorder.Recorder, "record", recorded))
+        patches.enter_context(patch.object(Valuer, "tables", valued))
         if not is_priced:
-            patches.enter_context(patch.object(Valuer, "tables", lambda *_: {}))
             patches.enter_context(patch.object(recorder, "with_prices", lambda rows, *_: rows))
         results = cosim.run(scenario, progress=False, report=False)
-    return np.diff(ends), results
+    return np.diff(ends), sum(pricing[1:]) / (ends[-1] - ends[0]), results
 
 
-def speed(repeats: int = 5) -> None:
-    def row(name: str, overrides: dict[str, Any]) -> list[str]:
-        scenario, seconds = load(name, {"time.steps": 12} | overrides), [[], []]
+def speed() -> None:
+    def row(name: str, steps: int, repeats: int, overrides: dict[str, Any]) -> list[str]:
+        scenario, seconds, shares = load(name, {"time.steps": steps} | overrides), [[], []], []
         for _, is_priced in product(range(repeats), (False, True)):
-            own, results = step_seconds(scenario, is_priced)
+            own, share, results = step_seconds(scenario, is_priced)
             seconds[is_priced].append(own)
+            shares += [share] * is_priced
         without, with_them = np.min(seconds, axis=1).mean(axis=1)
         label = ", ".join([f"`{name}`", *(f"`{key} = {v}`" for key, v in overrides.items())])
-        bound = results.table("binding")["step"].nunique()
-        return [label, f"{bound} of 12", f"{without * 1e3:.0f}", f"{with_them / without - 1:+.1%}"]
+        bound = f"{results.table('binding')['step'].nunique()} of {steps}"
+        return [
+            label,
+            bound,
+            f"{without * 1e3:,.0f}",
+            f"{np.median(shares):.1%}",
+            f"{with_them / without - 1:+.1%}",
+        ]
 
-    cases = [("tiny", {"feeder.v_max_pu": 1.1}), ("tiny", {}), ("ieee13", {}), ("ieee123", {})]
+    cases = [
+        ("tiny", 12, 9, {"feeder.v_max_pu": 1.1}),
+        ("tiny", 12, 9, {}),
+        ("ieee13", 12, 9, {}),
+        ("ieee123", 12, 5, {}),
+        ("ieee123", 12, 5, {"operator.policy": "base"}),
+        ("ieee8500", 3, 2, {}),
+    ]
     columns = [
         "Scenario",
-        "Steps with a binding limit",
-        "A step without, ms",
-        "With worth and prices",
+        "Steps in which a limit binds",
+        "Step, ms",
+        "Pricing's share",
+        "Slower by",
     ]
     print_table(columns, (row(*case) for case in cases))
 

@@ -53,6 +53,7 @@ class Circuit:
         return ((series + series.conj().T) / 2).tocsr()
 
     def watched_by(self, watch: Watch) -> "Circuit":
+        _ = self.conductance  # so that the copies share it
         other = copy(self)
         other.watch = watch
         return other

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -41,22 +41,29 @@ class Duals:
 
     def priced(self, least_per_kw: float) -> list[PricedLimit]:
         """The limits whose duals are more than a solver's dust."""
-        found, duals = [], self.marginals.duals
+        found: list[PricedLimit] = []
         starts = (first for first, block in self._blocks() if _holds_limits(block))
-        for kind, stride in (("line", 1), ("cone", 3)):
-            counts = [len(getattr(rows, f"{kind}_numbers")) for rows in self.rows.values()]
-            if not any(counts):
+        lines = [(point, at.line_numbers, at.line_gradient) for point, at in self.rows.items()]
+        cones = [(point, at.cone_numbers, at.cone_gradient) for point, at in self.rows.items()]
+        for kind, stride in ((lines, 1), (cones, 3)):
+            imposed = [
+                (point, n, k, gradient)
+                for point, numbers, gradient in kind
+                for k, n in enumerate(numbers.tolist())
+            ]
+            if not imposed:
                 continue
-            first, stops, points = next(starts), np.cumsum(counts), list(self.rows)
-            places = np.flatnonzero(duals[first::stride][: stops[-1]] > least_per_kw)
-            for place, owner in zip(places, stops.searchsorted(places, "right"), strict=True):
-                rows, own = self.rows[points[owner]], place - stops[owner]
-                strongest = float(np.abs(getattr(rows, f"{kind}_gradient")[own]).max())
-                row, scale = first + stride * place, 1 / max(strongest, self.least_pu_per_kw)
-                number, per_pu = int(getattr(rows, f"{kind}_numbers")[own]), scale * duals[row]
-                found.append(
-                    PricedLimit(points[owner], number, row, scale, per_pu, per_pu * strongest)
-                )
+            rows = next(starts) + stride * np.arange(len(imposed))
+            is_priced = self.marginals.duals[rows] > least_per_kw
+            if not (imposed := list(compress(imposed, is_priced))):
+                continue
+            gradients = np.array([gradient[k].ravel() for *_, k, gradient in imposed])
+            strongest, rows = np.abs(gradients).max(axis=1), rows[is_priced]
+            scale = 1 / np.maximum(strongest, self.least_pu_per_kw)
+            per_pu = scale * self.marginals.duals[rows]
+            points, numbers, *_ = zip(*imposed, strict=True)
+            figures = (part.tolist() for part in (rows, scale, per_pu, per_pu * strongest))
+            found += map(PricedLimit, points, numbers, *figures)
         return [limit for limit in found if limit.per_kw > least_per_kw]
 
     def slopes_per_pu(self, gradients: Complexes, limits: Sequence[PricedLimit]) -> Floats:

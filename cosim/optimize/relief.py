@@ -28,6 +28,7 @@ OFF_LINE = 0.15  # the share of a gradient that may point elsewhere, for element
 HINDERING_SHARE = 0.95  # a neighbour that lets more of a relief through is not named
 GAVE_WAY = "limits gave way"
 _NODES_IN_NAME = {"v_max": 2, "v_min": 2, "current": 1, "transformer": 2}
+_BY_ONE_KEY = {kind: LimitName(kind, "") for kind in ("v_max", "v_min", "unbalance")}
 _CAPS = ("max_import", "max_export")
 
 
@@ -61,14 +62,13 @@ class Reliefs:
     def key_of(self, number: int) -> LimitName:
         """Its asset. But one key sets a voltage limit for all buses, so those count as one."""
         asset = self.asset(number)
-        return asset._replace(place="") if self.size(asset.kind)[1] == "pu" else asset
+        return _BY_ONE_KEY.get(asset.kind, asset)
 
     def size(self, kind: str) -> tuple[float, str]:
         """The relief and its unit. A share of a cap of zero would be no relief."""
         if kind in _CAPS and self._cap_is_zero[_CAPS.index(kind)]:
             return RELIEF_KW, "kW"
-        is_rated = kind in ("current", "transformer", *_CAPS)
-        return (RELIEF_SHARE, "share") if is_rated else (RELIEF_PU, "pu")
+        return (RELIEF_PU, "pu") if kind in _BY_ONE_KEY else (RELIEF_SHARE, "share")
 
     def of_stated(self, limits: Limits, number: int) -> tuple[float, bool]:
         """How far, in pu, relief of the stated limit moves one that may have been widened.
@@ -175,9 +175,9 @@ class ReliefRows:
     def add(self, number: int, limits: Limits, per_pu: Floats) -> None:
         """`per_pu` has each figure's slope in one limit."""
         relief_pu, is_widened = self._reliefs.of_stated(limits, number)
-        self._sums[self._reliefs.asset(number)] += per_pu * relief_pu
+        self._sums[asset := self._reliefs.asset(number)] += per_pu * relief_pu
         if is_widened:
-            self._widened.add(self._reliefs.asset(number))
+            self._widened.add(asset)
 
     def add_at(
         self, at: PointModel, kva: Complexes, reading: Reading, per_pu: Mapping[int, Floats]
