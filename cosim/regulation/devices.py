@@ -1,5 +1,6 @@
 """One kind's devices through the ticks of a step. It is the same physics, on a faster clock."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +9,20 @@ import numpy as np
 from cosim.arrays import Complexes, Flags, Floats
 from cosim.devices.base import Device, DeviceKind, Outcome, Outlook, State
 from cosim.devices.pv import Arrays, PvSpec
+from cosim.messages import Injections
 from cosim.regulation.conditions import tick_weather
 from cosim.regulation.response import Lag
 from cosim.scenario.resolved import Scenario
 from cosim.timeline import Timeline
+
+UNCURTAILED = 1e-3  # of the rating: a set-point this near to the available power asks for all of it
 
 
 class TickedKind:
     """`physics` is the kind by whole steps, with the devices' true parameters."""
 
     def __init__(self, scenario: Scenario, kind: str, physics: DeviceKind[Any]) -> None:
-        self._scenario, self._class = scenario, type(physics)
+        self._scenario, self._by_step = scenario, physics
         pairs = zip(scenario.fleet.by_kind[kind], physics.specs, strict=True)
         self._devices = [replace(device, spec=spec) for device, spec in pairs]
         self._has_own_sun = any(_own_sunshine(device) for device in self._devices)
@@ -36,16 +40,42 @@ class TickedKind:
             self._physics = self._built([self._in_step(d, step) for d in self._devices], clock)
             self._weather = replace(self._weather, first_step=0)
 
-    def follow(self, kva: Complexes, alone: Flags | None = None) -> Complexes:
-        """Run the next tick. A device that is left alone waits for no set-point."""
-        physics, state, now = self._physics, self._state, self._now()
-        if alone is None:
-            kva = self.lag.follow(kva)
-        else:
-            own_kw = physics.passive_kw(state, now)
-            kva = self.lag.follow(np.where(alone, own_kw, kva.real) + 1j * kva.imag)
-            q_kvar = kva.imag + alone * physics.passive_kvar(state, now)
-            kva = np.where(alone, own_kw, kva.real) + 1j * q_kvar
+    def follow(self, kva: Complexes) -> Complexes:
+        """Run the next tick on these set-points."""
+        return self._aim_at(self.lag.follow(kva), self._now())
+
+    def hold(self, step: int, setpoints: Injections) -> Iterator[Complexes]:
+        """Run each tick on the step's set-points. What a device does by itself has no lag."""
+        physics, asked_kw, asked_kvar = self._physics, setpoints.p_kw, setpoints.q_kvar
+        alone = (
+            np.zeros(len(asked_kw), bool) if setpoints.left_alone is None else setpoints.left_alone
+        )
+        is_sunny, sunny_kw = self._following_the_sun(step, setpoints)
+        for tick in range(self._scenario.timeline.ticks):
+            now, own_kvar = self._now(), 0 * asked_kvar
+            own_kw = np.where(is_sunny, sunny_kw[tick], asked_kw)
+            if alone.any():
+                own_kw = np.where(alone, physics.passive_kw(self._state, now), own_kw)
+                own_kvar = alone * physics.passive_kvar(self._state, now)
+            lagged = self.lag.follow(own_kw + 1j * asked_kvar)
+            p_kw = np.where(alone | is_sunny, own_kw, lagged.real)
+            yield self._aim_at(p_kw + 1j * (lagged.imag + own_kvar), now)
+
+    def _following_the_sun(self, step: int, setpoints: Injections) -> tuple[Flags, Floats]:
+        """The ports of PV that is asked for all of a changing sun, and what they give at each tick.
+
+        With no command to meet, it would serve nothing to cap them at the step's mean.
+        """
+        physics, by_step = self._physics, self._by_step
+        if not (isinstance(physics, Arrays) and isinstance(by_step, Arrays)):
+            return np.zeros(len(setpoints.p_kw), bool), np.zeros(self._scenario.timeline.ticks)
+        room_kw = np.sqrt(np.maximum(physics.port_kva**2 - setpoints.q_kvar**2, 0))
+        mean_kw = by_step.available_kw(self._scenario.outlook(step, 1))[0]
+        sun_kw = physics.available_kw(self._weather)
+        is_whole = setpoints.p_kw >= np.minimum(mean_kw, room_kw) - UNCURTAILED * physics.port_kva
+        return is_whole & (np.ptp(sun_kw, axis=0) > 0), np.minimum(sun_kw, room_kw)
+
+    def _aim_at(self, kva: Complexes, now: Outlook) -> Complexes:
         self._asked.append(kva)
         return self._apply(kva.real, kva.imag, now)
 
@@ -103,7 +133,7 @@ class TickedKind:
         return np.asarray(outcome.p_kw + 1j * outcome.q_kvar)
 
     def _built(self, specs: list[Any], timeline: Timeline) -> DeviceKind[Any]:
-        return self._class(specs, [len(device.ports) for device in self._devices], timeline)
+        return type(self._by_step)(specs, [len(device.ports) for device in self._devices], timeline)
 
     def _in_step(self, device: Device, step: int) -> Any:
         if not (by_step := _own_sunshine(device)):

@@ -56,8 +56,13 @@ class TickedPlant:
         return reports
 
     def _hold(self, setpoints: Injections) -> tuple[list[Complexes], dict[str, Any]]:
-        kva, ticks = setpoints.p_kw + 1j * setpoints.q_kvar, range(self._scenario.timeline.ticks)
-        return [self._tick(kva, setpoints.left_alone)[0] for _ in ticks], {}
+        parts = [np.zeros((self._scenario.timeline.ticks, 0), complex)]
+        for name, ports in self._scenario.fleet.port_slices.items():
+            parts.append(np.array(list(self._kinds[name].hold(self._step, setpoints.at(ports)))))
+        applied_kva = list(np.hstack(parts))
+        for kva in applied_kva:
+            self.feeder.flow(kva)
+        return applied_kva, {}
 
     def _track(self, orders: TickOrders) -> tuple[list[Complexes], dict[str, Any]]:
         assert orders.table and orders.command_kw is not None
@@ -67,19 +72,13 @@ class TickedPlant:
             len(orders.command_kw)
         )
         errors_kw = (scenario.settings.measurement.meter_error_kw * noise).tolist()
+        kinds = [(self._kinds[name], ports) for name, ports in scenario.fleet.port_slices.items()]
         meter_kw, applied_kva = earlier.get("meter_kw"), []
         for tick, command_kw in enumerate(orders.command_kw.tolist()):
-            kva, import_kw = self._tick(tracker(tick, command_kw, meter_kw), None)
-            meter_kw = import_kw + errors_kw[tick]
-            applied_kva.append(kva)
+            kva = tracker(tick, command_kw, meter_kw)
+            applied_kva.append(np.concatenate([kind.follow(kva[ports]) for kind, ports in kinds]))
+            meter_kw = self.feeder.flow(applied_kva[-1]) + errors_kw[tick]
         return applied_kva, {"tracker": tracker.memory, "meter_kw": meter_kw}
-
-    def _tick(self, kva: Complexes, alone: Any) -> tuple[Complexes, float]:
-        applied = np.empty(len(kva), complex)
-        for name, ports in self._scenario.fleet.port_slices.items():
-            own = None if alone is None else alone[ports]
-            applied[ports] = self._kinds[name].follow(kva[ports], own)
-        return applied, self.feeder.flow(applied)
 
     def _with_ticks(self, report: Report, orders: TickOrders, kva: list[Complexes]) -> Report:
         scenario, step, timeline = self._scenario, self._step, self._scenario.timeline

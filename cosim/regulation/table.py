@@ -3,20 +3,21 @@
 It is Proposition 1 as a control law. The table depends on no command that is yet to come.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
 from cosim.arrays import Complexes, Floats, sums_by
+from cosim.control.controller import Controller
 from cosim.control.disaggregation import Dispatch, Order
 from cosim.control.offering import Commitment
 from cosim.control.reactive import corner_shares
 from cosim.devices.fleet import Fleet
 from cosim.devices.pv import Arrays
 from cosim.grid.watch import Reading
-from cosim.messages import Command, TickOrders, TrackingTable
+from cosim.messages import Command, Injections, TickOrders, TrackingTable
 from cosim.optimize.grid_model import VERIFIED_PU, GridModel, PowerFlowCheck
 from cosim.scenario.resolved import Scenario
 from cosim.transmission.policies import signal_centre_kw
@@ -36,16 +37,18 @@ class CheckedRow(NamedTuple):
 
 
 def tick_orders(
-    scenario: Scenario, grid_model: GridModel, made: Commitment, step: int, command: Command
-) -> tuple[TickOrders, Dispatch]:
-    """The table with the step's commands, and the mean dispatch that the controller expects."""
-    offset = step - command.step
+    scenario: Scenario, controller: Controller, step: int, command: Command
+) -> TickOrders:
+    """The table with the step's commands. It sets the `dispatch` that is expected on average."""
+    assert controller.commitment
+    made, grid_model, offset = controller.commitment, controller.grid_model, step - command.step
     command_kw = np.full(scenario.timeline.ticks, command.import_kw[offset])
     if command.tick_kw is not None:
         command_kw = command.tick_kw[offset]
     kvar = None if command.import_kvar is None else float(command.import_kvar[offset])
     paths = _Paths(grid_model, scenario.fleet, made, offset)
     rows = paths.through_the_base(command) if kvar is None else paths.across_the_box(kvar)
+    rows = paths.to_the_bounds(rows, command, controller.disaggregate)
     kva = np.array([row.kva for row in rows])
     table = TrackingTable(np.array([row.import_kw for row in rows]), kva.real, kva.imag)
     weights = np.array(
@@ -54,8 +57,9 @@ def tick_orders(
     predicted = _mean(weights, [row.check.reading for row in rows])
     linear = _mean(weights, made.grids[offset].model.predict(kva))
     centre_kw = float(signal_centre_kw(scenario, made.offer)[offset])
-    orders = TickOrders(table, command_kw, centre_kw, kvar)
-    return orders, Dispatch(weights @ kva, predicted, linear, set())
+    controller._order = Order(made, offset, command.import_kw[:, None])
+    controller.dispatch = Dispatch(weights @ kva, predicted, linear, set())
+    return TickOrders(table, command_kw, centre_kw, kvar)
 
 
 def _mean(weights: Floats, readings: list[Reading]) -> Reading:
@@ -102,6 +106,20 @@ class _Paths:
             if way * (row.import_kw - reached_kw) > _RISE_KW:
                 reached_kw = row.import_kw
                 yield row
+
+    def to_the_bounds(
+        self, rows: list[CheckedRow], command: Command, pd: Callable[[Command], Injections]
+    ) -> list[CheckedRow]:
+        """PD gives the row for a bound that no mix reaches, as beside a box without width."""
+        offer, offset = self._made.offer, self._offset
+        aim_kw = Order(self._made, offset, command.import_kw[:, None]).aim_kw
+        for bound_kw, end, way in ((offer.lower_kw, 0, -1), (offer.upper_kw, -1, 1)):
+            if way * (bound_kw[offset] - rows[end].import_kw) > aim_kw:
+                found = pd(Command(command.step, bound_kw, command.import_kvar))
+                row = self._row(found.p_kw + 1j * found.q_kvar)
+                if way * (row.import_kw - rows[end].import_kw) > _RISE_KW:
+                    rows = [*rows, row] if way > 0 else [row, *rows]
+        return rows
 
     def across_the_box(self, kvar: float) -> list[CheckedRow]:
         """From one side of the box to the other, at the kvar that is commanded for the step."""

@@ -21,6 +21,7 @@ from cosim.report.price_map import plot_port_prices, priced_feeders
 from cosim.report.profile import plot_profile
 from cosim.report.states import plot_states
 from cosim.report.system import plot_dispatch, plot_prices, plot_signal, plot_value
+from cosim.report.ticks import plot_ticks
 from cosim.report.transmission import plot_grid_voltages
 from cosim.report.verdict import verdict
 from cosim.report.view import View, copies_of, feeder_names, makes_offers
@@ -35,6 +36,7 @@ __all__ = [
     "plot_grid_voltages",
     "plot_prices",
     "plot_signal",
+    "plot_ticks",
     "plot_value",
 ]
 
@@ -62,6 +64,8 @@ def overview(results: StoredRun) -> Page:
         counted(len(results.table("devices")), "device"),
         f"method {summary['method']}",
     ]
+    if "tick_seconds" in summary:
+        facts.append(f"ticks of {summary['tick_seconds']:g} s")
     if makes_offers(results):
         facts.append(f"operator policy {summary['policy']}")
     if len(names := feeder_names(results)) > 1:
@@ -98,12 +102,14 @@ def _benefit(results: StoredRun) -> PageSection:
 def _delivery(results: StoredRun) -> PageSection:
     if not makes_offers(results):
         return PageSection("Trouble", run_tables.troubled_steps(results))
+    means = " Command and delivery are means over the ticks." * ("tick_seconds" in results.summary)
     interval = _chart(
         results,
         plot_interval,
         "Interval, command and delivery",
         "The feeder offers any import in the band. The operator commands one, and the AC power "
-        "flow shows what was delivered. The base is the import that the feeder would choose.",
+        "flow shows what was delivered. The base is the import that the feeder would choose."
+        + means,
         summed=True,
     )
     horizon = _chart(
@@ -143,6 +149,7 @@ def _network(results: StoredRun) -> PageSection:
         "Every watched voltage of one step, by its distance from the substation. It opens at the "
         "step that came nearest to a voltage limit, or went furthest past one."
     )
+    caption += " Each is its mean over the step's ticks." * ("tick_seconds" in results.summary)
     charts = _chart(results, plot_profile, "Voltage along the feeder", caption, half=True)
     caption = "Each one's highest current of the run, in its most loaded conductor or winding."
     title, peaks = "The most loaded lines and transformers", results._digest.peak_loadings

@@ -14,11 +14,12 @@ from cosim.report.view import (
     commanded,
     copies_of,
     makes_offers,
+    miss_of,
     offered_nothing,
     steps_where,
 )
 from cosim.report.worth import dearest_sentence, worth_findings
-from cosim.status import DELIVERY_FLOOR_KW, DELIVERY_SHARE
+from cosim.status import DELIVERY_FLOOR_KW, DELIVERY_SHARE, TICK_DELIVERY_SHARE
 from cosim.store.findings import Finding, Level, worst
 from cosim.store.run import StoredRun
 from cosim.wording import counted, listed, money, number, rounded
@@ -63,7 +64,7 @@ def verdict(results: StoredRun) -> Verdict:
     if held := steps_where(steps, steps["regulators_outside_band"] > 0):
         text += (
             f" A regulator was held outside its band in {counted(held, 'step')}; "
-            'feeder.controls = "live" lets it act.'
+            f'feeder.controls = "live" lets it act{", without ticks" * ("miss_kw" in steps)}.'
         )
     text += dearest_sentence(results)
     if worst(finding.level for finding in operator) in ("warning", "bad"):
@@ -96,6 +97,10 @@ def _outcome(results: StoredRun) -> str:
         return f"{delivery}, {'but' if held else 'and'} {limits}."
     if offered_nothing(results):
         return f"Nothing was offered, and {limits}."
+    if "miss_kw" in rows:
+        share = (rows["miss_kw"].sum() / (rows["upper_kw"] - rows["lower_kw"]).sum()).item()
+        delivery = f"Every step was delivered, with a mean miss of {share:.1%} of the interval"
+        return f"{delivery}, {'and' if held else 'but'} {limits}."
     return f"Every command was delivered, {'and' if held else 'but'} {limits}."
 
 
@@ -105,11 +110,14 @@ def _delivery(results: StoredRun) -> Iterator[Finding]:
         f"A command counts as delivered within {DELIVERY_SHARE:.1%} of the interval's width, or "
         f"{DELIVERY_FLOOR_KW:g} kW if that is more."
     )
+    if "miss_kw" in steps:
+        rule = (
+            "A step counts as delivered if its ticks miss their commands by at most "
+            f"{TICK_DELIVERY_SHARE:.0%} of the interval's width on average."
+        )
     if len(missed := rows[~rows["delivered"]]):
         units = [unit for unit in ("kw", "kvar") if f"command_{unit}" in missed]
-        misses = {
-            u: (missed[f"actual_{u}"] - missed[f"command_{u}"]).abs().fillna(0) for u in units
-        }
+        misses = {u: miss_of(missed, u).abs().fillna(0) for u in units}
         sizes = [
             f"{number(miss.max())} {unit.replace('kw', 'kW')} {at_step(steps, miss)}"
             for unit, miss in misses.items()

@@ -27,6 +27,7 @@ class RunResults(StoredRun, Results):
     plot_prices = Plot()
     plot_value = Plot()
     plot_signal = Plot()
+    plot_ticks = Plot()
     plot_grid_voltages = Plot()
 
     def describe(self) -> str:

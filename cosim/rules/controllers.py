@@ -87,10 +87,7 @@ class _Method:
         controller = self._controller
         setpoints: Injections | TickOrders
         if self._scenario.timeline.ticks and self._scenario.makes_offers:
-            assert controller.commitment
-            setpoints, controller.dispatch = tick_orders(
-                self._scenario, controller.grid_model, controller.commitment, step, command
-            )
+            setpoints = tick_orders(self._scenario, controller, step, command)
         else:
             setpoints = controller.disaggregate(command)
         return setpoints, replace(controller._report(), memory=controller.memory)

@@ -93,8 +93,7 @@ def resolve_document(
                 key.endswith((".pv", ".available")),
             )
             series = resolve_series(spec, timeline, ahead, folder, is_sun)
-            if not key.startswith(_FOLLOWED_BY_TICKS):
-                series = replace(series, pieces=None)
+            series = _as_ticks_play(key, series)
             _check_plausible(key, series)
         return series
 
@@ -148,6 +147,16 @@ def resolve_document(
     if adoption:
         adoption.compare_with_model(scenario)
     return scenario
+
+
+def _as_ticks_play(key: str, series: ResolvedSeries) -> ResolvedSeries:
+    """If it changes within steps, its description says what becomes of that."""
+    if not series.pieces:
+        return series
+    if not key.startswith(_FOLLOWED_BY_TICKS):
+        return replace(series, pieces=None, description=f"{series.description}; held through steps")
+    at_ticks = f"at the ticks, {series.pieces.values.min():g} to {series.pieces.values.max():g}"
+    return replace(series, description=f"{series.description}; {at_ticks}")
 
 
 def open_master(master: str, folder: Path) -> tuple[FeederModel, Network]:

@@ -17,6 +17,8 @@ HEADLINES = {
     "offered_down_mwh": "Offered down (MWh)",
     "curtailed_mwh": "PV curtailed (MWh)",
     "losses_mwh": "Losses (MWh)",
+    "performance_score": "PJM performance score",
+    "precision_score": "PJM precision score",
     "missed_commands": "Commands missed",
     "exceeded_steps": "Steps beyond a limit or rating",
     "v_min_pu": "Lowest voltage (pu)",
@@ -114,6 +116,6 @@ def _shown(key: str, value: float) -> str:
         return "-"
     if key.startswith(("max_", "share_")):
         return f"{value:.2%}" if key == "max_unbalance" else f"{value:.1%}"
-    if key.endswith("_pu"):
+    if key.endswith(("_pu", "_score")):
         return f"{value:.4f}"
     return money(value) if key in _MONEY else rounded(value, 5)

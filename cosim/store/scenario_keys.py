@@ -10,6 +10,7 @@ from typing import Any
 
 from cosim.devices import KINDS
 from cosim.errors import InputError
+from cosim.readers.series.pieces import ENDING, HeldValues
 from cosim.scenario.schema.settings import Settings
 from cosim.scenario.schema.system import SHARED_TABLES
 from cosim.wording import number
@@ -55,6 +56,7 @@ def _document(path: Path) -> dict[str, Any]:
             if isinstance(name, str) and (file := path.parent / name).is_file():
                 content = file.read_bytes().replace(b"\r\n", b"\n")
                 document[table][key] = _File(file.name, hashlib.sha256(content).hexdigest())
+        document = _with_fine_series(document, path.parent, document.get("time", {}))
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: cannot read the run's scenario ({error}). Run it again."
@@ -69,6 +71,21 @@ def _document(path: Path) -> dict[str, Any]:
     for name, kind in KINDS.items():
         document[name] = [_defaults(kind.spec) | device for device in document.get(name, ())]
     return document
+
+
+def _with_fine_series(value: Any, folder: Path, time: dict[str, Any]) -> Any:
+    """Each series that changes within steps as one value, which stands for the run's part of it."""
+    if isinstance(value, list):
+        return [_with_fine_series(v, folder, time) if isinstance(v, dict) else v for v in value]
+    if not isinstance(value, dict):
+        return value
+    if not str(value.get("file")).endswith(ENDING):
+        return {key: _with_fine_series(item, folder, time) for key, item in value.items()}
+    whole = HeldValues.read(folder / value["file"], value["scale"], value["offset"])
+    end = time["steps"] * round(time["step_minutes"] * 60e6)
+    played = HeldValues.of(whole.edges[:-1], whole.values, end, 1, 0)
+    low, high = (number(float(x), 4) for x in (played.values.min(), played.values.max()))
+    return _File(f"{len(played.values):,} values within steps, {low} to {high}", played.digest)
 
 
 def _defaults(section: Any) -> dict[str, Any]:

@@ -32,6 +32,7 @@ _CONDITIONS = {
     "loads": r"loads\.|feeder\.(load|load_shapes|source_pu)$|simulators\.|helics\.",
     "feeders": r"feeder\.master$|feeders\.\*\.name$|(operator\.)?copies$",
     "network limits": r"feeder\.(v_m.._pu|voltage_across|\w*limits|max_\w+)$",
+    "ticks": r"time\.tick_seconds$",
     "weather": r"weather\.",
     "prices": r"market\.\w+_price$|operator\.refill_cost_per_mwh$",
     "rules for paying reserve": r"market\.baseline$",

@@ -174,3 +174,9 @@ def test_what_cannot_go_with_ticks_is_refused_by_name(tmp_path):
         cosim.Plant(ticked(tmp_path))
     with pytest.warns(cosim.CosimWarning, match="one a step, not one a tick"):
         ticked(tmp_path, {"operator.signal": [0.5] * 90})
+
+
+def test_prices_are_the_steps_and_a_description_says_so(tmp_path):
+    series = ticked(tmp_path, {"market.energy_price": wave(170, 40, 5)}).series
+    assert series["market.energy_price"].description.endswith("held through steps")
+    assert "at the ticks, -0.99" in series["operator.signal"].description

@@ -50,6 +50,7 @@ def test_the_charts_of_other_features(tmp_path):
         "operator": {"policy": "signal", "signal": 0.5},
     }
     assert_drawn_alike(run_case(tmp_path, storage=[battery()], **tables))
+    assert_drawn_alike(run_quietly(cosim.load_scenario("regulation", {"time.steps": 6}), None))
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from cosim.scenario.model_choice import ModelChoice
 from cosim.scenario.resolved import Scenario
 from cosim.scenario.schema.operator import OperatorSection
 from cosim.scenario.system_parts import OwnParts
+from cosim.scenario.tick_checks import refuse_ticks
 from cosim.store.run import StoredRun
 from cosim.store.validate import AC
 from cosim.studies.run import run
@@ -45,6 +46,7 @@ def check_closed_loop(scenario: Scenario) -> None:
     ):
         if not has:
             raise InputError(f"{scenario.path.name}: a closed loop needs a {lacking}. Add one.")
+    refuse_ticks(scenario, "the closed loop of validate")
     if scenario.parts.extension:
         scenario.parts.extension.get()
 
