@@ -63,6 +63,7 @@ class Controller:
         self._valuer = Valuer(self._known)
         self._course: Course | None = None
         """What it follows where it makes no offers."""
+        self._followed: Dispatch | None = None
         self._answers: Answers | None = None
         self._agreed: tuple[int, Complexes] | None = None
         """The first step and the injections of the last schedule that the operator chose."""
@@ -86,6 +87,7 @@ class Controller:
     def observe(self, feeder: FeederMeasurement, devices: DeviceMeasurement | None = None) -> None:
         """Take the measurements at the start of a step. Only PD uses its load and sunshine."""
         self._known.observe(feeder, devices)
+        self._followed = None
 
     @timed("control logic")
     def aggregate(self, prices: Prices) -> Offer:
@@ -103,7 +105,7 @@ class Controller:
         """The set-points of the step last observed, which must be one of the offer's."""
         made, measured = self.commitment, self._known.measured
         if self._course and measured:
-            self.dispatch = follow(self._known, self._course)
+            self.dispatch = self._followed or follow(self._known, self._course)
             return Injections(self.dispatch.kva.real.copy(), self.dispatch.kva.imag.copy())
         if made is None or measured is None or command.step != made.offer.step:
             raise InputError(f"no offer was made at step {command.step}. Call aggregate first.")
@@ -201,7 +203,8 @@ class Controller:
         assert self._course
         ahead_kw = self._course.import_kw[step - self._course.first_step :]
         import_kw = ahead_kw[: self._known.scenario.promised_from(step)].copy()
-        import_kw[0] = follow(self._known, self._course).predicted.import_kw
+        self._followed = follow(self._known, self._course)
+        import_kw[0] = self._followed.predicted.import_kw
         return Offer(step, import_kw, import_kw, import_kw)
 
     def _remainder_kva(self, step: int) -> Complexes:

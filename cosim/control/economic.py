@@ -74,6 +74,6 @@ def follow(known: Knowledge, course: Course) -> Dispatch:
     done = promise_of(known.corrector, problem, region, start, wanted, dict.fromkeys(seeds, met))
     grid, kva = region.grids[0], done.kva[0]
     flags = done.flags[0] | optimum.solution.flags[offset]
-    check, binding = known.grid_model.evaluate(grid, kva[0]), [n for *_, n in done.binding]
+    check, binding = done.checks[CheckPoint.on(0, 1, 0)], [n for *_, n in done.binding]
     linear = grid.model.predict(kva)[0]
     return Dispatch(kva[0], check.reading, linear, flags, binding, check.model, done)

@@ -15,7 +15,6 @@ from cosim.control.economic import Course
 from cosim.control.knowledge import Knowledge, prices_of_the_run
 from cosim.control.planning import LOOKAHEAD_TOLERANCE_PU, Plan
 from cosim.control.scheduling import Answers
-from cosim.devices.fleet import device_totals
 from cosim.messages import Trial
 from cosim.optimize.correction import Checked
 from cosim.optimize.period import PeriodModel
@@ -116,6 +115,6 @@ def _with_recovery(
         return problem
     relaxed = solve(replace(problem, horizon=replace(problem.horizon, firm_steps=1))).solution
     ports_kw = relaxed.kva.real[0, :, known.fleet.slices["storage"]]
-    storage_kw = device_totals(known.fleet.kinds["storage"], ports_kw)
+    storage_kw = known.fleet.kinds["storage"].totals(ports_kw)
     recovering = replace(problem, horizon=replace(problem.horizon, storage_kw=storage_kw))
     return min((recovering, problem), key=lambda one: solve(one).solution.objective)

@@ -134,12 +134,11 @@ class Planner:
         interval without width, whose active power it must keep.
         """
         grid_model, (problem, optimum, _) = self._grid_model, plan
-        must_hold = grid_model.is_ac and bool(plan.heeds_user and problem.import_tolerance_kw)
-        for step, grid in enumerate(grids if grid_model.is_ac else ()):
-            if np.isfinite(grid.limits.import_range_kw).any():
-                for kva in optimum.solution.kva[:, step]:
-                    excess_pu = grid.limits.excess_pu(grid_model.evaluate(grid, kva).reading)
-                    must_hold |= excess_pu[grid.limits.imports].max() > -NEAR_CAP_PU
+        if not grid_model.is_ac:
+            return plan
+        must_hold = bool(plan.heeds_user and problem.import_tolerance_kw) or any(
+            map(self._nears_a_cap, grids, optimum.solution.kva.swapaxes(0, 1))
+        )
         is_economic = bool(problem.terms(LossSlopes))
         is_held_back = is_economic and _base_meets_a_limit(plan, len(grids))
         if not must_hold and not grid_model.is_live and not is_held_back:
@@ -158,6 +157,13 @@ class Planner:
         found = corrector.corrected(problem, region, start, proximal_weight=PROXIMAL_WEIGHT).found
         assert found
         return Plan(problem, found, found.import_kw + extra_kw)
+
+    def _nears_a_cap(self, grid: StepGrid, dispatches_kva: Complexes) -> bool:
+        limits, evaluate = grid.limits, self._grid_model.evaluate
+        return bool(np.isfinite(limits.import_range_kw).any()) and any(
+            limits.excess_pu(evaluate(grid, kva).reading)[limits.imports].max() > -NEAR_CAP_PU
+            for kva in dispatches_kva
+        )
 
     def _around(self, problem: Problem, grids: Sequence[StepGrid], start: Checked) -> Problem:
         """With the losses taken around its own solution, on the tangents that were checked."""

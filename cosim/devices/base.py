@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from pydantic import ConfigDict, Field, model_validator
 
-from cosim.arrays import Floats, sums_by
+from cosim.arrays import Floats
 from cosim.grid.network import Port
 from cosim.section import Section, key_error
 from cosim.timeline import Timeline
@@ -208,8 +208,9 @@ class DeviceKind(ABC, Generic[Spec]):
         return np.asarray(self.values(key)[self.device_of_port] * self._port_share)
 
     def totals(self, port_values: Floats) -> Floats:
-        """The sum over each device's ports."""
-        return sums_by(self.device_of_port, port_values, len(self.specs))
+        """The sum over each device's ports, along the last axis."""
+        first_ports = self.device_of_port.searchsorted(np.arange(len(self.specs)))
+        return np.add.reduceat(port_values, first_ports, axis=-1, dtype=float)
 
     @property
     @abstractmethod

@@ -75,9 +75,3 @@ class Fleet:
     def _group(self, kind: str, specs: list[Any]) -> DeviceKind[Any]:
         port_counts = [len(device.ports) for device in self.by_kind[kind]]
         return self.kinds[kind](specs, port_counts, self.timeline)
-
-
-def device_totals(kind: DeviceKind[Any], ports_kw: Floats) -> Floats:
-    """The sum over each device's ports, along the last axis."""
-    first_ports = np.searchsorted(kind.device_of_port, np.arange(len(kind.specs)))
-    return np.add.reduceat(ports_kw, first_ports, axis=-1)

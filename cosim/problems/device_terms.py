@@ -9,7 +9,6 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats, Indices
 from cosim.devices.base import DeviceKind, Trajectory
-from cosim.devices.fleet import device_totals
 from cosim.optimize.problem import BASE, LOWER, UPPER
 from cosim.optimize.terms import DeviceTerm, KindNumbers, KindVariables, QuadraticPenalty
 from cosim.optimize.weights import COMFORT_PENALTY, MISS_PENALTY, ROOM_PENALTY, Weights
@@ -134,7 +133,7 @@ class FeasibleFuture(DeviceTerm):
         )
 
     def numbers(self, devices: KindNumbers) -> dict[str, Any]:
-        totals_kw = device_totals(devices.kind, self.options_kw[..., devices.ports])
+        totals_kw = devices.kind.totals(self.options_kw[..., devices.ports])
         bounds = {"least_kw": totals_kw.min(axis=1), "most_kw": totals_kw.max(axis=1)}
         return bounds | {"outside": ROOM_PENALTY * devices.scale.penalty}
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from cosim.arrays import Complexes, Flags, Floats
 from cosim.devices.base import scaled
-from cosim.devices.fleet import device_totals
 from cosim.optimize.fleet_model import FleetModel
 from cosim.optimize.problem import BASE, Problem
 from cosim.optimize.row_generation import LinearOptimum
@@ -51,7 +50,7 @@ class DischargeLosses(DeviceTerm):
         if loss_h is None:
             return {}
         lift_kwh = loss_h * kind.totals(kind.port_kva)
-        total_kw = device_totals(kind, self.guide_kw[..., devices.ports])
+        total_kw = kind.totals(self.guide_kw[..., devices.ports])
         return {"discharging": lift_kwh * ~(total_kw <= 0), "charging": lift_kwh * ~(total_kw > 0)}
 
     def first(self, steps: int) -> Self:
@@ -116,10 +115,10 @@ def _signs(fleet: FleetModel, kva: Complexes, hint_kw: Floats | None) -> Floats:
     signs = np.zeros(kva.shape)
     for name, kind in fleet.kinds.items():
         ports, idle_kw = fleet.slices[name], IDLE_SHARE * kind.totals(kind.port_kva)
-        total_kw = device_totals(kind, kva.real[..., ports])
+        total_kw = kind.totals(kva.real[..., ports])
         if hint_kw is not None:
             total_kw = np.where(
-                np.abs(total_kw) < idle_kw, device_totals(kind, hint_kw[:, ports]), total_kw
+                np.abs(total_kw) < idle_kw, kind.totals(hint_kw[:, ports]), total_kw
             )
         discharges: Flags = total_kw >= idle_kw
         signs[..., ports] = discharges[..., kind.device_of_port]
@@ -134,10 +133,8 @@ def _headrooms(
     for name, kind in lossy.items():
         given, ports, rating_kw = inputs[name], fleet.slices[name], kind.totals(kind.port_kva)
         assert kind.discharge_loss_h is not None
-        for place, total_kw in enumerate(device_totals(kind, kva.real[..., ports])):
-            counted = (
-                False if guide_kw is None else device_totals(kind, guide_kw[place, :, ports]) > 0
-            )
+        for place, total_kw in enumerate(kind.totals(kva.real[..., ports])):
+            counted = False if guide_kw is None else kind.totals(guide_kw[place, :, ports]) > 0
             bound, true = (
                 kind.headroom_kwh(given, total_kw, kind.discharge_loss_h * total_kw * where)
                 for where in (counted, total_kw > 0)
