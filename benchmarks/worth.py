@@ -92,7 +92,7 @@ def accuracy() -> None:
 
 
 def priced(bus: str, has_storage: bool, overrides: dict[str, Any]) -> tuple[Any, Any]:
-    """By step and per MWh: the price at a port, and what a run with a little less load there saves."""
+    """By step and per MWh: the price at a port, and what a little less load there saves."""
     first, second = (
         cosim.run(
             solar_farm(has_storage, overrides | {"flexible_load": [load]}),
@@ -126,7 +126,7 @@ def prices() -> None:
 
 
 def step_seconds(scenario: Any, is_priced: bool) -> tuple[Any, float, Any]:
-    """The CPU time of each step but the first, the share of it that prices took, and the results."""
+    """The CPU time of each step but the first, the share that pricing took, and the results."""
     ends, pricing, record, tables = [], [], recorder.Recorder.record, Valuer.tables
 
     def recorded(*arguments: Any) -> Any:

@@ -200,13 +200,15 @@ class _Margin:
             for number, per_pu in slopes.items():
                 port_prices -= weights @ per_pu * gradients[number].real
                 if (steeper := in_ac.get((point.mix, number))) is not None:
-                    sizes = self._reliefs.reachable(np.array([gradients[number], steeper]))
-                    slopes[number] = per_pu * np.divide(*np.linalg.norm(sizes, axis=1))
-            rows.add_at(at, kva, found.readings[point], slopes)
+                    planned_slope, true_slope = map(
+                        self._reliefs.steepness, (gradients[number], steeper)
+                    )
+                    slopes[number] = per_pu * planned_slope / true_slope
+            rows.add_at(at, found.readings[point], slopes)
         for one, per_pu in self._beyond_the_plan(corrected, planned):
             at, check = decided.promise.tangents[one.point], decided.promise.checks[one.point]
             share = min(one.excess_pu / (self._reliefs.of_stated(at.limits, one.number)[0] or 1), 1)
-            rows.add_at(at, check.model.point.kva, check.reading, {one.number: share * per_pu})
+            rows.add_at(at, check.reading, {one.number: share * per_pu})
             port_prices -= weights @ per_pu * one.gradient.real
         return port_prices
 

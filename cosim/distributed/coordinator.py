@@ -81,7 +81,8 @@ class Distributed:
         if converged and relaxed and coupling.violation_price is None:
             return None
         kva = as_kva(solve.iterate.answer_kw)
-        return Solution(kva, solve.market_cost, np.zeros(problem.horizon.steps, bool), converged)
+        no_steps, unused_pu = np.zeros(problem.horizon.steps, bool), self._stated.tolerance / 2
+        return Solution(kva, solve.market_cost, no_steps, converged, unused_pu=unused_pu)
 
     def _iterate(self, solve: _Solve, coupling: Coupling) -> tuple[bool, bool]:
         """Whether it converged, and whether a limit then gave way."""

@@ -38,8 +38,7 @@ def reliefs_by_step(
     if priced:
         mwh_per_pu = _area_slopes(found, priced, period, port_kva) * scenario.timeline.step_h / 1e3
         for point, per_pu in by_point(priced, mwh_per_pu[:, None]).items():
-            kva = point.injection(found.solution.kva)
-            rows[point.step].add_at(found.models[point], kva, found.readings[point], per_pu)
+            rows[point.step].add_at(found.models[point], found.readings[point], per_pu)
     binding = defaultdict(list)
     for _, step, number in envelope.binding:
         binding[step].append(number)

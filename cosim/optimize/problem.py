@@ -107,6 +107,8 @@ class Solution(NamedTuple):
     """One for each of the problem's linking terms."""
     duals: Duals | None = None
     """None from a solver that gives none, and for a final problem, whose cost may be a distance."""
+    unused_pu: float = 0.0
+    """The room that an iterative solver may leave at a limit that binds."""
 
     @property
     def flags(self) -> list[set[str]]:

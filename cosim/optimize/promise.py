@@ -82,13 +82,19 @@ def promise_of(
 def limits_met(found: LinearOptimum, steps: range) -> Chosen:
     """On the linear models of these steps. In AC they may turn out to have room."""
     return {
-        point: _met(found.models[point].limits.excess_pu(found.readings[point]), numbers)
+        point: _met(
+            found.models[point].limits.excess_pu(found.readings[point]),
+            numbers,
+            found.solution.unused_pu,
+        )
         for point, numbers in found.chosen.items()
         if numbers and point.step in steps and point in found.readings
     }
 
 
-def _met(excess_pu: Floats, imposed: set[int]) -> set[int]:
+def _met(excess_pu: Floats, imposed: set[int], unused_pu: float = 0.0) -> set[int]:
     """Elements in series meet their limits together, though only one of them was imposed."""
     on_limit = np.flatnonzero(np.abs(excess_pu) < VERIFIED_PU).tolist()
-    return {number for number in imposed if excess_pu[number] > -VERIFIED_PU}.union(on_limit)
+    return {number for number in imposed if excess_pu[number] > -VERIFIED_PU - unused_pu}.union(
+        on_limit
+    )

@@ -1,17 +1,18 @@
 """The relief of an asset or a voltage limit: how large it is, and what must be relieved with it."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
+from cosim.arrays import Complexes, Floats, Indices
 from cosim.grid.feeder import Feeder
 from cosim.grid.limits import LimitName, Limits, describe_limit
+from cosim.grid.linear import LinearModel, along
 from cosim.grid.watch import Reading
-from cosim.optimize.duals import PricedLimit, outward_gradients
-from cosim.optimize.network_rows import CheckPoint, limit_rows
+from cosim.optimize.duals import PricedLimit
+from cosim.optimize.network_rows import CheckPoint
 from cosim.optimize.problem import Problem
 from cosim.optimize.row_generation import LinearOptimum, PointModel
 from cosim.scenario.resolved import Scenario
@@ -21,14 +22,14 @@ LEAST_DUAL = 1e-3  # of a typical price; a limit with room is left about a tenth
 # Shares of the penalty. The cheapest thing that gives way without a status costs half of it.
 PENALIZED_DUAL, PENALIZED_DUAL_IF_RELAXED = 0.45, 0.1
 NEAR_PU = 0.002  # twice a relief
-MOST_NEIGHBOURS = 24
-SAME_LOADING = 2e-4  # of a rating
+PROBES, PROBE_KW = 12, 1e-4
 SAME_DIRECTION = 0.05  # an asset's own gradients that differ by less count as one
 OFF_LINE = 0.15  # the share of a gradient that may point elsewhere, for elements in series
 HINDERING_SHARE = 0.95  # a neighbour that lets more of a relief through is not named
 GAVE_WAY = "limits gave way"
 _NODES_IN_NAME = {"v_max": 2, "v_min": 2, "current": 1, "transformer": 2}
 _BY_ONE_KEY = {kind: LimitName(kind, "") for kind in ("v_max", "v_min", "unbalance")}
+_PROBED = ("voltage_pu", "phasors", "import_kw")
 _CAPS = ("max_import", "max_export")
 
 
@@ -49,9 +50,13 @@ class Reliefs:
         fleet, steps = scenario.fleet, scenario.timeline.steps
         series = (scenario.series.get(f"feeder.{cap}_kw") for cap in _CAPS)
         self._cap_is_zero = [bool(one and not one.values[:steps].all()) for one in series]
-        self._is_inverter = fleet.free_reactive
+        # A balanced device's ports move as one, and only an inverter's kvar is free.
         is_own = [not (n and d.spec.balanced) for d in fleet.devices for n in range(len(d.ports))]
-        self._first_ports = np.flatnonzero(is_own)
+        p, q = np.random.default_rng(0).normal(0, PROBE_KW, (2, PROBES + 1, sum(is_own)))[
+            ..., np.cumsum(is_own) - 1
+        ]
+        self._probes_kva = p + 1j * q * fleet.free_reactive
+        self._probes_kva[0] = 0
 
     def asset(self, number: int) -> LimitName:
         if number not in self._names:
@@ -98,69 +103,68 @@ class Reliefs:
         return grouped
 
     def usable(
-        self, at: PointModel, kva: Complexes, reading: Reading, priced: Collection[int]
+        self,
+        limits: Limits,
+        reading: Reading,
+        probed: Callable[[], Reading],
+        priced: Collection[int],
     ) -> dict[LimitName, Usable]:
         """For each asset with `priced` limits at one point.
 
         Of elements in series, any one may carry the dual, and only one may have had a row. So
-        this looks at every limit that is near, and that the devices cannot move apart from these.
+        this looks at every limit that is near. One is in series if every probe moves it as it
+        moves the asset's own.
         """
-        excess_pu, first = at.limits.excess_pu(reading), self._phasors.start
-        near = first + np.flatnonzero(excess_pu[first:] > -NEAR_PU)
-        near = near[np.argsort(-excess_pu[near], kind="stable")].tolist()
-        assets, found = self.by_asset(priced), {}
+        excess_pu, assets = limits.excess_pu(reading), self.by_asset(priced)
+        is_near = excess_pu > -NEAR_PU
+        is_near[list(priced)] = True
+        near, found = np.flatnonzero(is_near), {asset: Usable(1.0, set()) for asset in assets}
+        is_one = self.key_of(near[0]) == self.key_of(near[-1])  # a key's numbers are in one run
+        if is_one and np.array_equal(limits.bounds[near], self._stated[near]):
+            return found
+        swings, rooms_pu = _swings(limits, reading, probed(), near), np.maximum(-excess_pu[near], 0)
         for asset, own in assets.items():
-            others = [
-                n for n in dict.fromkeys([*near, *priced]) if self.key_of(n) != self.key_of(own[0])
-            ]
-            found[asset] = Usable(1.0, set())
-            if not others:
-                continue
-            relief_pu = np.array([self.of_stated(at.limits, n)[0] for n in own])
-            moves_pu = self._moves_pu(at, kva, reading, own, relief_pu, others)
-            share, stopping = 1.0, set()
-            for number, move_pu in moves_pu.items():
-                room_pu = max(-excess_pu[number], 0)
-                if room_pu < HINDERING_SHARE * move_pu:
-                    stopping.add(self.asset(number))
-                    share = min(share, (room_pu + self.of_stated(at.limits, number)[0]) / move_pu)
-            found[asset] = Usable(share, stopping)
+            of_own = swings[:, near.searchsorted(own)]
+            mix = np.linalg.lstsq(of_own, swings, SAME_DIRECTION)[0]
+            follows = ((swings - of_own @ mix) ** 2).sum(0) < OFF_LINE**2 * (swings**2).sum(0)
+            moves_pu = np.array([self.of_stated(limits, n)[0] for n in own]) @ mix
+            for k in np.flatnonzero(follows & (rooms_pu < HINDERING_SHARE * moves_pu)):
+                share, others = found[asset]
+                if self.asset(number := int(near[k])) != asset:
+                    allowed = (rooms_pu[k] + self.of_stated(limits, number)[0]) / moves_pu[k]
+                    found[asset] = Usable(min(share, allowed), others)
+                if self.key_of(number) != self.key_of(own[0]):
+                    others.add(self.asset(number))
         return found
 
-    def reachable(self, gradients: Complexes) -> Floats:
-        """Rows of gradients, on what can be set: a balanced device's ports move as one."""
-        parts = np.stack([gradients.real, gradients.imag * self._is_inverter], axis=1)
-        return np.add.reduceat(parts, self._first_ports, axis=2).reshape(len(gradients), -1)
+    def probed(self, model: LinearModel) -> Reading:
+        """What each of a few small, random moves of the devices adds to a reading.
 
-    def _moves_pu(
-        self,
-        at: PointModel,
-        kva: Complexes,
-        reading: Reading,
-        own: list[int],
-        relief_pu: Floats,
-        others: list[int],
-    ) -> dict[int, float]:
-        """How far each of the `others` must follow when the devices use up an asset's relief."""
-        span, numbers, moves_pu = self._phasors, np.array(own + others), {}
-        phasors, is_phasor = numbers - span.start, (span.start <= numbers) & (numbers < span.stop)
-        squares = np.full(len(numbers), np.nan, complex)  # of loadings, whichever way they flow
-        squares[is_phasor] = (reading.phasors / at.limits.phasor_max)[phasors[is_phasor]] ** 2
-        # A long line is many sections with one current, and each gradient would cost a solve.
-        alike = np.abs(squares[: len(own), None] - squares[len(own) :]) < 2 * SAME_LOADING
-        for mine, theirs in zip(*alike.nonzero(), strict=True):
-            moves_pu[others[theirs]] = float(relief_pu[mine])
-        if rest := [n for n in others if n not in moves_pu][:MOST_NEIGHBOURS]:
-            gradients = outward_gradients(limit_rows(at.model, at.limits, own + rest), kva)
-            rows = self.reachable(np.array([gradients[n] for n in own + rest]))
-            of_own, of_rest = rows[: len(own)].T, rows[len(own) :].T
-            mix = np.linalg.lstsq(of_own, of_rest, rcond=SAME_DIRECTION)[0]
-            off = ((of_rest - of_own @ mix) ** 2).sum(axis=0)
-            follows = off < OFF_LINE**2 * (of_rest**2).sum(axis=0)
-            moves_pu |= {
-                n: pu for n, pu, ok in zip(rest, relief_pu @ mix, follows, strict=True) if ok
-            }
-        return moves_pu
+        They stand for the gradients of all limits, each of which would cost a solve.
+        """
+        unmoved, *moved = model.predict(model.point.kva + self._probes_kva)
+        return Reading(
+            *(np.array([getattr(r, n) for r in moved]) - getattr(unmoved, n) for n in _PROBED)
+        )
+
+    def steepness(self, gradient: Complexes) -> float:
+        """Along what can be set."""
+        return float(np.linalg.norm(along(gradient, self._probes_kva)))
+
+
+def _swings(limits: Limits, reading: Reading, probed: Reading, numbers: Indices) -> Floats:
+    """How each probe moves the excess of these limits, whose numbers are sorted."""
+    span, count = limits.phasors, len(limits.v_max_pu)
+    first, stop = numbers.searchsorted((span.start, span.stop))
+    voltages, phasors, imports = numbers[:first], numbers[first:stop] - span.start, numbers[stop:]
+    outward = np.exp(-1j * np.angle(reading.phasors[phasors]))
+    pu_per_unit = limits.phasor_weight_pu[phasors] / limits.phasor_max[phasors]
+    parts = (
+        probed.voltage_pu[:, voltages % count] * np.where(voltages < count, 1, -1),
+        (probed.phasors[:, phasors] * outward).real * pu_per_unit,
+        np.outer(probed.import_kw, np.where(imports == span.stop, 1, -1) * limits.pu_per_kw),
+    )
+    return np.hstack(parts)
 
 
 class ReliefRows:
@@ -171,6 +175,7 @@ class ReliefRows:
         self._sums: defaultdict[LimitName, Floats] = defaultdict(lambda: np.zeros(len(figures)))
         self._others: defaultdict[LimitName, set[LimitName]] = defaultdict(set)
         self._widened: set[LimitName] = set()
+        self._probed: Reading | None = None
 
     def add(self, number: int, limits: Limits, per_pu: Floats) -> None:
         """`per_pu` has each figure's slope in one limit."""
@@ -179,11 +184,14 @@ class ReliefRows:
         if is_widened:
             self._widened.add(asset)
 
-    def add_at(
-        self, at: PointModel, kva: Complexes, reading: Reading, per_pu: Mapping[int, Floats]
-    ) -> None:
+    def add_at(self, at: PointModel, reading: Reading, per_pu: Mapping[int, Floats]) -> None:
         """All the limits that have a price at one point, as far as their neighbours allow."""
-        usable = self._reliefs.usable(at, kva, reading, per_pu)
+
+        def probed() -> Reading:
+            self._probed = self._probed or self._reliefs.probed(at.model)
+            return self._probed
+
+        usable = self._reliefs.usable(at.limits, reading, probed, per_pu)
         for number, slopes in per_pu.items():
             share, others = usable[asset := self._reliefs.asset(number)]
             self.add(number, at.limits, share * slopes)

@@ -149,6 +149,18 @@ def shed_load_costs_the_value_of_lost_load(seed, folder):
         assert system.loc[shed, f"{twin}price"].tolist() == approx([4000] * shed.sum(), abs=1)
 
 
+def every_limit_that_bound_has_a_worth_or_a_reason(seed, folder):
+    results = crossed_case(seed).run(folder)
+    worth, binding, ports = results.worth, results.table("binding"), results.setpoints
+    assert set(binding.limit) <= {kind for kinds in worth.limit for kind in kinds.split(" + ")}
+    assert (worth.worth.notna() | worth.reason.notna()).all()
+    priced = ports.dropna(subset="price")
+    parts = priced.price_energy + priced.price_losses + priced.price_limits
+    assert priced.price.tolist() == approx(parts.tolist(), abs=1e-3)
+    # A penalty is at least 2,000 per MWh, and must never pass for a price.
+    assert (priced.price_limits.abs() < 1000).all()
+
+
 LAWS = [
     feeders_that_cannot_move_are_worth_nothing,
     with_foresight_the_mpc_gets_the_optimum,
@@ -161,6 +173,13 @@ LAWS = [
     shed_load_costs_the_value_of_lost_load,
 ]
 QUICK, SLOW = range(27), range(*map(int, os.environ.get("COSIM_LAW_SEEDS", "27:207").split(":")))
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 60))]
+)
+def test_worth(seed, tmp_path):
+    every_limit_that_bound_has_a_worth_or_a_reason(seed, tmp_path)
 
 
 def _name(seed):
