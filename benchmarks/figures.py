@@ -42,6 +42,7 @@ BENCHMARKS = {
     "transmission": Benchmark("transmission.py", True),
     "rts_gmlc": Benchmark("rts_gmlc.py plexos time", True, "renewables.md"),
     "distributed_solvers": Benchmark("distributed_solvers.py", True, "distributed.md"),
+    "ticks": Benchmark("regulation.py speed", True, "regulation.md"),
     "environment": Benchmark("environment.py", True, "gymnasium.md"),
     "worth_speed": Benchmark("worth.py speed", True, "worth.md"),
     "sweep": Benchmark("sweep.py", True),

@@ -74,10 +74,10 @@ def filtered_precision(ticks: pd.DataFrame) -> float:
     )
 
 
-def scores(arguments: argparse.Namespace) -> None:
+def scored_runs(arguments: argparse.Namespace) -> dict[str, Any]:
     swings = {"feeder.load": every_tick(SYNTHETIC["load"], 1), "forecast.load": 0.6}
     noise = {"measurement.meter_error_kw": 20}
-    cases = {
+    cases: dict[str, dict[str, Any]] = {
         "Ideal devices": {},
         f"A lag of {RESPONSE_S} s": LAG,
         "A delay of 30 s": {f"{kind}.0.delay_s": 30 for kind in KINDS},
@@ -87,7 +87,11 @@ def scores(arguments: argparse.Namespace) -> None:
         f"Swings, feedback, and a lag of {RESPONSE_S} s": swings | FEEDBACK | LAG,
     }
     stated = settings(arguments, 1, arguments.start) | SMALL_FLEET | {"feeder.load": 0.6}
-    runs = {name: run(stated | case) for name, case in cases.items()}
+    return {name: run(stated | case) for name, case in cases.items()}
+
+
+def scores(arguments: argparse.Namespace) -> None:
+    runs = scored_runs(arguments)
     parts = ("precision", "correlation", "delay", "performance")
     print_table(
         ("Case", *(part.title() for part in parts), "Steps that broke a limit"),

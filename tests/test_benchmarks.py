@@ -1,5 +1,6 @@
 """The benchmarks run from a clone, and the manual names the commands that repeat its figures."""
 
+import argparse
 import importlib.util
 import os
 import subprocess
@@ -98,3 +99,19 @@ def test_the_peer_comparison_gives_all_tools_the_same_feeder(shared):
     assert float(rows["cosim's `jacobian`"]["Voltage with no injection, worst pu"]) == 0
     # A regulator left on its neutral tap would give 0.05 pu.
     assert float(rows["distopf's LinDistFlow"]["Voltage, worst pu"]) < 0.025
+
+
+@pytest.mark.slow
+def test_an_hour_of_regd_on_ieee123(shared, monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER)
+    benchmark, data = importlib.import_module("regulation"), shared / "data"
+    monkeypatch.setenv("COSIM_DATA", str(data))
+    signal = data / "series/pjm_regd/pjm_regd_2020-07-22.csv"
+    runs = benchmark.scored_runs(argparse.Namespace(signal=signal, start=43_200))
+    precision = {name: results.summary["precision_score"] for name, results in runs.items()}
+    assert precision["Ideal devices"] >= 0.99
+    assert runs["Ideal devices"].summary["statuses"] == {"ok": 4}
+    assert precision["Load swings of 4%"] < 0.85 and precision["Swings, with feedback"] > 0.95
+    filtered = benchmark.filtered_precision(runs["A lag of 10 s"].ticks)
+    assert precision["A lag of 10 s"] == pytest.approx(filtered, abs=1e-3)
+    assert max(map(benchmark.energy_gap_kwh, runs.values())) < 1e-5

@@ -158,4 +158,5 @@ def _between_the_bounds(fleet: Fleet, planned: Complexes) -> Complexes:
     totals_kw: Floats = np.array([sums_by(device, kva.real) for kva in planned])
     above = has_state & (totals_kw[1] > totals_kw[0])
     below = has_state & (totals_kw[1] < totals_kw[2])
-    return np.select([above[device], below[device]], [planned[0], planned[2]], planned[1])
+    bounded = np.select([above[device], below[device]], [planned[0], planned[2]], planned[1])
+    return np.asarray(bounded, complex)

@@ -1,7 +1,7 @@
 """The chart and the findings of a run with ticks. Neither grows with the run."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -117,7 +117,7 @@ def _worst_seconds(results: "StoredRun") -> dict[str, float]:
             ("The highest voltage", piece["v_max_pu"]),
             ("The lowest voltage", -piece["v_min_pu"]),
         ):
-            worst = float(badness.max()), float(badness.idxmax())
+            worst = float(badness.max()), float(piece.index[badness.argmax()])
             found[label] = max(found.get(label, worst), worst)
     return {label: second for label, (_, second) in found.items()}
 
@@ -125,7 +125,7 @@ def _worst_seconds(results: "StoredRun") -> dict[str, float]:
 def _figure(results: "StoredRun", rows: pd.DataFrame, feeder: str | None) -> go.Figure:
     clock = Clock.of(results.steps["time"], results.summary["step_minutes"])
     start = pd.Timestamp(results.steps["time"].iloc[0]).tz_localize(None).to_datetime64()
-    unit = "ms" if results.summary["tick_seconds"] % 1 else "s"
+    unit: Literal["ms", "s"] = "ms" if results.summary["tick_seconds"] % 1 else "s"
     titles = ["Signal (share)", "Regulation up (kW)", "Voltage (pu)"]
     skipped = int(rows["signal"].isna().all())
     figure = new_figure(clock.title, *titles[skipped:])
@@ -133,7 +133,7 @@ def _figure(results: "StoredRun", rows: pd.DataFrame, feeder: str | None) -> go.
         if len(values := rows[column].dropna()):
             seconds = np.append(values.index, values.index[-1] + results.summary["tick_seconds"])
             times = start + np.round(seconds * 1e3).astype("timedelta64[ms]")
-            edges = np.char.replace(np.datetime_as_string(times, unit), "T", " ")  # type: ignore[arg-type]
+            edges = np.char.replace(np.datetime_as_string(times, unit), "T", " ")
             shown, row = values.round(5), row - skipped
             add_steps(figure, edges, shown, name, colour, row=row, width=width, limit=len(values))
     stated = results.table("feeders")

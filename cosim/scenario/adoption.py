@@ -1,5 +1,6 @@
 """Turns the model's own PV systems and batteries into controlled devices."""
 
+import hashlib
 import warnings
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
@@ -7,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.devices import KINDS
@@ -16,6 +18,7 @@ from cosim.grid.opendss.curves import Curve
 from cosim.grid.opendss.model import FeederModel, without_elements
 from cosim.grid.opendss.resources import ModelResources
 from cosim.grid.opendss.shapes import ModelShapes
+from cosim.readers.series import FileSeries
 from cosim.readers.tables import listing
 from cosim.scenario.entries import is_amendment, make_entry
 from cosim.scenario.load_profiles import shape_hour
@@ -27,6 +30,7 @@ from cosim.timeline import Timeline
 
 _EITHER = {"passive_power_factor", "passive_kvar"}
 _COMPARED_STEPS = 24
+_SHARE_DECIMALS = 9
 _NOTICED_SHARE = 2e-3  # of the adopted devices' ratings
 
 
@@ -45,7 +49,11 @@ class Adoption:
         resources = [resource for resource in self._own.resources if resource.kind in kinds]
         if not resources:
             raise InputError(f"{model.name} has no {' or '.join(kinds)} element. Remove this key.")
-        self._shaped = _shaped_properties(model, settings, timeline)
+        steps = timeline.steps + settings.controller.horizon_steps - 1  # as far as any plan looks
+        self._shaped = _shaped_properties(model, settings, timeline, steps)
+        by_tick, self._fine = {}, dict[bytes, FileSeries]()
+        if timeline.ticks and _pv_changes_within_steps(model, settings, timeline):
+            by_tick = _shaped_properties(model, settings, timeline.of_ticks, steps * timeline.ticks)
         tables: dict[str, dict[str, dict[str, Any]]] = {kind: {} for kind in kinds}
         left = []
         for element, kind, ports, ratings in resources:
@@ -57,6 +65,8 @@ class Adoption:
             shaped = self._shaped.get(element, {})
             if kind == "pv" and ("irradiance" in shaped or settings.weather.pv is None):
                 table["available"] = self._own.available_share(element, shaped).clip(0, 1).tolist()
+                if element in by_tick:
+                    table["available"] = self._at_ticks(element, by_tick[element], timeline)
         if left:
             message = f"feeder.adopt: left in the background, as dead or unrated: {listing(left)}."
             warnings.warn(message, CosimWarning, stacklevel=2)
@@ -68,6 +78,15 @@ class Adoption:
             self.entries += [make_entry(name, kind, t, KINDS) for name, t in by_element.items()]
         self.entries.sort(key=lambda entry: list(KINDS).index(entry.kind))
         self.model = without_elements(model, [entry.key for entry in self.entries])
+
+    def _at_ticks(self, element: str, shaped: dict[str, Floats], timeline: Timeline) -> FileSeries:
+        """Its available share, as a series that equal devices have in common."""
+        shares = self._own.available_share(element, shaped).clip(0, 1).round(_SHARE_DECIMALS)
+        if (label := hashlib.sha256(shares.tobytes()).digest()) not in self._fine:
+            seconds = pd.Index(timeline.tick_s * np.arange(len(shares)), name="second")
+            stated = {"file": pd.Series(shares, seconds, name="share"), "start": 0}
+            self._fine[label] = FileSeries.model_validate(stated)
+        return self._fine[label]
 
     def compare_with_model(self, scenario: Scenario) -> None:
         """Warn if the adopted devices, left alone, do not do what the model's elements do."""
@@ -111,15 +130,25 @@ class Adoption:
         return {name: complex(kva) for name, kva in found.items() if name in adopted}
 
 
+def _pv_changes_within_steps(model: FeederModel, settings: Settings, timeline: Timeline) -> bool:
+    if (mode := settings.feeder.load_shapes) == "none":
+        return False
+    followers = ModelShapes(model, mode).followers
+    curves = {curve for (name, *_), curve, _ in followers if name.startswith("PVSystem.")}
+    hours = np.array(
+        [shape_hour(timeline, mode, 0), *(getattr(c, "interval_h", np.nan) for c in curves)]
+    )
+    return bool((np.round(hours / timeline.step_h, _SHARE_DECIMALS) % 1 != 0).any())
+
+
 def _shaped_properties(
-    model: FeederModel, settings: Settings, timeline: Timeline
+    model: FeederModel, settings: Settings, timeline: Timeline, steps: int
 ) -> dict[str, dict[str, Floats]]:
-    """By PVSystem, the properties that follow a shape, as far as any plan looks."""
+    """By PVSystem, the properties that follow a shape."""
     mode, shaped = settings.feeder.load_shapes, dict[str, dict[str, Floats]]()
     if mode == "none":
         return shaped
-    steps = range(timeline.steps + settings.controller.horizon_steps - 1)
-    starts_h = [shape_hour(timeline, mode, step) for step in steps]
+    starts_h = [shape_hour(timeline, mode, step) for step in range(steps)]
 
     @cache
     def means(curve: Curve) -> Floats:

@@ -56,7 +56,7 @@ def _document(path: Path) -> dict[str, Any]:
             if isinstance(name, str) and (file := path.parent / name).is_file():
                 content = file.read_bytes().replace(b"\r\n", b"\n")
                 document[table][key] = _File(file.name, hashlib.sha256(content).hexdigest())
-        document = _with_fine_series(document, path.parent, document.get("time", {}))
+        document |= _with_fine_series(document, path.parent, document.get("time", {}))
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(
             f"{path}: cannot read the run's scenario ({error}). Run it again."

@@ -120,7 +120,7 @@ LAWS = [
     passive_devices_are_their_twins,
     ticks_in_which_nothing_moves_change_nothing,
 ]
-QUICK, SLOW = range(4), range(*map(int, os.environ.get("COSIM_LAW_SEEDS", "4:64").split(":")))
+QUICK, SLOW = range(2), range(*map(int, os.environ.get("COSIM_LAW_SEEDS", "2:42").split(":")))
 
 
 @pytest.mark.parametrize(

@@ -109,6 +109,25 @@ def test_without_a_command_only_curtailed_pv_is_capped(tmp_path, cap_kw, is_free
     assert results.summary["curtailed_mwh"] == pytest.approx(curtailed_mwh, abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*stay flat")
+@pytest.mark.parametrize(
+    "start", ["2023-07-17 09:00", pytest.param("2023-07-17 23:55", marks=pytest.mark.slow)]
+)
+def test_the_models_own_pv_follows_its_fast_shape_adopted_or_not(tmp_path, start):
+    cloudy = line_feeder(
+        extra="""New Loadshape.cloud npts=3 sinterval=20 mult=[1 0.2 0.6]
+New PVSystem.roof bus1=b kv=4.16 kva=100 pmpp=100 irradiance=1 daily=cloud %cutin=0 %cutout=0"""
+    )
+    tables = {"storage": None, "operator": {}, "weather": None, "time": {"start": start}}
+    for adopt in ({}, {"adopt": "pv"}):
+        keys = {"feeder": {"load_shapes": "daily"} | adopt, "controller": {"method": "passive"}}
+        results = run_ticked(tmp_path / str(len(adopt)), None, cloudy, **tables | keys)
+        sun_kw = np.resize(np.repeat([100, 20, 60], 2), 3 * TICKS)
+        assert results.ticks.actual_kw.to_numpy() == pytest.approx(LOAD_KW - sun_kw, abs=0.01)
+        assert not any(replay.failed for replay in verify(results.folder))
+        assert cosim.load_scenario(results.folder).digest == results.summary["inputs_digest"]
+
+
 SHAPED = line_feeder(
     0.5,
     0.5,
@@ -179,6 +198,7 @@ def test_data_that_differs_only_within_the_steps_is_another_scenario(tmp_path):
     assert len(digests) == 2
 
 
+@pytest.mark.slow
 def test_compare_sees_loads_that_differ_only_within_the_steps(tmp_path):
     swing = by_tick(np.resize([0.01, -0.01], 8 * TICKS))
     runs = {
@@ -280,6 +300,7 @@ def test_other_kinds_of_offer_are_tracked(tmp_path, overrides):
         assert results.steps.miss_kvar.max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_margin_leaves_feedback_room_at_the_bounds(tmp_path):
     erring = {
         "forecast.load_error": 0.03,

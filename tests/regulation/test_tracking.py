@@ -76,6 +76,7 @@ def test_feedback_neither_rings_on_a_stated_delay_nor_winds_up(tmp_path):
     assert found_kw[TICKS:] == pytest.approx(0, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_plant_may_be_slower_than_the_tracker_believes(tmp_path):
     hidden = run_ticked(tmp_path / "a", storage=[battery(plant={"response_s": 25})])
     stated = run_ticked(tmp_path / "b", storage=[battery(response_s=25)])
