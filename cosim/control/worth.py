@@ -25,6 +25,7 @@ from cosim.optimize.network_rows import CheckPoint, limit_rows
 from cosim.optimize.problem import BASE, Problem
 from cosim.optimize.promise import Promise
 from cosim.optimize.relief import (
+    AGREED,
     GAVE_WAY,
     ReliefRows,
     Reliefs,
@@ -41,7 +42,6 @@ FIGURES = ("saving", "lower_kw", "base_kw", "upper_kw")
 """What a relief changes: the cost of energy and devices, and the offer, which earns the rest."""
 PRICE_DECIMALS = 4
 CORRECTED_PU = 1e-4  # a correction that moves a limit by less has taken nothing worth counting
-AGREED = 'operator.offers = "schedules" leaves the base to the operator'
 NO_POWER_FLOW = "the power flow has no solution"
 _UNSURE = {status.NETWORK_RELAXED, status.NARROWED}
 _BETWEEN_BOUNDS = ("lower", "upper", "uniform", "corners")

@@ -27,6 +27,7 @@ SAME_DIRECTION = 0.05  # an asset's own gradients that differ by less count as o
 OFF_LINE = 0.15  # the share of a gradient that may point elsewhere, for elements in series
 HINDERING_SHARE = 0.95  # a neighbour that lets more of a relief through is not named
 GAVE_WAY = "limits gave way"
+AGREED = 'operator.offers = "schedules" leaves the base to the operator'
 _NODES_IN_NAME = {"v_max": 2, "v_min": 2, "current": 1, "transformer": 2}
 _BY_ONE_KEY = {kind: LimitName(kind, "") for kind in ("v_max", "v_min", "unbalance")}
 _PROBED = ("voltage_pu", "phasors", "import_kw")

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from cosim.optimize.relief import AGREED
 from cosim.report.content import PageTable
 from cosim.report.feeder_map import LIMIT_NAMES
-from cosim.report.view import commanded
+from cosim.report.price_map import priced_feeders
 from cosim.status import DELIVERY_FLOOR_KW
 from cosim.store.findings import Finding
 from cosim.store.run import StoredRun
@@ -15,7 +16,7 @@ from cosim.wording import listed, number
 
 MOST_ROWS = 12
 LEAST_MONEY = 0.005
-END_PRICE_SHARE = 0.1
+END_PRICE_SHARE, OFF_BASE_SHARE = 0.1, 0.02
 TELLING_SHARE = 1e-3  # of the benefit
 _PLANNING = {"ac", "linear", "optimum"}
 
@@ -41,20 +42,33 @@ def _is_telling(results: StoredRun) -> bool:
 
 def _doubts(results: StoredRun) -> Iterator[str]:
     """What makes the run differ from the plans whose duals the worth rests on."""
-    feeders, rows = results.table("feeders"), commanded(results)
+    feeders = results.table("feeders")
     if feeders["random_errors"].fillna(False).astype(bool).any():
         yield "forecasts have errors"
     if ((feeders["controls"] == "live").any()) and results.summary["tap_changes"] > 0:
         yield "live regulators move in jumps"
+    if results.steps.get("upper_kvar") is not None:
+        yield "it leaves out the pay for reactive power"
     if "ticks" in results.table_names:
         yield "the command moves within a step"
-    if not any(len(chunk) for chunk in results._chunks("states")):
+    first_states = next(results._chunks("states"), None)
+    if first_states is None:
         return
-    if ((rows["command_kw"] - rows["base_kw"]).abs() > DELIVERY_FLOOR_KW).any():
-        yield "commands off the base move stored energy"
+    if "kinds" in results.table_names and _leaves_the_base(results, first_states["device"]):
+        yield "devices that store energy were dispatched off the plan's base"
     end_price = results.summary["missing_energy_price"]
     if ((feeders["plans_end_price"] - end_price).abs() > END_PRICE_SHARE * abs(end_price)).any():
         yield "the plans value the energy left at the end at another price than the summary"
+
+
+def _leaves_the_base(results: StoredRun, with_states: "pd.Series[str]") -> bool:
+    """By a command, or by PD, which shares out even the base's import anew if reserve is paid."""
+    devices, planned = results.table("devices"), results.table("kinds")
+    kinds = devices.loc[devices["device"].isin(with_states.unique()), "kind"]
+    applied = results._digest.applied.astype({"feeder": str, "kind": str})
+    both = planned[planned["kind"].isin(kinds)].merge(applied)
+    apart_kw, planned_kw = (both["p_kw"] - both["base_kw"]).abs(), both["base_kw"].abs()
+    return bool(apart_kw.sum() > max(OFF_BASE_SHARE * planned_kw.sum(), DELIVERY_FLOOR_KW))
 
 
 def worth_findings(results: StoredRun) -> Iterator[Finding]:
@@ -63,6 +77,8 @@ def worth_findings(results: StoredRun) -> Iterator[Finding]:
     if rules := sorted(set(results.summary["method"].split("+")) - _PLANNING):
         text = f'controller.method = "{rules[0]}" makes no plan, so no limit or port has a price.'
         yield Finding("note", text)
+    elif "exchange_gap" in results.summary and priced_feeders(results).empty:
+        yield Finding("note", f"No limit or port has a price, because {AGREED}.")
     for text in remarks(results.worth):
         yield Finding("note", text, is_caveat=True)
     if _is_telling(results) and (doubts := list(_doubts(results))):
