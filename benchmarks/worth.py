@@ -82,7 +82,7 @@ def accuracy() -> None:
             worth, gain = compared(study, limit, has_storage, overrides)
             yield f"{worth:.3g} ({worth / gain - 1:+.1%})"
 
-    studies = [(label, cosim.run, overrides) for label, overrides in CONTROLLERS.items()]
+    studies: list[Any] = [(label, cosim.run, overrides) for label, overrides in CONTROLLERS.items()]
     studies += [(f"`flex`, `{m}`", cosim.flex, {"controller.method": m}) for m in ("ac", "linear")]
     rows = (
         (label, "yes" if has_storage else "no", *cells(study, has_storage, overrides))
@@ -105,7 +105,8 @@ def priced(bus: str, has_storage: bool, overrides: dict[str, Any]) -> tuple[Any,
         )
     )
     costs = [
-        run.steps.eval("energy_cost + device_cost - reserve_income") for run in (first, second)
+        run.steps["energy_cost"] + run.steps["device_cost"] - run.steps["reserve_income"]
+        for run in (first, second)
     ]
     saved = (costs[0] - costs[1]).to_numpy(copy=True)
     saved[-1] += first.summary["missing_energy_cost"] - second.summary["missing_energy_cost"]
@@ -151,7 +152,8 @@ def step_seconds(scenario: Any, is_priced: bool) -> tuple[Any, float, Any]:
 
 def speed() -> None:
     def row(name: str, steps: int, repeats: int, overrides: dict[str, Any]) -> list[str]:
-        scenario, seconds, shares = load(name, {"time.steps": steps} | overrides), [[], []], []
+        scenario, shares = load(name, {"time.steps": steps} | overrides), []
+        seconds: list[list[Any]] = [[], []]
         for _, is_priced in product(range(repeats), (False, True)):
             own, share, results = step_seconds(scenario, is_priced)
             seconds[is_priced].append(own)
@@ -167,7 +169,7 @@ def speed() -> None:
             f"{with_them / without - 1:+.1%}",
         ]
 
-    cases = [
+    cases: list[tuple[str, int, int, dict[str, Any]]] = [
         ("tiny", 12, 9, {"feeder.v_max_pu": 1.1}),
         ("tiny", 12, 9, {}),
         ("ieee13", 12, 9, {}),

@@ -99,20 +99,16 @@ class Valuer:
             return {"reliefs": rows.table(decided.binding, AGREED)}
         if not (at_dispatch := self._at_dispatch(decided)):
             return {"reliefs": rows.table(decided.binding, NO_POWER_FLOW)}
-        margin, reason = (
-            _Margin(known, self._reliefs, decided, *at_dispatch),
-            why_no_duals(known.scenario),
-        )
+        margin = _Margin(known, self._reliefs, decided, *at_dispatch)
+        reason = why_no_duals(known.scenario, decided.costed)
         priced = [] if reason else priced_limits(decided.costed, decided.problem)
-        if (
-            priced is None
-            or decided.costed.gave_way
-            or _UNSURE & decided.promise.flags[decided.promised_step]
-        ):
+        flags = decided.promise.flags[decided.promised_step]
+        if priced is None or decided.costed.gave_way or flags & _UNSURE:
             reason = reason or GAVE_WAY
         elif reason and not decided.binding:
             return {"port_prices": margin.prices(np.zeros(len(decided.dispatch.kva)))}
-        prices = margin.prices(None if reason else margin.of_limits(priced or [], rows))
+        of_limits = None if reason else margin.of_limits(priced or [], rows)
+        prices = margin.prices(of_limits if rows.are_finite else None)
         return {"reliefs": rows.table(decided.binding, reason), "port_prices": prices}
 
     def _at_dispatch(self, decided: Decided) -> tuple[LinearModel, OperatingPoint] | None:

@@ -27,12 +27,9 @@ def reliefs_by_step(
     scenario: Scenario, period: PeriodModel, envelope: Envelope, port_kva: Floats
 ) -> list[dict[str, list[Any]]]:
     """Each asset's `worth` is in MWh. The envelope must be the last that its solver made."""
-    found, reliefs, reason = (
-        envelope.widest,
-        Reliefs(scenario, period.feeder),
-        why_no_duals(scenario),
-    )
+    found, reliefs = envelope.widest, Reliefs(scenario, period.feeder)
     assert found
+    reason = why_no_duals(scenario, found)
     rows = [ReliefRows(reliefs, ("worth",)) for _ in period.grids]
     priced = None if reason else priced_limits(found, mpa(Horizon(0, len(rows))))
     if priced:

@@ -39,11 +39,14 @@ class Central:
         self._layouts: WeakKeyDictionary[Compiled, FleetLayouts] = WeakKeyDictionary()
         self._reach_kw = REACH_PER_RATING * float(fleet.port_kva.sum())
         self.warm_starts, self.port_kva = WarmStarts(), fleet.port_kva
-        self._marginals: Marginals | None = None
+        self._marginals: dict[str, Marginals] = {}
+        """Of the last problem of each name. They go when its like comes, to spare the memory."""
 
     def solve(self, coupling: Coupling) -> Solution | None:
-        if self._marginals and not coupling.problem.is_final:  # two plans' factors need not fit
-            self._marginals.release()
+        name = coupling.problem.name
+        is_plan = coupling.problem.horizon.steps > 1 and not coupling.problem.is_final
+        if is_plan and name in self._marginals:
+            self._marginals.pop(name).release()
         while True:
             program = Program()
             fleet = self.fleet.add_to(program, coupling.problem)
@@ -64,7 +67,9 @@ class Central:
         solution = Solution(fleet.kva(x), found.objective, fleet.comfort_relaxed(x), links=results)
         if coupling.problem.is_final or not found.marginals:
             return solution
-        self._marginals, costs = found.marginals, coupling.problem.terms(PortCost)
+        if is_plan:
+            self._marginals[name] = found.marginals
+        costs = coupling.problem.terms(PortCost)
         rows = border_of(program), coupling.rows, coupling.least_pu_per_kw
         columns = fleet.columns.p, fleet.columns.q, program.size
         return solution._replace(duals=Duals(found.marginals, *rows, *columns, costs))

@@ -27,6 +27,7 @@ SAME_DIRECTION = 0.05  # an asset's own gradients that differ by less count as o
 OFF_LINE = 0.15  # the share of a gradient that may point elsewhere, for elements in series
 HINDERING_SHARE = 0.95  # a neighbour that lets more of a relief through is not named
 GAVE_WAY = "limits gave way"
+NO_SLOPES = "the plan's slopes could not be solved for"
 AGREED = 'operator.offers = "schedules" leaves the base to the operator'
 _NODES_IN_NAME = {"v_max": 2, "v_min": 2, "current": 1, "transformer": 2}
 _BY_ONE_KEY = {kind: LimitName(kind, "") for kind in ("v_max", "v_min", "unbalance")}
@@ -198,8 +199,13 @@ class ReliefRows:
             self.add(number, at.limits, share * slopes)
             self._others[asset] |= others
 
+    @property
+    def are_finite(self) -> bool:
+        return bool(np.isfinite(list(self._sums.values())).all())
+
     def table(self, binding: Iterable[int], reason: str = "") -> dict[str, list[Any]]:
         """With a `reason`, the figures are unknown."""
+        reason = reason or NO_SLOPES * (not self.are_finite)
         bound = self._reliefs.by_asset(binding)
         assets = list(dict.fromkeys([*bound, *self._sums]))
         sizes = [self._reliefs.size(asset.kind) for asset in assets]
@@ -228,14 +234,14 @@ def by_point(limits: Iterable[PricedLimit], slopes: Floats) -> dict[CheckPoint, 
     return grouped
 
 
-def why_no_duals(scenario: Scenario) -> str:
-    """The key that keeps a solve from giving them, if one does."""
+def why_no_duals(scenario: Scenario, found: LinearOptimum) -> str:
+    """Empty if the solve has them."""
     stated = scenario.settings.controller
     if stated.coordination != "central":
         return f'controller.coordination = "{stated.coordination}" gives no duals'
     if stated.solver != "clarabel":
         return f'controller.solver = "{stated.solver}" gives no duals'
-    return ""
+    return "" if found.solution.duals else NO_SLOPES
 
 
 def priced_limits(found: LinearOptimum, problem: Problem) -> list[PricedLimit] | None:

@@ -8,6 +8,7 @@ from cosim.optimize.relief import AGREED
 from cosim.report.content import PageTable
 from cosim.report.feeder_map import LIMIT_NAMES
 from cosim.report.price_map import priced_feeders
+from cosim.report.view import commanded
 from cosim.status import DELIVERY_FLOOR_KW
 from cosim.store.findings import Finding
 from cosim.store.run import StoredRun
@@ -18,6 +19,7 @@ MOST_ROWS = 12
 LEAST_MONEY = 0.005
 END_PRICE_SHARE, OFF_BASE_SHARE = 0.1, 0.02
 TELLING_SHARE = 1e-3  # of the benefit
+_FOLLOWED_POLICIES = {"base", "lower", "upper", "uniform", "corners", "gaussian", "signal"}
 _PLANNING = {"ac", "linear", "optimum"}
 
 
@@ -29,9 +31,8 @@ def dearest_sentence(results: StoredRun) -> str:
         is_whole = worth["worth"].notna().all() and not remarks(worth)
         return " No limit that bound is worth relieving." * bool(is_whole)
     where = f' of feeder "{worth["feeder"].iloc[0]}"' * (results.summary["feeders"] > 1)
-    amount = (
-        f"about {number(worth['worth'].iloc[0], 2)}" if _is_telling(results) else "next to nothing"
-    )
+    amount = f"about {number(worth['worth'].iloc[0], 2)}"
+    amount = amount if _is_telling(results) else f"less than {TELLING_SHARE:.1%}"
     return " " + dearest(worth, f"would add {amount} to the benefit{where}")
 
 
@@ -49,6 +50,10 @@ def _doubts(results: StoredRun) -> Iterator[str]:
         yield "live regulators move in jumps"
     if results.steps.get("upper_kvar") is not None:
         yield "it leaves out the pay for reactive power"
+    rows = commanded(results)
+    is_off_base = ((rows["command_kw"] - rows["base_kw"]).abs() > DELIVERY_FLOOR_KW).any()
+    if is_off_base and results.summary["policy"] not in _FOLLOWED_POLICIES:
+        yield "it cannot know how the operator's commands would change"
     if "ticks" in results.table_names:
         yield "the command moves within a step"
     first_states = next(results._chunks("states"), None)

@@ -26,7 +26,10 @@ class Marginals(Protocol):
         """By how much the cost falls for each unit by which the bound of a row rises."""
 
     def slopes(self, gradients: Floats) -> Floats:
-        """For each row of gradients on the variables, that function's slope in each bound."""
+        """For each row of gradients on the variables, that function's slope in each bound.
+
+        NaN where the matrix cannot be factored, or has been released.
+        """
 
     def release(self) -> None:
         """Free what only `slopes` needs."""
@@ -51,9 +54,11 @@ class ActiveSetMarginals:
 
     @cached_property
     def duals(self) -> Floats:
-        return self._unit_price * self._z[np.repeat(*self._blocks)]
+        return np.asarray(self._unit_price * self._z[np.repeat(*self._blocks)])
 
     def slopes(self, gradients: Floats) -> Floats:
+        if not self._factored:
+            return np.full((len(gradients), len(self.duals)), np.nan)
         factors, (kept, source, weight), count = self._factored
         for_x = np.zeros((len(gradients), factors.shape[0]))
         for_x[:, :count] = gradients
@@ -67,13 +72,17 @@ class ActiveSetMarginals:
         self.__dict__.pop("_factored", None)
 
     @cached_property
-    def _factored(self) -> tuple[Any, Triplets, int]:
-        assert self._problem
+    def _factored(self) -> tuple[Any, Triplets, int] | None:
+        if not self._problem:
+            return None
         problem, count = self._problem, len(self._x)
         mixing, squares = _binding_rows(problem, problem.b - problem.a @ self._x, self._z)
         rows = _mixed(problem.a, *mixing)
         diagonal = np.append(np.full(count, REGULARIZATION), -squares - REGULARIZATION)
-        return _factors(problem.upper_p, rows, diagonal), mixing, count
+        try:
+            return _factors(problem.upper_p, rows, diagonal), mixing, count
+        except RuntimeError:  # scipy's word for a singular matrix
+            return None
 
 
 def _binding_rows(problem: Matrices, slack: Floats, dual: Floats) -> tuple[Triplets, Floats]:

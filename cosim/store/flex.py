@@ -23,6 +23,7 @@ _REPLAY_EXCESSES = {
     "replay_miss_share": "import off by {:.2%} of the width",
 }
 _LEAST_MWH = 1e-6
+_TELLING_SHARE = 2e-4  # of the area; the search in AC cannot tell smaller changes apart
 _SCHEDULES, _REGIONS = "Schedules: ", "P-Q regions: "
 _DRAWN = {_SCHEDULES: "drawn mixes", _REGIONS: "draws of a point on every step's edge"}
 
@@ -217,10 +218,10 @@ class StoredFlex(Stored):
     def _on_worth(self) -> list[str]:
         worth, texts = self.worth, remarks(self.worth)
         if is_worth_naming(worth, _LEAST_MWH):
-            return [
-                dearest(worth, f"would add about {number(worth['worth'].iloc[0], 2)} MWh"),
-                *texts,
-            ]
+            amount = f"about {number(worth['worth'].iloc[0], 2)} MWh"
+            if not is_worth_naming(worth, _TELLING_SHARE * self.flexibility_mwh):
+                amount = f"less than {_TELLING_SHARE:.2%}"
+            return [dearest(worth, f"would add {amount}"), *texts]
         is_free = len(worth) and worth["worth"].notna().all()
         return ["Limits bind, but relieving any one of them adds nothing."] * bool(is_free) + texts
 

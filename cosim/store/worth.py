@@ -30,7 +30,7 @@ _WORDS = {
 }  # fmt: skip
 
 
-def with_prices(setpoints: Columns, reports: Iterable[Report], fleet: Fleet) -> Columns:
+def with_prices(setpoints: Columns, reports: Iterable[Report], fleet: Fleet) -> dict[str, Any]:
     """One kind's rows of `setpoints.csv`, with the controller's prices as far as it has any."""
     known = next((r.tables[PORT_PRICES] for r in reports if PORT_PRICES in r.tables), {})
     ports, blank = fleet.port_slices[setpoints["kind"][0]], [None] * len(setpoints["kind"])
@@ -87,6 +87,8 @@ def dearest(worth: pd.DataFrame, amount: str) -> str:
     if len(names) > MOST_BUSES + 1:
         names[MOST_BUSES:] = [counted(len(names) - MOST_BUSES, "other")]
     relief = relief_in_words(row["relief"], row["unit"])
+    if len({kind in _BY_ONE_KEY for kind in kinds}) > 1:
+        relief = "1% or 0.001 pu"
     if len(names) > 1:
         together = f"The dearest limits are {listed(names)}, which bind together"
         return f"{together}: relieving each by {relief} {amount}."
@@ -158,7 +160,7 @@ def _row(rows: pd.DataFrame, assets: list[str]) -> dict[str, Any]:
     kinds, places = zip(*_shown(list(ranks.index)), strict=True)
     first = rows[rows["asset"] == ranks.index[0]].iloc[0]
     bound = rows[rows["binds"] > 0]
-    is_known = bound["worth"].notna().any() or bound.empty
+    is_known = bool(bound["worth"].notna().any()) or bound.empty
     return {
         "limit": TOGETHER.join(kinds if len(set(kinds)) > 1 else kinds[:1]),
         "place": TOGETHER.join(places),

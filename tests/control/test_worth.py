@@ -218,6 +218,15 @@ def test_the_verdict_says_when_it_is_only_an_estimate(tmp_path, tables, doubt):
     assert ("only an estimate" in text) == bool(doubt) and (doubt or "") in text
 
 
+@pytest.mark.parametrize(
+    "controller, forecast", [({"offers": False}, {"pv_error": 0.05}), ({"reactive": True}, {})]
+)
+def test_a_plan_is_still_priced_after_other_solves(tmp_path, controller, forecast):
+    tables = {"controller": controller | {"commit_steps": 2}, "forecast": forecast}
+    results = study(tmp_path, line_feeder(amps=50), tables)
+    assert results.worth.worth[0] > 0 and results.setpoints.price.notna().all()
+
+
 def in_series(amps):
     return (
         line_feeder(amps=50, extra=f"New Line.bc bus1=b bus2=c like=ab normamps={amps}")

@@ -14,7 +14,8 @@ class NewtonMarginals:
         self.duals = unit_price * dual[self._border]
 
     def slopes(self, gradients: Floats) -> Floats:
-        assert self._newton
+        if not self._newton:
+            return np.full((len(gradients), len(self.duals)), np.nan)
         newton, blocks = self._newton, self._newton.system.blocks
         on_fleet = np.zeros((blocks.variables, len(gradients)))
         on_fleet[: blocks.stated] = gradients[:, : blocks.stated].T
