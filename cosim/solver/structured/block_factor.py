@@ -55,11 +55,13 @@ def _shear(flat: Floats, leaf_places: Indices, stem_places: Indices) -> Floats:
 @kernel
 def _invert(flat: Floats, shapes: Indices, port_bases: Floats) -> Floats:
     total = 0
-    for count, size, ports in shapes:
-        total += count * (size if ports == FREE_PORTS else ports) ** 2
+    for group in range(len(shapes)):
+        width = shapes[group, 1 if shapes[group, 2] == FREE_PORTS else 2]
+        total += shapes[group, 0] * width * width
     on_ports = np.empty(total)
     block_at = inverse_at = basis_at = 0
-    for count, size, bound_ports in shapes:
+    for group in range(len(shapes)):
+        count, size, bound_ports = shapes[group, 0], shapes[group, 1], shapes[group, 2]
         is_free = bound_ports == FREE_PORTS
         ports, width = (0, size) if is_free else (bound_ports, bound_ports)
         work, on_basis = np.empty(size), np.empty((size, ports))
@@ -126,23 +128,28 @@ def _to_inverse_root(block: Floats, work: Floats) -> None:
 
 @inner
 def through_blocks(factor: BlockFactor, pull: Floats) -> Floats:
-    """The inverse of the matrix, times `pull`."""
-    (shapes, _, leaves, stems, _, _), shear, flat, _ = factor
-    solved = pull.copy()
+    """The inverse of the matrix, times `pull`. The zeros of R keep the loops of one length."""
+    (shapes, _, leaves, stems, _, _), shear, roots, _ = factor
+    pull, solved = pull.copy(), np.zeros(len(pull))
     for k in range(len(shear)):
-        solved[stems[k]] -= shear[k] * solved[leaves[k]]
-    block_at = first = 0
-    for count, size, _ in shapes:
-        roots = flat[block_at : block_at + count * size**2].reshape(count, size, size)
-        vectors, half = solved[first : first + count * size].reshape(count, size), np.empty(size)
-        block_at, first = block_at + roots.size, first + vectors.size
+        pull[stems[k]] -= shear[k] * pull[leaves[k]]
+    row = first = np.uint64(0)
+    for group in range(len(shapes)):
+        count, size = np.uint64(shapes[group, 0]), np.uint64(shapes[group, 1])
         if size == 1:
             for k in range(count):
-                vectors[k, 0] *= roots[k, 0, 0] ** 2
+                solved[first + k] = pull[first + k] * (roots[row + k] * roots[row + k])
+            row, first = row + count, first + count
             continue
-        for k in range(count):
-            np.dot(roots[k], vectors[k], half)
-            np.dot(half, roots[k], vectors[k])
+        for _ in range(count):
+            for _ in range(size):
+                half = 0.0
+                for j in range(size):
+                    half += roots[row + j] * pull[first + j]
+                for j in range(size):
+                    solved[first + j] += half * roots[row + j]
+                row += size
+            first += size
     for k in range(len(shear)):
         solved[leaves[k]] -= shear[k] * solved[stems[k]]
     return solved

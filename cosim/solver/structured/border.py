@@ -50,12 +50,13 @@ def border_times(border: Border, free: Floats) -> Floats:
 @kernel
 def on_injections(border: Border, injections: Floats) -> Floats:
     pieces, edges, rank, rows, _ = border
-    by_stage, product = injections.reshape(len(edges) - 1, pieces.shape[1]), np.zeros(len(rows))
-    for stage in range(len(by_stage)):
+    width, product = np.uint64(pieces.shape[1]), np.zeros(len(rows))
+    for stage in range(len(edges) - 1):
+        first = np.uint64(stage) * width
         for piece in range(edges[stage], edges[stage + 1]):
             total = 0.0
-            for place in range(pieces.shape[1]):
-                total += pieces[piece, place] * by_stage[stage, place]
+            for place in range(width):
+                total += pieces[piece, place] * injections[first + place]
             product[rank[piece]] += total
     return product
 
@@ -63,10 +64,11 @@ def on_injections(border: Border, injections: Floats) -> Floats:
 @inner
 def add_transposed_border(border: Border, duals: Floats, total: Floats) -> Floats:
     pieces, edges, rank, _, to_ports = border
-    by_stage = np.zeros((len(edges) - 1, pieces.shape[1]))
-    for stage in range(len(by_stage)):
+    width, injections = np.uint64(pieces.shape[1]), np.zeros((len(edges) - 1) * pieces.shape[1])
+    for stage in range(len(edges) - 1):
+        first = np.uint64(stage) * width
         for piece in range(edges[stage], edges[stage + 1]):
             dual = duals[rank[piece]]
-            for place in range(pieces.shape[1]):
-                by_stage[stage, place] += dual * pieces[piece, place]
-    return add_transposed_product(to_ports, by_stage.reshape(by_stage.size), total)
+            for place in range(width):
+                injections[first + place] += dual * pieces[piece, place]
+    return add_transposed_product(to_ports, injections, total)

@@ -11,19 +11,18 @@ from cosim.solver.structured.block_factor import (
     factor_blocks,
     through_blocks,
 )
-from cosim.solver.structured.border import add_transposed_border, border_times
+from cosim.solver.structured.border import Border, add_transposed_border, border_times
 from cosim.solver.structured.dense_system import DenseSystem
 from cosim.solver.structured.elastic import (
-    Elastic,
     add_elastic_squares,
     eliminate_elastic,
     recover_elastic,
 )
 from cosim.solver.structured.kernels import inner, kernel
-from cosim.solver.structured.matrix import Matrix, add_coupling
 from cosim.solver.structured.scaling import Scaling, conic_square, scaling_of, weighted
 from cosim.solver.structured.schur import fill_schur
 from cosim.solver.structured.sparse_rows import (
+    SparseRows,
     add_at,
     add_multiple,
     add_product,
@@ -57,12 +56,12 @@ class MarketFactor(NamedTuple):
 
 
 class Factors(NamedTuple):
-    a: Matrix
+    local: SparseRows
+    border: Border
     scaling: Scaling
     blocks: BlockFactor
     tied_rows: Indices
     tied: TiedFactor
-    elastic: Elastic
     market: MarketFactor
 
 
@@ -83,6 +82,7 @@ class DenseNewton:
         )
         self._market[:own, own:] = system.market_on_own.T
         self._linked = np.flatnonzero(system.tied_on_own.any(axis=0))
+        self._among_linked = np.ix_(self._linked, self._linked)
         self._tied_on_linked = np.ascontiguousarray(system.tied_on_own[:, self._linked])
         rank = np.zeros(cones.size, int)
         rank[system.tied_rows] = np.arange(len(system.tied_rows))
@@ -95,17 +95,23 @@ class DenseNewton:
         self.scaling = scaling = scaling_of(slack, dual, cones.equalities, cones.inequalities)
         by_block = factor_blocks(blocks.layout, blocks.hessian(self._fleet_curvature, scaling))
         conic = conic_square(scaling.conic[blocks.cone_count :], False)
+        squares = np.zeros(cones.size)  # W², where it is diagonal
+        np.reciprocal(scaling.linear_weights, out=cones.split(squares)[0])
+        self._bound_squares, diagonal = squares[system.elastic.bounds], squares[system.tied_rows]
+        if len(self._bound_squares):
+            add_elastic_squares(system.elastic, self._bound_squares, diagonal)
 
         def assemble() -> None:
             fill_schur(system.a.border, system.stages.links, by_block, self._tied.upper)
-            _add_squares(self._tied, system.tied_rows, system.elastic, scaling, conic)
+            add_scaling(self._tied, diagonal, conic)
 
         assemble()
         cholesky_in_place(self._tied.upper, assemble)
         reach = forward_columns(self._tied, self._tied_on_linked, system.first_on_own)
-        market = _market_matrix(
-            self._market, self._linked, reach.T @ reach, scaling, system.market_rows
-        )
+        market = self._market.copy()
+        market[self._among_linked] += reach.T @ reach
+        of_rows = market.ravel()[:: len(market) + 1][len(self._market_columns) :]
+        of_rows[:] = -squares[system.market_rows]
         lu, pivots, failure = lapack.dgetrf(market.T, overwrite_a=True)
         if failure:
             raise UnsuitedError
@@ -113,36 +119,52 @@ class DenseNewton:
             self._market_columns, system.market_rows, self._linked, reach, lu.T, pivots
         )
         self._factors = Factors(
-            system.a, scaling, by_block, system.tied_rows, self._tied, system.elastic, by_market
+            system.a.local,
+            system.a.border,
+            scaling,
+            by_block,
+            system.tied_rows,
+            self._tied,
+            by_market,
         )
 
     def solve(self, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats, Floats]:
-        return _solve(self._factors, for_x, for_z)
+        system, elastic = self.system, self.system.elastic
+        remaining, pull = for_z[system.tied_rows], for_x[: system.blocks.size].copy()
+        if len(elastic.columns):
+            eliminate_elastic(elastic, self._bound_squares, for_x, for_z, remaining)
+        x, z, on_rows = _solve(self._factors, for_x, for_z, pull, remaining)
+        if len(elastic.columns):
+            recover_elastic(elastic, self._bound_squares, for_x, for_z, remaining, x, z)
+        return x, z, add_product(system.a.sparse, x, on_rows)
 
 
 @kernel
-def _solve(factors: Factors, for_x: Floats, for_z: Floats) -> tuple[Floats, Floats, Floats]:
-    a, scaling, blocks, tied_rows, tied, elastic, market = factors
-    own, bound_squares = len(market.columns), _linear_square(scaling, elastic.bounds)
-    free = len(for_x) - own - len(elastic.columns)
-    pull = add_transposed_product(a.local, weighted(scaling, for_z), for_x[:free].copy())
-    remaining = taken(for_z, tied_rows)
-    add_multiple(remaining, -1.0, border_times(a.border, through_blocks(blocks, pull)))
-    eliminate_elastic(elastic, bound_squares, for_x, for_z, remaining)
+def _solve(
+    factors: Factors, for_x: Floats, for_z: Floats, pull: Floats, remaining: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """x, z and the fleet's share of A x, without the elastic variables.
+
+    `pull` and `remaining` are the right-hand sides of the fleet and of the tied rows. The latter
+    becomes their z, with the opposite sign.
+    """
+    local, border, scaling, blocks, tied_rows, tied, market = factors
+    add_transposed_product(local, weighted(scaling, for_z), pull)
+    add_multiple(remaining, -1.0, border_times(border, through_blocks(blocks, pull)))
     forward(tied, remaining)
     of_market = _solve_market(market, taken(for_x, market.columns), for_z, remaining)
-    backward(tied, remaining)  # which gives the tied rows' z, with the opposite sign
-    fleet = through_blocks(blocks, add_transposed_border(a.border, remaining, pull))
+    backward(tied, remaining)
+    fleet = through_blocks(blocks, add_transposed_border(border, remaining, pull))
     x = add_multiple(np.zeros(len(for_x)), 1.0, fleet)
     add_at(x, market.columns, of_market, 1.0)
-    local = add_product(a.local, x, np.zeros(len(for_z)))
-    z = weighted(scaling, add_multiple(local.copy(), -1.0, for_z))
+    on_rows = add_product(local, x, np.zeros(len(for_z)))
+    z = weighted(scaling, add_multiple(on_rows.copy(), -1.0, for_z))
     for k in range(len(tied_rows)):
         z[tied_rows[k]] = -remaining[k]
     for k in range(len(market.rows)):
-        z[market.rows[k]] = of_market[own + k]
-    recover_elastic(elastic, bound_squares, for_x, for_z, remaining, x, z)
-    return x, z, add_coupling(a, x, local)
+        z[market.rows[k]] = of_market[len(market.columns) + k]
+    add_at(on_rows, border.rows, border_times(border, x), 1.0)
+    return x, z, on_rows
 
 
 @inner
@@ -151,7 +173,10 @@ def _solve_market(market: MarketFactor, for_own: Floats, for_z: Floats, tied: Fl
     _, rows, linked, reach, lu, pivots = market
     solved, reached = add_multiple(np.zeros(len(lu)), 1.0, for_own), tied[len(tied) - len(reach) :]
     add_multiple(solved[len(for_own) :], 1.0, taken(for_z, rows))
-    add_at(solved, linked, np.dot(reached, reach), 1.0)
+    on_linked = np.zeros(len(linked))
+    for i in range(len(reach)):
+        add_multiple(on_linked, reached[i], reach[i])
+    add_at(solved, linked, on_linked, 1.0)
     for i in range(len(lu)):
         solved[i], solved[pivots[i]] = solved[pivots[i]], solved[i]
     for i in range(len(lu)):
@@ -159,36 +184,10 @@ def _solve_market(market: MarketFactor, for_own: Floats, for_z: Floats, tied: Fl
     for i in range(len(lu) - 1, -1, -1):
         solved[i] /= lu[i, i]
         add_multiple(solved, -solved[i], lu[i, :i])
-    add_multiple(reached, -1.0, np.dot(reach, taken(solved, linked)))
+    on_linked = taken(solved, linked)
+    for i in range(len(reach)):
+        share = 0.0
+        for k in range(len(linked)):
+            share += reach[i, k] * on_linked[k]
+        reached[i] -= share
     return solved
-
-
-@kernel
-def _add_squares(
-    tied: TiedFactor, rows: Indices, elastic: Elastic, scaling: Scaling, conic: Floats
-) -> None:
-    diagonal = _linear_square(scaling, rows)
-    add_elastic_squares(elastic, _linear_square(scaling, elastic.bounds), diagonal)
-    add_scaling(tied, diagonal, conic)
-
-
-@inner
-def _linear_square(scaling: Scaling, rows: Indices) -> Floats:
-    """W² for those of these rows that are inequalities, and zero for the others."""
-    square, weights = np.zeros(len(rows)), scaling.linear_weights
-    for k in range(len(rows)):
-        if 0 <= rows[k] - scaling.first < len(weights):
-            square[k] = 1 / weights[rows[k] - scaling.first]
-    return square
-
-
-@kernel
-def _market_matrix(
-    fixed: Floats, linked: Indices, from_tied: Floats, scaling: Scaling, rows: Indices
-) -> Floats:
-    market, own, diagonal = fixed.copy(), len(fixed) - len(rows), _linear_square(scaling, rows)
-    for k in range(len(linked)):
-        add_at(market[linked[k]], linked, from_tied[k], 1.0)
-    for k in range(len(diagonal)):
-        market[own + k, own + k] = -diagonal[k]
-    return market

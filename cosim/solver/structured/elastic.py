@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Flags, Floats, Indices
-from cosim.solver.structured.kernels import inner
 
 
 class Elastic(NamedTuple):
@@ -44,25 +43,20 @@ class Elastic(NamedTuple):
         )
 
 
-@inner
 def add_elastic_squares(elastic: Elastic, bound_squares: Floats, tied_squares: Floats) -> None:
-    for k in range(len(bound_squares)):
-        ratio = elastic.tied_entries[k] / elastic.bound_entries[k]
-        tied_squares[elastic.tied[k]] += ratio**2 * bound_squares[k]
+    ratios = elastic.tied_entries / elastic.bound_entries
+    tied_squares += np.bincount(elastic.tied, ratios**2 * bound_squares, len(tied_squares))
 
 
-@inner
 def eliminate_elastic(
     elastic: Elastic, bound_squares: Floats, for_x: Floats, for_z: Floats, for_tied: Floats
 ) -> None:
     """Take their share off the tied rows' right-hand side."""
     columns, tied, tied_entries, bounds, bound_entries = elastic
-    for k in range(len(columns)):
-        untied = for_z[bounds[k]] + bound_squares[k] * for_x[columns[k]] / bound_entries[k]
-        for_tied[tied[k]] -= tied_entries[k] / bound_entries[k] * untied
+    untied = for_z[bounds] + bound_squares * for_x[columns] / bound_entries
+    for_tied -= np.bincount(tied, tied_entries / bound_entries * untied, len(for_tied))
 
 
-@inner
 def recover_elastic(
     elastic: Elastic,
     bound_squares: Floats,
@@ -74,7 +68,5 @@ def recover_elastic(
 ) -> None:
     """Set the variables in `x` and their bounds' duals in `z`, from the tied rows' -z."""
     columns, tied, tied_entries, bounds, bound_entries = elastic
-    for k in range(len(columns)):
-        dual = (for_x[columns[k]] + tied_entries[k] * negated_tied[tied[k]]) / bound_entries[k]
-        z[bounds[k]] = dual
-        x[columns[k]] = (for_z[bounds[k]] + bound_squares[k] * dual) / bound_entries[k]
+    z[bounds] = dual = (for_x[columns] + tied_entries * negated_tied[tied]) / bound_entries
+    x[columns] = (for_z[bounds] + bound_squares * dual) / bound_entries

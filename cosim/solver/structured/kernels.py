@@ -4,9 +4,11 @@ numba is imported at the first call, so a study with only small problems pays ne
 its memory. The machine code is kept on disk, and later processes load it.
 """
 
+import gc
 import logging
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
@@ -38,7 +40,7 @@ class _Kernel:
             return self._dispatcher(*arguments)
         if self._is_inner:  # its machine code has no entry for Python
             return self._function(*arguments)
-        with timed(MACHINE_CODE):
+        with timed(MACHINE_CODE), _no_garbage_sought():
             result, self._is_ready = self._dispatcher(*arguments), True
             return result
 
@@ -71,6 +73,7 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     from another kernel. Its indices are not checked, unless NUMBA_BOUNDSCHECK is 1.
 
     A kernel is optimized again within each kernel that calls it, so call large ones from Python.
+    Array expressions, and `np.dot` without `out`, take far longer to compile than plain loops.
     """
     return cast(Callable[Arguments, Result], _Kernel(function, is_inner=False))
 
@@ -80,10 +83,22 @@ def inner(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return cast(Callable[Arguments, Result], _Kernel(function, is_inner=True))
 
 
+@contextmanager
+def _no_garbage_sought() -> Iterator[None]:
+    """The compiler makes so many objects that the search would take a tenth of its time."""
+    was_sought = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_sought:
+            gc.enable()
+
+
 @cache
 def _announce_once() -> None:
     LOG.info(
-        "Compiling the solver for large fleets. This takes about half a minute, and is kept for "
+        "Compiling the solver for large fleets. This takes up to half a minute, and is kept for "
         "later runs."
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.solver.structured.border import Border, add_transposed_border, border_times
-from cosim.solver.structured.kernels import inner, kernel
+from cosim.solver.structured.kernels import kernel
 from cosim.solver.structured.sparse_rows import (
     SparseRows,
     add_at,
@@ -30,12 +30,7 @@ class Matrix(NamedTuple):
 
 @kernel
 def a_times(a: Matrix, x: Floats) -> Floats:
-    return add_coupling(a, x, add_product(a.local, x, np.zeros(a.rows)))
-
-
-@inner
-def add_coupling(a: Matrix, x: Floats, total: Floats) -> Floats:
-    """Add the part of A x that is not local."""
+    total = add_product(a.local, x, np.zeros(a.rows))
     add_at(total, a.border.rows, border_times(a.border, x), 1.0)
     return add_product(a.sparse, x, total)
 

@@ -38,14 +38,13 @@ class Scaling(NamedTuple):
     """A row of fields for each cone."""
 
 
-@kernel
 def scaling_of(slack: Floats, dual: Floats, equalities: int, inequalities: int) -> Scaling:
     middle = equalities + inequalities
     s, z = slack[equalities:middle], dual[equalities:middle]
     return Scaling(equalities, s, z, z / s, _scale(slack[middle:], dual[middle:]))
 
 
-@inner
+@kernel
 def _scale(slack: Floats, dual: Floats) -> Floats:
     count = len(slack) // 3
     conic = np.empty((count, _FIELDS))

@@ -12,14 +12,27 @@ from cosim.solver.structured.kernels import inner, kernel
 from cosim.solver.structured.stages import Folds, Links
 
 
-@kernel
 def fill_schur(border: Border, links: Links, blocks: BlockFactor, upper: Floats) -> None:
     """Put the upper half of G Z G' into `upper`."""
-    pieces, edges, rank = border.pieces, border.edges, border.rank
-    (leaf_of, folds, lasting, passing, last_linked), (_, shear, _, on_ports) = links, blocks
     upper.fill(0)
+    _add_schur(
+        border.pieces, border.edges, border.rank, links, blocks.shear, blocks.on_ports, upper
+    )
+
+
+@kernel
+def _add_schur(
+    pieces: Floats,
+    edges: Indices,
+    rank: Indices,
+    links: Links,
+    shear: Floats,
+    on_ports: Floats,
+    upper: Floats,
+) -> None:
+    leaf_of, folds, lasting, passing, last_linked = links
     left = np.empty((len(pieces), len(lasting.left)))
-    weighted = np.empty_like(left)
+    weighted, own_edges = np.empty(left.shape), edges[:2].copy()  # which start at 0
     for stage in range(len(edges) - 2, -1, -1):  # backwards, so that `left` is there when needed
         first, stop, end = edges[stage], edges[stage + 1], edges[last_linked[stage] + 1]
         if first == stop:
@@ -31,10 +44,12 @@ def fill_schur(border: Border, links: Links, blocks: BlockFactor, upper: Floats)
         _weigh(left, later_edges, on_ports, lasting.entries[stage, stage:], weighted)
         right = _take(own, lasting.right, np.empty((len(own), len(lasting.right))))
         own_left = _take(own, passing.left, np.empty((len(own), len(passing.left))))
-        own_right = _take(own, passing.right, np.empty_like(own_left))
-        _weigh(own_left, later_edges[:2] - first, on_ports, passing.entries[stage:], own_left)
-        within = np.dot(own_right, own_left.T)
-        _scatter(within, np.dot(right, weighted[first:end].T), rank[first:end], upper)
+        own_right = _take(own, passing.right, np.empty(own_left.shape))
+        own_edges[1] = stop - first
+        _weigh(own_left, own_edges, on_ports, passing.entries[stage:], own_left)
+        within = np.dot(own_right, own_left.T, np.empty((len(own), len(own))))
+        onward = np.dot(right, weighted[first:end].T, np.empty((len(own), end - first)))
+        _scatter(within, onward, rank[first:end], upper)
 
 
 @inner

@@ -30,22 +30,23 @@ class TiedFactor(NamedTuple):
     """For each cone, the column of its radius: the entries in those two rows, then the pivot."""
 
 
-@inner
+@kernel
 def add_scaling(tied: TiedFactor, diagonal: Floats, conic: Floats) -> None:
     """Add W² to the Schur complement in `tied.upper`, and eliminate the radii.
 
     W² is the sum of `diagonal`, over all tied rows, and the cones' blocks in `conic`.
     """
     upper, parts, radii = tied
-    for row in range(len(upper)):
-        upper[row, row] += diagonal[row] + REGULARIZATION
+    for k in range(len(upper)):
+        upper[k, k] += diagonal[k] + REGULARIZATION
     for k in range(len(parts)):
         one, other = parts[k, 0], parts[k, 1]
+        row, column = (one, other) if one < other else (other, one)
         root = math.sqrt(conic[0, k] + diagonal[len(upper) + k] + REGULARIZATION)
         radii[k, 0], radii[k, 1], radii[k, 2] = conic[1, k] / root, conic[2, k] / root, root
-        upper[one, one] += conic[3, k] - radii[k, 0] ** 2
-        upper[min(one, other), max(one, other)] += conic[4, k] - radii[k, 0] * radii[k, 1]
-        upper[other, other] += conic[5, k] - radii[k, 1] ** 2
+        upper[one, one] += conic[3, k] - radii[k, 0] * radii[k, 0]
+        upper[row, column] += conic[4, k] - radii[k, 0] * radii[k, 1]
+        upper[other, other] += conic[5, k] - radii[k, 1] * radii[k, 1]
 
 
 def cholesky_in_place(upper: Floats, assemble_again: Callable[[], object]) -> None:
