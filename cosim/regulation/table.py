@@ -24,7 +24,6 @@ from cosim.transmission.policies import signal_centre_kw
 
 SHARES = np.linspace(0, 1, 9)  # of the way from the base to each bound
 PULLS = [0.0, 0.5, 1.0]  # of the base towards the segment, until the limits hold along the path
-_RISE_KW = 1e-6
 
 
 class CheckedRow(NamedTuple):
@@ -47,7 +46,10 @@ def tick_orders(
         command_kw = command.tick_kw[offset]
     kvar = None if command.import_kvar is None else float(command.import_kvar[offset])
     paths = _Paths(grid_model, scenario.fleet, made, offset)
-    rows = paths.through_the_base(command) if kvar is None else paths.across_the_box(kvar)
+    if command.tick_kw is None:  # a command that holds is worth the cheapest set-points
+        rows = paths.through(controller.disaggregate(command), kvar)
+    else:
+        rows = paths.through_the_base() if kvar is None else paths.across_the_box(kvar)
     rows = paths.to_the_bounds(rows, command, controller.disaggregate)
     kva = np.array([row.kva for row in rows])
     table = TrackingTable(np.array([row.import_kw for row in rows]), kva.real, kva.imag)
@@ -73,37 +75,47 @@ class _Paths:
     def __init__(self, grid_model: GridModel, fleet: Fleet, made: Commitment, offset: int) -> None:
         self._grid_model, self._fleet, self._made = grid_model, fleet, made
         self._offset, self._grid = offset, made.promise.grids[offset]
+        self._aim_kw = Order(made, offset, made.offer.base_kw[:, None]).aim_kw
+        """A row must move the import by more, or a trace of kW could swap the whole dispatch."""
 
     def _row(self, kva: Complexes) -> CheckedRow:
         return CheckedRow(kva, self._grid_model.evaluate(self._grid, kva))
 
-    def through_the_base(self, command: Command) -> list[CheckedRow]:
+    def through(self, setpoints: Injections, kvar: float | None) -> list[CheckedRow]:
+        """From these set-points to each bound, which leaves room for feedback."""
+        line = self._bounds() if kvar is None else self.across_the_box(kvar)
+        return self._path(line[0], setpoints.p_kw + 1j * setpoints.q_kvar, line[-1])
+
+    def through_the_base(self) -> list[CheckedRow]:
         """The plan has checked the base and the segment between the bounds, but not these legs."""
         made, planned = self._made, self._made.promise.kva[:, self._offset]
-        low, high = sorted(map(self._row, planned[[0, -1]]), key=lambda row: row.import_kw)
-        base, pulls = planned[1], PULLS
-        at_base = Order(made, self._offset, command.import_kw[:, None]).is_base
-        if at_base and command.tick_kw is None:
-            pulls = PULLS[:1]
-        elif len(made.grids) > 1:
+        (low, high), base, pulls = self._bounds(), planned[1], PULLS
+        if len(made.grids) > 1:
             base = _between_the_bounds(self._fleet, planned)
             pulls = PULLS[-1:] if made.user_terms and (base != planned[1]).any() else PULLS
         share = np.interp(self._row(base).import_kw, (low.import_kw, high.import_kw), (0, 1))
         on_segment, paths = low.kva + share * (high.kva - low.kva), []
         for pull in pulls:
-            middle = self._row(base + pull * (on_segment - base))
-            down, up = (list(self._leg(middle, end, way)) for end, way in ((low, -1), (high, 1)))
-            paths.append([*down[::-1], middle, *up])
+            paths.append(self._path(low, base + pull * (on_segment - base), high))
             if _excess_pu(paths[-1]) <= VERIFIED_PU:
                 break
         return min(paths, key=_excess_pu)
+
+    def _bounds(self) -> list[CheckedRow]:
+        ends = map(self._row, self._made.promise.kva[[0, -1], self._offset])
+        return sorted(ends, key=lambda row: row.import_kw)
+
+    def _path(self, low: CheckedRow, through_kva: Complexes, high: CheckedRow) -> list[CheckedRow]:
+        middle = self._row(through_kva)
+        down, up = (list(self._leg(middle, end, way)) for end, way in ((low, -1), (high, 1)))
+        return [*down[::-1], middle, *up]
 
     def _leg(self, start: CheckedRow, end: CheckedRow, way: int) -> Iterator[CheckedRow]:
         """The rows that take the import further this way. Losses can turn it back."""
         reached_kw = start.import_kw
         for share in SHARES[1:]:
             row = end if share == 1 else self._row(start.kva + share * (end.kva - start.kva))
-            if way * (row.import_kw - reached_kw) > _RISE_KW:
+            if way * (row.import_kw - reached_kw) > self._aim_kw:
                 reached_kw = row.import_kw
                 yield row
 
@@ -112,12 +124,11 @@ class _Paths:
     ) -> list[CheckedRow]:
         """PD gives the row for a bound that no mix reaches, as beside a box without width."""
         offer, offset = self._made.offer, self._offset
-        aim_kw = Order(self._made, offset, command.import_kw[:, None]).aim_kw
         for bound_kw, end, way in ((offer.lower_kw, 0, -1), (offer.upper_kw, -1, 1)):
-            if way * (bound_kw[offset] - rows[end].import_kw) > aim_kw:
+            if way * (bound_kw[offset] - rows[end].import_kw) > self._aim_kw:
                 found = pd(Command(command.step, bound_kw, command.import_kvar))
                 row = self._row(found.p_kw + 1j * found.q_kvar)
-                if way * (row.import_kw - rows[end].import_kw) > _RISE_KW:
+                if way * (row.import_kw - rows[end].import_kw) > self._aim_kw:
                     rows = [*rows, row] if way > 0 else [row, *rows]
         return rows
 
@@ -139,7 +150,7 @@ class _Paths:
             if misses[0] * misses[1] < 0:
                 reactive = brentq(miss_kvar, 0, 1, args=(active,), xtol=1e-5)
             row = mix(reactive, active)
-            if not rows or row.import_kw > rows[-1].import_kw + _RISE_KW:
+            if not rows or row.import_kw > rows[-1].import_kw + self._aim_kw:
                 rows.append(row)
         return rows
 

@@ -117,7 +117,7 @@ def _worst_seconds(results: "StoredRun") -> dict[str, float]:
             ("The highest voltage", piece["v_max_pu"]),
             ("The lowest voltage", -piece["v_min_pu"]),
         ):
-            worst = float(badness.max()), float(piece.index[badness.argmax()])
+            worst = float(badness.max()), float(piece.index[int(badness.argmax())])
             found[label] = max(found.get(label, worst), worst)
     return {label: second for label, (_, second) in found.items()}
 

@@ -134,7 +134,11 @@ def _feeder_rules(scenario: Scenario) -> Iterator[Rule]:
     yield "controller.feedback_gain", not stated.feedback, "controller.feedback is false"
     is_unread = not (stated.feedback or stated.tracker)
     yield "measurement.meter_error_kw", is_unread, "controller.feedback is false"
-    yield "controller.tracking_penalty", bool(scenario.timeline.ticks), "ticks solve no problem"
+    yield (
+        "controller.tracking_penalty",
+        bool(scenario.timeline.ticks),
+        "each tick aims at its command",
+    )
     distributing = _in("controller", "max_iterations tolerance facility_processes")
     yield distributing, stated.coordination == "central", 'controller.coordination is "central"'
     built_in = stated.coordination == "central" and stated.solver == "clarabel"

@@ -49,7 +49,10 @@ class Recorder:
             labels = self._labels.get(feeder, {})
             # Tables of nodes, lines and transformers are joined side by side, others end to end.
             joined = {name: dict(columns) for name, columns in labels.items()}
-            parts = [*joined.items(), (TICKS, tick_columns(by_role.values()))]
+            parts: list[tuple[str, Columns]] = [
+                *joined.items(),
+                (TICKS, tick_columns(by_role.values())),
+            ]
             for report in by_role.values():
                 for name, columns in report.tables.items():
                     if name in joined:

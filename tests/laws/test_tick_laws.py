@@ -85,9 +85,8 @@ def the_books_add_up_over_the_ticks(seed, folder):
         assert ends_kwh[one.device] == approx(energy_kwh, abs=1e-4)
     (replay,) = verify(results.folder)
     assert not replay.figures.failures, "\n".join(replay.lines())
-    if summary["makes_offers"]:
-        is_clean = results.steps.delivered.all() and results.steps.within_limits.all()
-        assert is_clean == (not replay.promises.failures), "\n".join(replay.lines())
+    is_clean = results.steps.delivered.all() and results.steps.within_limits.all()
+    assert is_clean == (not replay.promises.failures), "\n".join(replay.lines())
 
 
 def passive_devices_are_their_twins(seed, folder):
@@ -99,15 +98,17 @@ def passive_devices_are_their_twins(seed, folder):
         assert results.summary[figure] == approx(0, abs=1e-4 * case.money)
 
 
+def halfway_up(offers, moment):
+    return (offers.lower_kw + offers.base_kw) / 2
+
+
 def ticks_in_which_nothing_moves_change_nothing(seed, folder):
-    """Without reserve pay, PD too follows the base. A thermostat acts sooner on a faster clock."""
-    case = crossed_case(seed, exact=True).changed(ev=[], hvac=[])
-    case = case.changed(
-        market={"reg_up_price": 0, "reg_down_price": 0}, controller={"reactive": False}
+    """Vehicles and thermostats act sooner on a faster clock, so they are left out."""
+    case = crossed_case(seed, exact=True).changed(
+        ev=[], hvac=[], feeder={"controls": "between_steps"}
     )
-    case.tables["market"].pop("reactive_price", None)
-    case.tables["feeder"]["controls"] = "between_steps"
-    case.tables["operator"] |= {"offers": "schedules"} if case.is_system else {"policy": "base"}
+    if not case.is_system:
+        case.code["operator.policy"] = Draw(seed + 1).one_of("base", "upper", halfway_up)
     tick_s = 60 * case.tables["time"]["step_minutes"] / TICKS
     plain, other = case.run(folder).summary, case.run(folder, time__tick_seconds=tick_s).summary
     tolerance = 5e-3 * (case.money + abs(plain[case.figure]))

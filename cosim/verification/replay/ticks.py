@@ -50,7 +50,7 @@ class TickReplay:
 
     def __init__(self, circuit: PlainCircuit, scenario: Mapping[str, Any], folder: Path) -> None:
         self._circuit, self._stated, time = circuit, scenario["feeder"], scenario["time"]
-        self._tick_s = time["tick_seconds"]
+        self._tick_s, self._makes_offers = time["tick_seconds"], scenario["controller"]["offers"]
         self._ticks = round(60 * time["step_minutes"] / self._tick_s)
         loads = [dict(table) for table in scenario.get("loads", [])]
         for table in loads:
@@ -97,7 +97,8 @@ class TickReplay:
         miss_kw = float(np.abs(np.real(import_kva) - command_kw).mean())
         allowed_kw = FLOOR_KW + REPORT_SHARE * float(np.abs(import_kva).max())
         _keep_worst(found, [Deviation("miss_kw", abs(row["miss_kw"] - miss_kw), allowed_kw, "kW")])
-        commands = _commands(row, command_kw, np.array(import_kva))
+        has_command = self._makes_offers and len(setpoints) > 0
+        commands = _commands(row, command_kw, np.array(import_kva)) if has_command else ()
         return list(found.values()), [*commands, *promised.values()]
 
     def _apply(self, row: Mapping[str, Any], number: int, tick: Any) -> None:
