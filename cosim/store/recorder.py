@@ -69,10 +69,10 @@ class Recorder:
                 step_rows[feeder] = row
                 parts.append((DEVICE_STEPS, self._ledgers[feeder].rows(row, [*by_role.values()])))
                 parts.append(("steps", {column: [value] for column, value in row.items()}))
-            for name, columns in parts:
-                if rows := len(next(iter(columns.values()), ())):
+            for name, part in parts:
+                if rows := len(next(iter(part.values()), ())):
                     owner = {"feeder": [feeder] * rows} if feeder in self._feeders else {}
-                    tables[name].append({"step": [step] * rows, **owner, **columns})
+                    tables[name].append({"step": [step] * rows, **owner, **part})
         memory = {
             feeder: {role: report.memory for role, report in by_role.items()}
             for feeder, by_role in reports.items()
