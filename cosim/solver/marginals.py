@@ -4,8 +4,9 @@ The duals say that of the objective. For any other linear function g'x of the op
 of one more solve with the optimality conditions' matrix: [[P, A'], [A, -W²]] [u, v] = [g, 0].
 """
 
+from contextlib import suppress
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,7 @@ from cosim.solver.conic import Matrices, Program, Rows
 Triplets: TypeAlias = tuple[Indices, Indices, Floats]
 
 REGULARIZATION = 1e-8
+PIVOT_THRESHOLDS, MOST_RESIDUAL = (0.0, 0.1), 1e-4
 SLACK_FROM_SQUARE = 1e4  # a row with more slack for each unit of its dual restrains nothing
 
 
@@ -57,32 +59,29 @@ class ActiveSetMarginals:
         return np.asarray(self._unit_price * self._z[np.repeat(*self._blocks)])
 
     def slopes(self, gradients: Floats) -> Floats:
-        if not self._factored:
-            return np.full((len(gradients), len(self.duals)), np.nan)
-        factors, (kept, source, weight), count = self._factored
-        for_x = np.zeros((len(gradients), factors.shape[0]))
-        for_x[:, :count] = gradients
-        of_kept, is_border = factors.solve(for_x.T)[count:].T, np.repeat(*self._blocks)
-        return np.array(
-            [sums_by(source, v[kept] * weight, len(self._z))[is_border] for v in of_kept]
-        )
+        unknown = np.full((len(gradients), len(self.duals)), np.nan)
+        if not self._problem:
+            return unknown
+        (matrix, (kept, source, weight)), count = self._conditions, len(self._x)
+        for_x = np.zeros((matrix.shape[0], len(gradients)))
+        for_x[:count] = gradients.T
+        if (solved := _solved(matrix, for_x)) is None:
+            return unknown
+        by_row = [sums_by(source, v[kept] * weight, len(self._z)) for v in solved[count:].T]
+        return np.asarray(np.array(by_row)[:, np.repeat(*self._blocks)])
 
     def release(self) -> None:
         self._problem = None
-        self.__dict__.pop("_factored", None)
+        self.__dict__.pop("_conditions", None)
 
     @cached_property
-    def _factored(self) -> tuple[Any, Triplets, int] | None:
-        if not self._problem:
-            return None
-        problem, count = self._problem, len(self._x)
+    def _conditions(self) -> tuple[Sparse, Triplets]:
+        """Their matrix, and how its rows are mixed from the problem's."""
+        problem = self._problem
+        assert problem
         mixing, squares = _binding_rows(problem, problem.b - problem.a @ self._x, self._z)
-        rows = _mixed(problem.a, *mixing)
-        diagonal = np.append(np.full(count, REGULARIZATION), -squares - REGULARIZATION)
-        try:
-            return _factors(problem.upper_p, rows, diagonal), mixing, count
-        except RuntimeError:  # scipy's word for a singular matrix
-            return None
+        diagonal = np.append(np.full(len(self._x), REGULARIZATION), -squares - REGULARIZATION)
+        return _symmetric(problem.upper_p, _mixed(problem.a, *mixing), diagonal), mixing
 
 
 def _binding_rows(problem: Matrices, slack: Floats, dual: Floats) -> tuple[Triplets, Floats]:
@@ -124,14 +123,26 @@ def _mixed(a: Sparse, kept: Indices, source: Indices, weight: Floats) -> Triplet
     return kept.repeat(counts), by_row.indices[entry], weight.repeat(counts) * by_row.data[entry]
 
 
-def _factors(upper_p: Sparse, a: Triplets, diagonal: Floats) -> Any:
-    """The matrix is quasi-definite, so any order of pivots on its diagonal will do."""
+def _symmetric(upper_p: Sparse, a: Triplets, diagonal: Floats) -> Sparse:
+    """[[P, A'], [A, 0]], and the diagonal."""
     count, every = upper_p.shape[0], np.arange(len(diagonal))
     p_row, p_column = upper_p.indices, every[:count].repeat(np.diff(upper_p.indptr))
     below, off = a[0] + count, p_row != p_column
     row = np.concatenate([p_row, p_column[off], below, a[1], every])
     column = np.concatenate([p_column, p_row[off], a[1], below, every])
     value = np.concatenate([upper_p.data, upper_p.data[off], a[2], a[2], diagonal])
-    matrix = sp.csc_array((value, (row, column)), (len(every),) * 2)
+    return sp.csc_array((value, (row, column)), (len(every),) * 2)
+
+
+def _solved(matrix: Sparse, right: Floats) -> Floats | None:
+    """Pivots on the diagonal keep the factors sparse. Where rounding spoils them, others do."""
     options = {"SymmetricMode": True, "Equil": False}
-    return splu(matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=1, options=options)
+    for threshold in PIVOT_THRESHOLDS:
+        with suppress(RuntimeError):  # scipy's word for a singular matrix
+            factors = splu(
+                matrix, "MMD_AT_PLUS_A", threshold, relax=1, panel_size=1, options=options
+            )
+            residual = matrix @ (solved := factors.solve(right)) - right
+            if (np.abs(residual).max(axis=0) <= MOST_RESIDUAL * np.abs(right).max(axis=0)).all():
+                return np.asarray(solved)
+    return None

@@ -227,6 +227,12 @@ def test_a_plan_is_still_priced_after_other_solves(tmp_path, controller, forecas
     assert results.worth.worth[0] > 0 and results.setpoints.price.notna().all()
 
 
+def test_a_fixed_load_far_smaller_than_the_fleet_does_not_spoil_the_slopes(tmp_path):
+    probe = flexible_load(bus="yard.3", min_kw=0.1, max_kw=0.1, power_factor=1)
+    worth, gain = worth_and_gain(tmp_path, "current", True, {"flexible_load": [probe]})
+    assert worth == approx(gain, rel=0.1)
+
+
 def in_series(amps):
     return (
         line_feeder(amps=50, extra=f"New Line.bc bus1=b bus2=c like=ab normamps={amps}")
