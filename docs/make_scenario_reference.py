@@ -12,11 +12,14 @@ from pydantic.fields import FieldInfo
 
 from cosim.devices import KINDS
 from cosim.devices.base import MAX_DEVICES, DeviceSpec
+from cosim.devices.energy import EnergySpec
 from cosim.grid.opendss.reader import MAX_FEEDER_BUSES
 from cosim.readers.series import FileSeries
+from cosim.readers.sources import TableSource
 from cosim.scenario.load_profiles import MAX_VALUES
 from cosim.scenario.nesting import MAX_DEPTH
 from cosim.scenario.resolving import MAX_PLANNED_DEVICE_STEPS, MAX_RECORDED_DEVICE_STEPS
+from cosim.scenario.schema.fleet import FleetSection
 from cosim.scenario.schema.formats import EVERY_DEVICE, FORMAT, defaults_of
 from cosim.scenario.schema.operator import MAX_BUSES
 from cosim.scenario.schema.settings import Settings
@@ -54,13 +57,18 @@ BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 # By the ending of a key; the first that fits counts.
 UNITS = {
     "cost_per_c2": "per °C², hour and MW", "kwh_per_c": "kWh/°C", "mw_per_hour": "MW/h",
-    "per_hour": "share/h", "per_mw2h": "per MW²h", "per_mwh": "per MWh",
+    "per_hour": "share/h", "per_mw2h": "per MW²h", "t_per_mwh": "t/MWh", "per_mwh": "per MWh",
     "energy_price": "per MWh", "reactive_price": "per Mvar and hour", "hours": "h",
-    "price": "per MW and hour", "kwh": "kWh", "kw": "kW", "kva": "kVA",
-    "seconds": "s",
+    "price": "per MW and hour", "kwh": "kWh", "kw": "kW", "kva": "kVA", "kvar": "kvar",
+    "seconds": "s", "s": "s",
     "mw": "MW", "pu": "pu", "minutes": "min", "steps": "steps", "h": "h", "c": "°C",
     "soc": "share", "efficiency": "share", "error": "share", "pv": "share",
 }  # fmt: skip
+# Tables that inherit keys which another section explains: the base class, and that section.
+EXPLAINED_ELSEWHERE = {
+    FleetSection: (TableSource, "[a series](#a-series-from-a-file)"),
+    KINDS["ev"].spec: (EnergySpec, "[storage](#storage)"),
+}
 
 
 def members(annotation: Any) -> Iterator[Any]:
@@ -102,12 +110,14 @@ def subtable(field: FieldInfo) -> tuple[type[BaseModel], bool] | None:
 
 def row(key: str, field: FieldInfo, newest: dict[str, Any]) -> str:
     bounds = [
-        f"{sign} {value:,.10g}" if value >= 1 else f"{sign} {value:.3g}"
+        f"{sign} {value:,.10g}" if abs(value) >= 1 else f"{sign} {value:.3g}"
         for rule in field.metadata
         for name, sign in BOUNDS.items()
         if (value := getattr(rule, name, None)) is not None
     ]
     unit = next((unit for ending, unit in UNITS.items() if f"_{key}".endswith(f"_{ending}")), "")
+    if field.annotation is bool or get_origin(field.annotation) is Literal:
+        unit = ""
     if field.is_required():
         default = "required"
     elif (value := field.get_default(call_default_factory=True)) in (None, [], {}):
@@ -119,6 +129,19 @@ def row(key: str, field: FieldInfo, newest: dict[str, Any]) -> str:
     meaning = " ".join((field.description or "").split()).replace("|", "\\|")
     kind = ", ".join([type_words(field.annotation), *bounds])
     return f"| `{key}` | {kind} | {unit} | {default} | {meaning} |"
+
+
+def own_fields(model: type[BaseModel], about: str) -> tuple[dict[str, FieldInfo], str]:
+    """The keys that need a row, and the section's introduction, which names any others."""
+    fields = documented_fields(model)
+    if issubclass(model, DeviceSpec):
+        fields = {k: field for k, field in fields.items() if k not in DeviceSpec.model_fields}
+    if model not in EXPLAINED_ELSEWHERE:
+        return fields, about
+    base, place = EXPLAINED_ELSEWHERE[model]
+    names = ", ".join(f"`{key}`" for key in fields if key in base.model_fields)
+    own = {key: field for key, field in fields.items() if key not in base.model_fields}
+    return own, f"{about} These keys are as for {place}: {names}."
 
 
 def section(
@@ -135,7 +158,7 @@ def section(
             model, listed = found
             heading = f"`[[{prefix}{key}]]`" if listed else f"`[{prefix}{key}]`"
             yield from section(
-                heading, documented_fields(model), field.description or "", f"{prefix}{key}."
+                heading, *own_fields(model, field.description or ""), f"{prefix}{key}."
             )
 
 
@@ -144,11 +167,8 @@ def reference() -> str:
     lines = [INTRODUCTION.rstrip(), *section("Top level", documented_fields(Settings))]
     lines += section("Every device", shared, "These keys go with each kind below.")
     for name, kind in KINDS.items():
-        own = {
-            key: field for key, field in documented_fields(kind.spec).items() if key not in shared
-        }
-        needs = " ".join(f"Needs `weather.{key}`." for key in kind.weather)
-        lines += section(f"`[[{name}]]`", own, needs)
+        needs = " ".join(f"Reads `weather.{key}`." for key in kind.weather)
+        lines += section(f"`[[{name}]]`", *own_fields(kind.spec, needs))
     lines += section(
         "A series from a file", documented_fields(FileSeries), "See [Series](series.md)."
     )

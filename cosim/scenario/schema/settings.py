@@ -71,7 +71,7 @@ class TimeSection(Section):
 
 class WeatherSection(Section):
     pv: Series | None = None
-    """The available share of each PV's `kw`, cut to 0..1. Needed with PV."""
+    """The available share of each PV's `kw`, cut to 0..1. Needed for PV without `available`."""
     outdoor_c: Series | None = None
     """The outdoor temperature. Needed with HVAC."""
 
