@@ -165,9 +165,12 @@ class TrackingTable:
 
 @dataclass(frozen=True, eq=False)
 class TickOrders:
-    """For the ticks of one step: a table and the commands to track, or else set-points to hold."""
+    """For the ticks of one step: tables and the commands to track, or else set-points to hold."""
 
-    table: TrackingTable | None = None
+    tables: tuple[TrackingTable, ...] = ()
+    """One, and another for each time that a vehicle comes or goes."""
+    table_ticks: tuple[int, ...] = ()
+    """For how many ticks each holds."""
     command_kw: Floats | None = None
     centre_kw: float = 0.0
     """What the regulation is measured from."""

@@ -30,6 +30,7 @@ from cosim.timeline import Timeline
 
 _DAY = pd.Timedelta(days=1)
 _ROUNDING = 1e-9
+_TICK_DECIMALS = 6  # an arrival on a tick's edge must not leave a sliver of the tick before
 
 
 class EvSpec(EnergySpec, LoadSpec):
@@ -241,6 +242,14 @@ class Vehicles(DeviceKind[EvSpec]):
         start_kwh = np.where(arrives, self.values("arrival_kwh"), state["energy_kwh"])
         share = np.clip((self.values("due_kwh") - start_kwh) / self._kwh_per_step, 0, 1)
         return np.asarray(-share[self.device_of_port] * self.per_port("kw"))
+
+    def plugged_by_tick(self, step: int) -> Floats:
+        """Ticks by ports: the part of each tick of a step that is spent plugged in."""
+        ticks = self.timeline.ticks
+        starts = np.arange(ticks)[:, None, None]
+        arrival, departure = ((self._stays(step, 1) - step) * ticks).round(_TICK_DECIMALS)
+        overlap = np.minimum(departure, starts + 1) - np.maximum(arrival, starts)
+        return np.asarray(np.maximum(overlap, 0).sum(axis=1)[:, self.device_of_port])
 
     @property
     def _needed_kwh(self) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 
 from cosim.arrays import Flags, Floats
 from cosim.devices.base import Device, DeviceKind, Outlook
+from cosim.devices.ev import Vehicles
 from cosim.devices.pv import Arrays
 from cosim.grid.network import Port
 from cosim.timeline import Timeline
@@ -64,6 +65,22 @@ class Fleet:
         return (
             np.zeros(outlook.steps) if arrays is None else arrays.available_kw(outlook).sum(axis=1)
         )
+
+    def plugged_by_tick(self, step: int) -> Floats | None:
+        """Ticks by ports: the part of each tick that a device is there. None without vehicles."""
+        if not self._vehicles:
+            return None
+        plugged = np.ones((self.timeline.ticks, len(self.ports)))
+        for kind, vehicles in self._vehicles.items():
+            plugged[:, self.port_slices[kind]] = vehicles.plugged_by_tick(step)
+        return plugged
+
+    @cached_property
+    def _vehicles(self) -> dict[str, Vehicles]:
+        kinds = {
+            k: self.as_modelled(k) for k in self.by_kind if issubclass(self.kinds[k], Vehicles)
+        }
+        return {name: kind for name, kind in kinds.items() if isinstance(kind, Vehicles)}
 
     @cached_property
     def _arrays(self) -> list[Arrays | None]:

@@ -42,10 +42,15 @@ class TickedKind:
 
     def follow(self, kva: Complexes) -> Complexes:
         """Run the next tick on these set-points."""
-        return self._aim_at(self.lag.follow(kva), self._now())
+        applied = self._aim_at(self.lag.follow(kva), self._now())
+        self.lag.settle(applied)
+        return applied
 
-    def hold(self, step: int, setpoints: Injections) -> Iterator[Complexes]:
-        """Run each tick on the step's set-points. What a device does by itself has no lag."""
+    def hold(self, step: int, setpoints: Injections, factors: Floats | None) -> Iterator[Complexes]:
+        """Run each tick on the step's set-points, times the ports' `presence_factors`.
+
+        What a device does by itself has no lag.
+        """
         physics, asked_kw, asked_kvar = self._physics, setpoints.p_kw, setpoints.q_kvar
         alone = (
             np.zeros(len(asked_kw), bool) if setpoints.left_alone is None else setpoints.left_alone
@@ -53,13 +58,16 @@ class TickedKind:
         is_sunny, sunny_kw = self._following_the_sun(step, setpoints)
         for tick in range(self._scenario.timeline.ticks):
             now, own_kvar = self._now(), 0 * asked_kvar
-            own_kw = np.where(is_sunny, sunny_kw[tick], asked_kw)
+            present_kw = asked_kw if factors is None else asked_kw * factors[tick]
+            own_kw = np.where(is_sunny, sunny_kw[tick], present_kw)
             if alone.any():
                 own_kw = np.where(alone, physics.passive_kw(self._state, now), own_kw)
                 own_kvar = alone * physics.passive_kvar(self._state, now)
             lagged = self.lag.follow(own_kw + 1j * asked_kvar)
             p_kw = np.where(alone | is_sunny, own_kw, lagged.real)
-            yield self._aim_at(p_kw + 1j * (lagged.imag + own_kvar), now)
+            applied = self._aim_at(p_kw + 1j * (lagged.imag + own_kvar), now)
+            self.lag.settle(applied.real + 1j * np.where(alone, lagged.imag, applied.imag))
+            yield applied
 
     def _following_the_sun(self, step: int, setpoints: Injections) -> tuple[Flags, Floats]:
         """The ports of PV that is asked for all of a changing sun, and what they give at each tick.

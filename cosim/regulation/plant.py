@@ -15,6 +15,7 @@ from cosim.plant.passive import PassiveFeeder
 from cosim.randomness import stream
 from cosim.regulation.devices import TickedKind
 from cosim.regulation.feeder import TickedFeeder
+from cosim.regulation.presence import part_time_vehicles, presence_factors, with_presence
 from cosim.regulation.tracker import tracker_for
 from cosim.scenario.resolved import Scenario
 from cosim.stopwatch import timed
@@ -40,6 +41,7 @@ class TickedPlant:
         """The reports of the feeder and of each kind."""
         if step != self._step:
             self._step, self._earlier = step, self._memory
+        orders = with_presence(orders, self._scenario.fleet, step)
         self.feeder.begin()
         for name, kind in self._kinds.items():
             kind.begin(step, self.devices[name].state, self._earlier.get("lags", {}).get(name))
@@ -57,25 +59,28 @@ class TickedPlant:
 
     def _hold(self, setpoints: Injections) -> tuple[list[Complexes], dict[str, Any]]:
         parts = [np.zeros((self._scenario.timeline.ticks, 0), complex)]
+        factors = presence_factors(self._scenario.fleet, self._step)
         for name, ports in self._scenario.fleet.port_slices.items():
-            parts.append(np.array(list(self._kinds[name].hold(self._step, setpoints.at(ports)))))
+            own = setpoints.at(ports), None if factors is None else factors[:, ports]
+            parts.append(np.array(list(self._kinds[name].hold(self._step, *own))))
         applied_kva = list(np.hstack(parts))
         for kva in applied_kva:
             self.feeder.flow(kva)
         return applied_kva, {}
 
     def _track(self, orders: TickOrders) -> tuple[list[Complexes], dict[str, Any]]:
-        assert orders.table and orders.command_kw is not None
+        assert orders.tables and orders.command_kw is not None
         scenario, step, earlier = self._scenario, self._step, self._earlier
-        tracker = tracker_for(scenario, step, orders.table, earlier.get("tracker", {}))
+        tracker = tracker_for(scenario, step, earlier.get("tracker", {}))
         noise = stream(scenario.settings.seed, "meter", step).standard_normal(
             len(orders.command_kw)
         )
         errors_kw = (scenario.settings.measurement.meter_error_kw * noise).tolist()
         kinds = [(self._kinds[name], ports) for name, ports in scenario.fleet.port_slices.items()]
         meter_kw, applied_kva = earlier.get("meter_kw"), []
+        tables = np.repeat(np.arange(len(orders.tables)), orders.table_ticks).tolist()
         for tick, command_kw in enumerate(orders.command_kw.tolist()):
-            kva = tracker(tick, command_kw, meter_kw)
+            kva = tracker(tick, orders.tables[tables[tick]], command_kw, meter_kw)
             applied_kva.append(np.concatenate([kind.follow(kva[ports]) for kind, ports in kinds]))
             meter_kw = self.feeder.flow(applied_kva[-1]) + errors_kw[tick]
         return applied_kva, {"tracker": tracker.memory, "meter_kw": meter_kw}
@@ -89,6 +94,8 @@ class TickedPlant:
         centre_kw = actual_kw if orders.held else np.full(timeline.ticks, orders.centre_kw)
         miss_kw = np.abs(actual_kw - command_kw)
         figures |= {"miss_kw": float(miss_kw.mean()), "max_miss_kw": float(miss_kw.max())}
+        figures["out_of_reach_kw"] = _out_of_reach_kw(orders)
+        figures["part_time_vehicles"] = part_time_vehicles(scenario.fleet, step)
         if orders.command_kvar is not None:
             miss_kvar = np.array(ticks["actual_kvar"]) - orders.command_kvar
             figures["miss_kvar"] = float(np.abs(miss_kvar).mean())
@@ -105,6 +112,14 @@ class TickedPlant:
         return replace(
             report, figures=figures, tables=tables, memory=report.memory | {_WITHIN: self._memory}
         )
+
+
+def _out_of_reach_kw(orders: TickOrders) -> float:
+    """The mean distance of the ticks' commands from what their tables can give."""
+    if orders.command_kw is None:
+        return 0.0
+    ends_kw = np.repeat([one.import_kw[[0, -1]] for one in orders.tables], orders.table_ticks, 0)
+    return float(np.abs(orders.command_kw - np.clip(orders.command_kw, *ends_kw.T)).mean())
 
 
 class TickedTwin(PassiveFeeder):

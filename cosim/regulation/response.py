@@ -50,3 +50,7 @@ class Lag:
         arrived = newer + self._part * (older - newer)
         self._level = self._level + self._taken_up * (arrived - self._level)
         return np.asarray(self._level)
+
+    def settle(self, kva: Complexes) -> None:
+        """The next tick starts from what the devices did, which their physics may have cut."""
+        self._level = kva

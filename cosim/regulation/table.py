@@ -3,7 +3,7 @@
 It is Proposition 1 as a control law. The table depends on no command that is yet to come.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from cosim.devices.pv import Arrays
 from cosim.grid.watch import Reading
 from cosim.messages import Command, Injections, TickOrders, TrackingTable
 from cosim.optimize.grid_model import VERIFIED_PU, GridModel, PowerFlowCheck
+from cosim.regulation.presence import StandIn, presence_factors, rising
 from cosim.scenario.resolved import Scenario
 from cosim.transmission.policies import signal_centre_kw
 
@@ -33,6 +34,10 @@ class CheckedRow(NamedTuple):
     @property
     def import_kw(self) -> float:
         return self.check.reading.import_kw
+
+
+Stretch = tuple[int, list[CheckedRow]]
+"""A number of ticks in which the same vehicles are there, and their rows."""
 
 
 def tick_orders(
@@ -51,20 +56,37 @@ def tick_orders(
     else:
         rows = paths.through_the_base() if kvar is None else paths.across_the_box(kvar)
     rows = paths.to_the_bounds(rows, command, controller.disaggregate)
-    kva = np.array([row.kva for row in rows])
-    table = TrackingTable(np.array([row.import_kw for row in rows]), kva.real, kva.imag)
-    weights = np.array(
-        [np.interp(command_kw, table.import_kw, u).mean() for u in np.eye(len(rows))]
-    )
-    predicted = _mean(weights, [row.check.reading for row in rows])
-    linear = _mean(weights, made.grids[offset].model.predict(kva))
+    stretches: Iterable[Stretch] = [(len(command_kw), rows)]
+    is_central = (
+        scenario.settings.controller.coordination == "central"
+    )  # an aggregator knows no stay
+    if is_central and (factors := presence_factors(scenario.fleet, step)) is not None:
+        stretches = paths.by_presence(rows, factors)
+    tables, counts, means = [], list[int](), []
+    for count, own in stretches:
+        tables.append(table := _table(own))
+        asked_kw, kva = command_kw[sum(counts) :][:count], table.p_kw + 1j * table.q_kvar
+        counts.append(count)
+        weights = np.array(
+            [np.interp(asked_kw, table.import_kw, u).mean() for u in np.eye(len(own))]
+        )
+        readings = [row.check.reading for row in own], made.grids[offset].model.predict(kva)
+        means.append((weights @ kva, *(_mean(weights, some) for some in readings)))
+    shares, (mean_kva, predicted, linear) = np.divide(counts, sum(counts)), zip(*means, strict=True)
     centre_kw = float(signal_centre_kw(scenario, made.offer)[offset])
     controller._order = Order(made, offset, command.import_kw[:, None])
-    controller.dispatch = Dispatch(weights @ kva, predicted, linear, set())
-    return TickOrders(table, command_kw, centre_kw, kvar)
+    controller.dispatch = Dispatch(
+        shares @ np.array(mean_kva), _mean(shares, predicted), _mean(shares, linear), set()
+    )
+    return TickOrders(tuple(tables), tuple(counts), command_kw, centre_kw, kvar)
 
 
-def _mean(weights: Floats, readings: list[Reading]) -> Reading:
+def _table(rows: list[CheckedRow]) -> TrackingTable:
+    kva = np.array([row.kva for row in rows])
+    return TrackingTable(np.array([row.import_kw for row in rows]), kva.real, kva.imag)
+
+
+def _mean(weights: Floats, readings: Iterable[Reading]) -> Reading:
     """Of the currents' magnitudes, as the plant records them."""
     parts = zip(*(vars(reading).values() for reading in readings), strict=True)
     voltage_pu, phasors, kw, kvar = (np.array(part) for part in parts)
@@ -153,6 +175,37 @@ class _Paths:
             if not rows or row.import_kw > rows[-1].import_kw + self._aim_kw:
                 rows.append(row)
         return rows
+
+    def by_presence(self, rows: list[CheckedRow], factors: Floats) -> Iterator[Stretch]:
+        """From the rows of the step's means, and its `presence_factors`.
+
+        A row that breaks a limit is left out, unless all do. Its command is then out of reach.
+        """
+        stand_in = StandIn(_table(rows), factors)
+        for count, own_factors in stand_in.stretches:
+            made_up = [
+                (self._made_up(stand_in, rows[row], aim_kw, own_factors), rows[row])
+                for row, aim_kw in stand_in.aims
+            ]
+            own = [row for row, mean in made_up if _is_as_safe(row, mean)]
+            own = own or [row for row, _ in made_up]
+            yield count, [own[k] for k in rising([row.import_kw for row in own], self._aim_kw)]
+
+    def _made_up(
+        self, stand_in: StandIn, mean: CheckedRow, aim_kw: float, factors: Floats
+    ) -> CheckedRow:
+        """Where a limit breaks, the vehicles are pulled back towards their mean power."""
+        tried = []
+        for pull in PULLS if factors.max() > 1 else PULLS[:1]:
+            pulled = factors - pull * np.maximum(factors - 1, 0)
+            tried.append(self._row(stand_in.made_up(mean.kva * pulled, aim_kw)))
+            if _is_as_safe(tried[-1], mean):
+                return tried[-1]
+        return min(tried, key=lambda row: row.check.excess_pu)
+
+
+def _is_as_safe(row: CheckedRow, other: CheckedRow) -> bool:
+    return row.check.holds or row.check.excess_pu <= other.check.excess_pu + VERIFIED_PU
 
 
 def _excess_pu(rows: list[CheckedRow]) -> float:

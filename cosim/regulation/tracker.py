@@ -18,17 +18,17 @@ class Tracker(Protocol):
     @property
     def memory(self) -> dict[str, Any]: ...
 
-    def __call__(self, tick: int, command_kw: float, meter_kw: float | None) -> Complexes:
+    def __call__(
+        self, tick: int, table: TrackingTable, command_kw: float, meter_kw: float | None
+    ) -> Complexes:
         """`meter_kw` is the reading of the tick before, which the run's first tick lacks."""
 
 
-def tracker_for(
-    scenario: Scenario, step: int, table: TrackingTable, memory: dict[str, Any]
-) -> Tracker:
+def tracker_for(scenario: Scenario, step: int, memory: dict[str, Any]) -> Tracker:
     """For one step. `memory` is that of the step before, and stays as it is."""
     if code := scenario.parts.tracker:
-        return _OwnTracker(scenario, code, step, table, memory)
-    return _TableTracker(scenario, table, memory)
+        return _OwnTracker(scenario, code, step, memory)
+    return _TableTracker(scenario, step, memory)
 
 
 class _TableTracker:
@@ -38,9 +38,10 @@ class _TableTracker:
     bound.
     """
 
-    def __init__(self, scenario: Scenario, table: TrackingTable, memory: dict[str, Any]) -> None:
+    def __init__(self, scenario: Scenario, step: int, memory: dict[str, Any]) -> None:
         stated = scenario.settings.controller
-        self._table, self._gain = table, stated.feedback_gain * stated.feedback
+        self._gain = stated.feedback_gain * stated.feedback
+        self._plugged = scenario.fleet.plugged_by_tick(step)
         self._lag = Lag(scenario.fleet.devices, scenario.timeline.tick_s, memory.get("lag"))
         self._unexplained_kw: float = memory.get("unexplained_kw", 0.0)
         self._expected_kw: float | None = memory.get("expected_kw")
@@ -50,15 +51,20 @@ class _TableTracker:
         figures = {"unexplained_kw": self._unexplained_kw, "expected_kw": self._expected_kw}
         return figures | {"lag": self._lag.memory}
 
-    def __call__(self, tick: int, command_kw: float, meter_kw: float | None) -> Complexes:
+    def __call__(
+        self, tick: int, table: TrackingTable, command_kw: float, meter_kw: float | None
+    ) -> Complexes:
         if meter_kw is not None and self._expected_kw is not None:
             surprise_kw = meter_kw - self._expected_kw - self._unexplained_kw
             self._unexplained_kw += self._gain * surprise_kw
-        reach_kw = self._table.import_kw
+        reach_kw = table.import_kw
         aim_kw = min(max(command_kw - self._unexplained_kw, reach_kw[0]), reach_kw[-1])
-        kva = self._table.kva_at(aim_kw)
+        kva = table.kva_at(aim_kw)
         if self._gain:
-            self._expected_kw = float(aim_kw + (kva - self._lag.follow(kva)).real.sum())
+            expected_kva = self._lag.follow(kva)
+            if self._plugged is not None:  # a vehicle that leaves stops at once
+                self._lag.settle(expected_kva := expected_kva * (self._plugged[tick] > 0))
+            self._expected_kw = float(aim_kw + (kva - expected_kva).real.sum())
         return kva
 
 
@@ -80,23 +86,20 @@ class Tick:
 
 class _OwnTracker:
     def __init__(
-        self,
-        scenario: Scenario,
-        code: UserCode,
-        step: int,
-        table: TrackingTable,
-        memory: dict[str, Any],
+        self, scenario: Scenario, code: UserCode, step: int, memory: dict[str, Any]
     ) -> None:
         self._code, self._function, self._memory = code, code.get(), deepcopy(memory)
-        self._step, self._table, self._timeline = step, table, scenario.timeline
+        self._step, self._timeline = step, scenario.timeline
         self._label = f"{scenario.path.name}: controller.tracker: {code.name}, at step {step},"
 
     @property
     def memory(self) -> dict[str, Any]:
         return plain_memory(self._memory, self._label)
 
-    def __call__(self, tick: int, command_kw: float, meter_kw: float | None) -> Complexes:
-        step, tick_s, table = self._step, self._timeline.tick_s, self._table
+    def __call__(
+        self, tick: int, table: TrackingTable, command_kw: float, meter_kw: float | None
+    ) -> Complexes:
+        step, tick_s = self._step, self._timeline.tick_s
         second = (step * self._timeline.ticks + tick) * tick_s
         try:
             given = self._function(
