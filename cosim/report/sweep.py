@@ -165,6 +165,7 @@ def overview(results: "StoredSweep", sections: Sequence[PageSection] = ()) -> Pa
         text += f" In {len(exceeded):,}, the feeder is beyond a limit even with idle devices."
         first = f"In case {exceeded[0]['case']}, {exceeded_anyway(exceeded[0])}."
         findings.append(Finding("warning", f"{first} That alone does not cost a case its rank."))
+    findings += [Finding("note", warning, is_caveat=True) for warning in results.warnings]
     best = list(_best(results))
     figure = results.deciding_figure
     if best and figure in ("benefit", "flexibility_value") and len(results.ranking) > 1:
@@ -217,7 +218,10 @@ def _ranking(results: "StoredSweep") -> PageTable:
     leading = "benefit" if "benefit" in ranking else "flexibility offered"
     leading = "value to the system" if figure == "flexibility_value" else leading
     caption = f"By {leading}." + " Figures are means over the seeds." * ("seed" in results.varied)
-    return PageTable("The best first", rows.round(6).rename(columns=names), caption)
+    title = "The best first"
+    if ranking["rank"].isna().all():
+        title, caption = "No case has a rank", caption.removeprefix(f"By {leading}.").strip()
+    return PageTable(title, rows.round(6).rename(columns=names), caption)
 
 
 def page(results: "StoredSweep") -> Page:

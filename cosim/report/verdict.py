@@ -9,6 +9,7 @@ from cosim.report import system
 from cosim.report.content import Verdict
 from cosim.report.limits import limit_findings, limits_clause
 from cosim.report.money_caveats import money_caveats
+from cosim.report.tick_caveats import tick_caveats
 from cosim.report.view import (
     at_step,
     commanded,
@@ -55,6 +56,7 @@ def verdict(results: StoredRun) -> Verdict:
         *_held_regulators(steps),
         *operator,
         *money_caveats(results),
+        *tick_caveats(results),
         *worth_findings(results),
         *_notes(results),
     ]
@@ -147,13 +149,14 @@ def _statuses(steps: pd.DataFrame) -> Iterator[Finding]:
 
 
 def _held_regulators(steps: pd.DataFrame) -> Iterator[Finding]:
+    no_ticks = " and remove time.tick_seconds" * ("miss_kw" in steps)
     if count := steps_where(steps, rows := steps["regulators_outside_band"] > 0):
         yield Finding(
             "note",
             f"In {counted(count, 'step')}, first {at_step(steps, rows)}, a regulator was left "
             "outside its band, because taps are held while the devices act. The real one would "
             "move, so the real feeder has other voltages and more tap changes. To simulate that, "
-            'set feeder.controls = "live".',
+            f'set feeder.controls = "live"{no_ticks}.',
         )
 
 

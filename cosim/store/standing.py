@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from cosim.wording import counted
+from cosim.regulation.score import SAMPLE_S
+from cosim.wording import counted, listed
 
 _ROUNDING = 1e-9
 
@@ -53,3 +54,26 @@ def exceeded_anyway(figures: Mapping[Any, Any]) -> str:
         count = counted(int(steps - figures["worsened_steps"]), "step")
         return f"the feeder is beyond a limit or rating in {count}, as with idle devices"
     return ""
+
+
+def coarse_ticks(figures: Mapping[Any, Any]) -> list[str]:
+    """A remark on a score that its ticks flatter, from a summary or a row of a table."""
+    if pd.isna(figures.get("precision_score")):
+        return []
+    found = [
+        text.format(figures[key])
+        for key, text in (
+            ("averaged_signal_share", "average away {:.0%} of the signal"),
+            ("averaged_swing_share", "average away up to {:.0%} of the swings of a series"),
+            ("shortened_lag_s", "shorten a device's response_s by up to {:.2g} s"),
+        )
+        if pd.notna(figures.get(key))
+    ]
+    tick_s = figures["tick_seconds"]
+    found += [f"are longer than PJM's sample of {SAMPLE_S} s"] * int(tick_s > SAMPLE_S)
+    if not found:
+        return []
+    return [
+        f"Ticks of {tick_s:g} s {listed(found)}, so the scores may be too high. Shorten "
+        "time.tick_seconds."
+    ]

@@ -12,7 +12,8 @@ from cosim.errors import InputError
 from cosim.store.base import Stored
 from cosim.store.folder import ResultFolder
 from cosim.store.run import StoredRun
-from cosim.store.standing import exceeded_anyway, faults
+from cosim.store.standing import coarse_ticks, exceeded_anyway, faults
+from cosim.wording import counted
 
 CASES = "cases"
 _SHOWN_ROWS = 20
@@ -56,6 +57,21 @@ class StoredSweep(Stored):
             for row, share in zip(records, pooled, strict=True)
         ]
 
+    @cached_property
+    def _has_unlike_ticks(self) -> bool:
+        done = self.cases[self.cases["complete"]]
+        return "tick_seconds" in done and done["tick_seconds"].nunique(dropna=False) > 1
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the cases' figures cannot simply be set against each other."""
+        unlike = "The cases have different ticks, so none is ranked: see time.tick_seconds."
+        rows = self.cases.to_dict("records")
+        coarse = [f"Case {row['case']}: {text}" for row in rows for text in coarse_ticks(row)]
+        if len(coarse) > 1:
+            coarse = [f"{coarse[0]} Ticks flatter {counted(len(coarse) - 1, 'more case')}."]
+        return [unlike] * self._has_unlike_ticks + coarse
+
     @property
     def deciding_figure(self) -> str | None:
         """As in a comparison. An older sweep has no `benefit`."""
@@ -75,8 +91,9 @@ class StoredSweep(Stored):
         """A row for each combination of the keys other than `seed`, with the means over its seeds.
 
         The highest `benefit` comes first, or in a power system the highest `flexibility_value`.
-        One with `faults` in any seed has no `rank`. With several seeds, the 95% confidence interval
-        of a mean such as `benefit` runs from `benefit_low` to `benefit_high`.
+        One with `faults` in any seed has no `rank`, and none has if their ticks differ. With
+        several seeds, the 95% confidence interval of a mean such as `benefit` runs from
+        `benefit_low` to `benefit_high`.
         """
         cases, records = self.cases, self.cases.to_dict("records")
         notes = pd.DataFrame(
@@ -114,7 +131,8 @@ class StoredSweep(Stored):
         leading = (
             table[self.deciding_figure] if self.deciding_figure else table["case"] * float("nan")
         )
-        rank = leading.round(6).where(table["faults"] == "").rank(method="min", ascending=False)
+        is_ranked = (table["faults"] == "") & (not self._has_unlike_ticks)
+        rank = leading.round(6).where(is_ranked).rank(method="min", ascending=False)
         table.insert(0, "rank", rank.astype("Int64"))
         return table.sort_values("rank", kind="stable", ignore_index=True)
 
@@ -134,7 +152,9 @@ class StoredSweep(Stored):
         if ranking["seeds"].max() > 1:
             table += f"\nFigures are means over {ranking['seeds'].max()} seeds; case is the first."
             table += " Low to high is the 95% confidence interval of the mean."
-        if ranking["rank"].isna().any():
+        if self._has_unlike_ticks:
+            table += "\nCases with different ticks have no rank."
+        elif ranking["rank"].isna().any():
             table += "\nWhat is unfinished, missed a command or broke a limit has no rank."
         unfinished = cases[~cases["complete"]].head(_SHOWN_REASONS)
         reasons = (f"case {n}: {reason}" for n, reason in unfinished["reason"].items())

@@ -47,9 +47,7 @@ def whole_steps(chunks: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
 def regulation(chunks: Iterable[pd.DataFrame], copies: Mapping[str, int]) -> Iterator[pd.DataFrame]:
     """By `second`, of all feeders together: the regulation up that was asked, and given."""
     for rows in whole_steps(chunks):
-        count = rows["feeder"].astype(str).map(lambda name: copies.get(name, 1))
-        totals = rows[_POWERS].mul(count, axis=0).groupby(rows["second"]).sum()
-        by_second = rows.groupby("second")
+        totals, by_second = _totals(rows, copies), rows.groupby("second")
         yield pd.DataFrame(
             {
                 "signal": by_second["signal"].first(),
@@ -59,6 +57,16 @@ def regulation(chunks: Iterable[pd.DataFrame], copies: Mapping[str, int]) -> Ite
                 "v_max_pu": by_second["v_max_pu"].max(),
             }
         )
+
+
+def peak_import_kw(chunks: Iterable[pd.DataFrame], copies: Mapping[str, int]) -> float:
+    """Of the highest tick, of all feeders together."""
+    return max(float(_totals(rows, copies)["actual_kw"].max()) for rows in whole_steps(chunks))
+
+
+def _totals(rows: pd.DataFrame, copies: Mapping[str, int]) -> pd.DataFrame:
+    count = rows["feeder"].astype(str).map(lambda name: copies.get(name, 1))
+    return rows[_POWERS].mul(count, axis=0).groupby(rows["second"]).sum()
 
 
 def summarize_ticks(chunks: Iterable[pd.DataFrame], run: Mapping[str, Any]) -> dict[str, Any]:

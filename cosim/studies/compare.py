@@ -22,8 +22,9 @@ from cosim.store.compare import HEADLINES, OPTIMUM, deciding_figure, is_sound
 from cosim.store.folder import ResultFolder
 from cosim.store.run import StoredRun
 from cosim.store.scenario_keys import differing_keys
-from cosim.store.standing import exceeded_anyway, faults
+from cosim.store.standing import coarse_ticks, exceeded_anyway, faults
 from cosim.store.system_summary import with_copies
+from cosim.store.ticks import TICKS, peak_import_kw
 from cosim.wording import listed
 
 Run: TypeAlias = StoredRun | str | Path
@@ -189,6 +190,8 @@ def _figures(run: StoredRun) -> dict[str, Any]:
         "v_max_pu": float(steps["v_max_pu"].max()),
         "peak_import_kw": float(steps.groupby("step")["actual_kw"].sum().max()),
     }
+    if "tick_seconds" in run.summary:
+        figures["peak_import_kw"] = peak_import_kw(run._chunks(TICKS), copies_of(run))
     if not makes_offers(run) or (offered_nothing(run) and not figures["missed_commands"]):
         return {key: value for key, value in figures.items() if key not in _OF_COMMANDS}
     return figures
@@ -264,7 +267,7 @@ def _troubles(named: Mapping[str, StoredRun]) -> Iterator[str]:
             yield f'"{name}" is unfinished, with {done}, so its figures are left out.'
         if found := faults(summary):
             yield f'"{name}" {listed(found)}.'
-        for text in older_benefit(run) if summary["steps"] else ():
+        for text in (*older_benefit(run), *coarse_ticks(summary)) if summary["steps"] else ():
             yield f'"{name}": {text}'
         if remark := exceeded_anyway(summary):
             yield f'In "{name}", {remark}.'

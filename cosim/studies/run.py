@@ -9,6 +9,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from cosim.errors import CosimWarning, InputError, RunError
+from cosim.regulation.resolution import hidden_by_ticks
 from cosim.report.writing import write_report
 from cosim.results.run import RunResults
 from cosim.rules.controllers import makes_offers
@@ -134,6 +135,7 @@ def _begin(folder: ResultFolder, scenario: Scenario | System, offering: bool) ->
     }
     if scenario.timeline.ticks:
         facts["tick_seconds"] = scenario.timeline.tick_s
+        facts |= hidden_by_ticks(system.feeders.values())
     folder.write_summary("run", facts | _stated_confidence(system))
 
 

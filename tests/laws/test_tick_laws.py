@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import write_scenario
-from crossed_cases import KINDS, STEPS, Draw, crossed_case, run_file
+from crossed_cases import FALSE_STOPS, KINDS, STEPS, Draw, crossed_case, run_file
 from pytest import approx
 from ticked_cases import device_kw
 
@@ -58,12 +58,21 @@ def run(case, folder, **overrides):
 
 def ideal_devices_deliver_every_tick(seed, folder):
     case, _ = ticked_case(seed, exact=True)
-    case = case.changed(ev=[])  # one that comes or goes within a step is no ideal device
-    steps = case.run(folder).steps
-    kept = steps[~steps.status.str.contains("relaxed").cummax()]
-    assert (kept.max_miss_kw <= 0.05 + 2e-3 * (kept.upper_kw - kept.lower_kw)).all()
-    assert kept.cut_kw.max() < 0.01 or kept.empty
-    assert not kept.comfort_violations.any()
+    results = run(case, folder)
+    steps = results.steps
+    is_missed = steps.max_miss_kw > 0.05 + 2e-3 * (steps.upper_kw - steps.lower_kw)
+    is_stopped = steps.status.str.contains("|".join(FALSE_STOPS))
+    is_kept, is_whole = (
+        ~steps.status.str.contains("relaxed").cummax(),
+        steps.part_time_vehicles == 0,
+    )
+    assert not (is_whole & (is_stopped | (is_kept & is_missed))).any()
+    assert not (steps.cut_kw[is_kept & is_whole] >= 0.01).any()
+    assert not steps.comfort_violations[is_kept].any()
+    # The plan knows only the mean power of a vehicle that comes or goes within a step.
+    is_off = steps.miss_kw > 0.05 + 2e-3 * (steps.upper_kw - steps.lower_kw)
+    if (~is_whole & (is_stopped | is_off)).any():
+        assert "a vehicle came or left within the step" in results.describe()
 
 
 def the_books_add_up_over_the_ticks(seed, folder):

@@ -70,6 +70,8 @@ def sweep(
         results = SweepResults(folder)
         if report:
             write_report(results)
+    for text in results.warnings:
+        warnings.warn(text, CosimWarning, stacklevel=2)
     return results
 
 
