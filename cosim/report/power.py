@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from cosim.arrays import Floats
 from cosim.errors import InputError
 from cosim.report.style import (
     BLUE,
@@ -54,15 +55,18 @@ def plot_interval(results: StoredRun, feeder: str | None = None) -> go.Figure:
     view = View(results, feeder, summed=True)
     edges, limit = view.clock.edges, view.limit
     command_kw, actual_kw = view.series("command_kw"), view.series("actual_kw")
-    figure = new_figure(view.clock.title, "Import (kW)", "Miss (kW)", height=500)
+    miss_kw: Floats = actual_kw - command_kw
+    name, title = "Delivered - command", "Miss (kW)"
+    if "miss_kw" in view.steps:  # in the means over the ticks, misses would cancel
+        miss_kw, name, title = view.series("miss_kw"), "Mean miss of a tick", "Mean miss (kW)"
+    figure = new_figure(view.clock.title, "Import (kW)", title, height=500)
     figure.update_layout(yaxis_domain=[0.29, 1], yaxis2_domain=[0, 0.22])
     ends_kw = view.series("lower_kw"), view.series("upper_kw")
     add_band(figure, edges, *ends_kw, "Offered interval", limit=limit)
     add_steps(figure, edges, view.series("base_kw"), "Base", BLUE, dash="dot", limit=limit)
     add_steps(figure, edges, command_kw, "Command", ORANGE, width=5, limit=limit)
     add_steps(figure, edges, actual_kw, "Delivered", width=1.5, limit=limit)
-    miss_kw = actual_kw - command_kw
-    add_steps(figure, edges, miss_kw, "Delivered - command", row=2, limit=limit, showlegend=False)
+    add_steps(figure, edges, miss_kw, name, row=2, limit=limit, showlegend=False)
     missed = ~view.steps.groupby("step")["delivered"].all().to_numpy(bool)
     add_flags(figure, edges, miss_kw, missed, "Missed", row=2, limit=limit)
     return figure

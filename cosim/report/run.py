@@ -39,6 +39,7 @@ __all__ = [
     "plot_ticks",
     "plot_value",
 ]
+_MEANS = "Each is its mean over the step's ticks."
 
 
 def plot_convergence(
@@ -88,10 +89,16 @@ def _benefit(results: StoredRun) -> PageSection:
     tables = [*run_tables.benefit(results), *run_tables.by_feeder(results)]
     if results.steps["passive_kw"].isna().all():
         return PageSection("Feeders", tables)
+    moved = "The area between the two lines is the energy moved."
+    if "tick_seconds" in results.summary:
+        moved = (
+            "The lines are means over the ticks. The energy moved is counted tick by tick, so it "
+            "can be more than the area between them."
+        )
     caption = (
         "The passive twin has the same feeder, weather and devices, but ignores prices and "
-        "commands. The area between the two lines is the energy moved. Missing energy is what the "
-        "devices would have to draw to be as full as their twins."
+        f"commands. {moved} Missing energy is what the devices would have to draw to be as full "
+        "as their twins."
     )
     if results.summary["steps"] > View(results, None).limit:
         caption += " The charts of a run this long keep the lowest and highest of each few steps."
@@ -102,7 +109,11 @@ def _benefit(results: StoredRun) -> PageSection:
 def _delivery(results: StoredRun) -> PageSection:
     if not makes_offers(results):
         return PageSection("Trouble", run_tables.troubled_steps(results))
-    means = " Command and delivery are means over the ticks." * ("tick_seconds" in results.summary)
+    means = _with_ticks(
+        results,
+        "Command and delivery are means over the ticks. The miss is the mean size of the ticks' "
+        "misses, which for several feeders are added up.",
+    )
     interval = _chart(
         results,
         plot_interval,
@@ -127,7 +138,7 @@ def _delivery(results: StoredRun) -> PageSection:
 def _devices(results: StoredRun) -> PageSection:
     if (devices := results.table("devices")).empty:
         return PageSection("Devices", [])
-    caption = "Positive into the feeder."
+    caption = "Positive into the feeder." + _with_ticks(results, _MEANS)
     if makes_offers(results):
         caption += (
             " One kind may leave the range of its two plans while the total stays within the "
@@ -149,7 +160,7 @@ def _network(results: StoredRun) -> PageSection:
         "Every watched voltage of one step, by its distance from the substation. It opens at the "
         "step that came nearest to a voltage limit, or went furthest past one."
     )
-    caption += " Each is its mean over the step's ticks." * ("tick_seconds" in results.summary)
+    caption += _with_ticks(results, _MEANS)
     charts = _chart(results, plot_profile, "Voltage along the feeder", caption, half=True)
     caption = "Each one's highest current of the run, in its most loaded conductor or winding."
     title, peaks = "The most loaded lines and transformers", results._digest.peak_loadings
@@ -157,13 +168,16 @@ def _network(results: StoredRun) -> PageSection:
     caption = (
         "In the AC power flow, against the limits as stated, whether or not they were enforced."
     )
+    caption += _with_ticks(results, "Each is that of the step's worst tick.")
     charts += _chart(results, plot_voltages, "Voltages and currents", caption, half=True)
     if results.steps["actual_kvar"].notna().any():
         title, caption = "Reactive power and losses", "Losses are those of lines and transformers."
+        caption += _with_ticks(results, _MEANS)
         charts += _chart(results, plot_reactive, title, caption, summed=True, half=True)
     title, caption = "Regulators and capacitors", "The positions in force during each step."
     charts += _chart(results, plot_taps, title, caption, half=True, rows=results.controls)
     caption = "Each prediction of the applied set-points, less the AC power flow."
+    caption += _with_ticks(results, "Both are means over the ticks, and no prediction knows a lag.")
     if makes_offers(results):
         caption += " Method linear acts on the linear model; method ac corrects it first."
     charts += _chart(results, plot_errors, "Linear against AC", caption, half=True)
@@ -173,7 +187,8 @@ def _network(results: StoredRun) -> PageSection:
         "The feeder",
         "Slide from each bus's extremes over the run to single steps, where a bus shows its phase "
         "nearest a limit. The darkest colours are at or past a limit. A halo marks a limit that "
-        "bound the offered interval.",
+        "bound the offered interval."
+        + _with_ticks(results, "The extremes are of single ticks, and a step shows its means."),
     )
     title, priced = "Prices inside the feeder", priced_feeders(results)
     caption = (
@@ -199,6 +214,10 @@ def _inputs(results: StoredRun) -> PageSection:
         "paid per MW and hour: up for the room below the baseline, and down for the room above it."
     )
     return PageSection("Inputs", _chart(results, plot_inputs, "Load, sun and prices", caption))
+
+
+def _with_ticks(results: StoredRun, sentence: str) -> str:
+    return f" {sentence}" * ("tick_seconds" in results.summary)
 
 
 def _chart(

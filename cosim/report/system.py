@@ -146,10 +146,14 @@ def findings(results: "StoredRun") -> list[Finding]:
     if has_scores(summary):
         good = (summary["performance_score"] or summary["precision_score"] or 0) >= PASSING_SCORE
         text = f"Regulation: {describe_scores(summary)}."
+        text += f" That is below the {PASSING_SCORE:g} that PJM asks of a resource." * (not good)
         found.append(Finding("good" if good else "warning", text))
     elif "tracking_score" in summary:
         good = (summary["tracking_score"] or 0) >= GOOD_SCORE
-        found.append(Finding("good" if good else "warning", f"Signal: {describe_signal(summary)}."))
+        text = f"Signal: {describe_signal(summary)}."
+        if not good and summary["tracking_score"] is not None:
+            text += f" A good score is {GOOD_SCORE:g} or more."
+        found.append(Finding("good" if good else "warning", text))
     if "flexibility_value" not in summary:
         return found
     found += [

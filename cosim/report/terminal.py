@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from math import isnan
 from typing import Any
 
+from cosim.report import system
 from cosim.report.verdict import verdict
 from cosim.report.view import commanded
 from cosim.store.run import StoredRun
@@ -25,10 +26,13 @@ def describe_run(results: StoredRun) -> str:
         return title
     lines = [*_figure_lines(results), *describe_operator(summary).items()]
     judged = verdict(results)
+    # The verdict points to the operator's findings, so they stay even if they repeat a figure.
+    pointed_to = system.findings(results)
     news = [
         ("FAILED" if finding.level == "bad" else "warning", finding.text)
         for finding in judged.findings
-        if finding.needs_attention and not any(text in finding.text for _, text in lines)
+        if finding.needs_attention
+        and (finding in pointed_to or not any(text in finding.text for _, text in lines))
     ]
     head = f"{title}, method {summary['method']}, {summary['seconds_per_step']:.2g} s a step"
     lines += [("verdict", judged.text), *news]
