@@ -21,7 +21,7 @@ Rule = tuple[str, bool, str]
 _NO_TICKS = "time.tick_seconds is not set"
 _OF_THE_METHOD = """end_energy end_energy_price extend reactive confidence offers solver structured
     network max_rounds tracking_penalty reactive_tie_break evenness_tie_break"""
-_OF_THE_GRID = """demand_mw demand_shares bus copies replaces_demand generators lines events
+_OF_THE_GRID = """demand_mw demand_shares bus replaces_demand generators lines events
     lost_load_cost_per_mwh surplus_cost_per_mwh units loads commitment reserve_up_mw
     reserve_down_mw"""
 

@@ -76,7 +76,6 @@ IDLE = {
     ),
     "operator.demand_shares": ({"a": 1}, "no lines", DISPATCH),
     "operator.bus": ("a", "no lines", DISPATCH),
-    "operator.copies": (2, 'not "dispatch"', {}),
     "operator.tap": (1.02, 'not "ac"', DISPATCH),
     "operator.lost_load_cost_per_mwh": (9, 'not "dispatch"', {}),
     "operator.surplus_cost_per_mwh": (9, 'not "dispatch"', {}),
@@ -94,7 +93,7 @@ ALWAYS_COUNT = """time.start time.zone time.step_minutes time.steps feeder.maste
     feeder.max_unbalance feeder.max_import_kw feeder.max_export_kw feeder.limits market.energy_price
     market.reg_up_price market.reg_down_price controller.method controller.horizon_hours
     controller.commit_steps operator.policy operator.case operator.refill_cost_per_mwh
-    time.tick_seconds"""
+    time.tick_seconds operator.copies"""
 REFUSED_WHERE_IDLE = """feeder.load_shapes feeder.adopt operator.demand operator.power_flow
     controller.coordination feeder.line_amps feeder.transformer_kva"""
 OF_ANOTHER_STUDY = "controller.reactive_losses"
@@ -124,6 +123,11 @@ def test_an_idle_key_is_named_with_the_reason(path, key):
         warnings.simplefilter("always")
         cosim.load_scenario(path, others | {key: value})
     assert [w for w in caught if key in str(w.message) and reason in str(w.message)]
+
+
+def test_copies_count_without_a_power_system(path):
+    with warnings.catch_warnings(action="error", category=cosim.CosimWarning):
+        cosim.load_scenario(path, {"operator.copies": 3})
 
 
 def test_idle_keys_of_devices(tmp_path):
