@@ -15,11 +15,13 @@ from cosim.errors import InputError, RunError
 from cosim.grid.opendss.model import read_model, write_script
 from cosim.results.loading import load_results
 from cosim.results.run import RunResults
+from cosim.store.ticks import TICKS, whole_steps
 from cosim.studies.stored_inputs import stored_feeders, stored_positions
 from cosim.verification.replay.circuit import PlainCircuit
 from cosim.verification.replay.conditions import Conditions
 from cosim.verification.replay.findings import Deviation, commands, each_voltage, figures, limits
 from cosim.verification.replay.meters import Meters
+from cosim.verification.replay.tick_totals import tick_totals
 from cosim.verification.replay.ticks import TickReplay
 
 _OFFERING_METHODS = ("ac", "linear")
@@ -33,10 +35,11 @@ _ADMISSIONS = (
 class Tally:
     """The worst step of each figure or promise, and how many steps failed it."""
 
-    worst: dict[str, tuple[Deviation, int]] = field(default_factory=dict)
+    worst: dict[str, tuple[Deviation, int | None]] = field(default_factory=dict)
     failures: Counter[str] = field(default_factory=Counter)
 
-    def add(self, findings: Iterable[Deviation], step: int) -> None:
+    def add(self, findings: Iterable[Deviation], step: int | None) -> None:
+        """Without a step, they are of the whole run."""
         for finding in findings:
             if finding.name not in self.worst or finding.rank > self.worst[finding.name][0].rank:
                 self.worst[finding.name] = finding, step
@@ -46,10 +49,11 @@ class Tally:
     def lines(self) -> Iterator[str]:
         for name, (finding, step) in self.worst.items():
             text = f"{finding.amount:.3g} {finding.unit}".strip()
-            if finding.amount:
+            if finding.amount and step is not None:
                 text += f" at step {step}" + f", {finding.place}" * bool(finding.place)
             if finding.fails:
-                text += f"; FAILS at {self.failures[name]} step(s), allowed {finding.allowed:.3g}"
+                where = f" at {self.failures[name]} step(s)" * (step is not None)
+                text += f"; FAILS{where}, allowed {finding.allowed:.3g}"
             yield f"    {name:<34}{text}"
 
 
@@ -90,13 +94,17 @@ def verify(folder: str | Path) -> Iterator[FeederReplay]:
     if not results.complete:
         raise InputError(f"{folder}: the run is not finished. Finish it with --resume first.")
     try:
-        for name, (path, scenario) in stored_feeders(results.folder).items():
+        feeders = stored_feeders(results.folder)
+        for name, (path, scenario) in feeders.items():
             # The replay runs a copy, without any line that would write a file or start a program.
             model = read_model(path.parent / scenario["feeder"]["master"])
             with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as copy:
                 verdict = _replay(
                     results, name, scenario, path.parent, write_script(model, Path(copy))
                 )
+            if "tick_seconds" in scenario["time"] and name == list(feeders)[-1]:
+                pieces = whole_steps(results._chunks(TICKS))
+                verdict.figures.add(tick_totals(pieces, results.summary), None)
             yield verdict
     except (KeyError, IndexError, FileNotFoundError) as error:
         raise RunError(

@@ -17,6 +17,7 @@ from cosim.store.recorder import Recorder
 from cosim.store.ticks import summarize_ticks
 from cosim.studies.export import export
 from cosim.studies.verify import verify
+from cosim.verification.replay.tick_totals import tick_totals
 
 SQUARE = by_tick(np.resize([1.0, -1.0], 3 * TICKS))
 TICK_H = TICK_S / 3600
@@ -221,7 +222,9 @@ def test_compare_sees_loads_that_differ_only_within_the_steps(tmp_path):
     [
         (None, None, set()),
         ("ticks", "actual_kw", {"actual_kw of a tick"}),
-        ("ticks", "command_kw", {"miss_kw"}),
+        ("ticks", "command_kw", {"miss_kw", "command_kw", "mileage_mw of the run"}),
+        ("ticks", "passive_kw", {"passive_kw", "moved_kw"}),
+        ("ticks", "centre_kw", {"precision_score of the run"}),
         ("tick_setpoints", "p_kw", {"actual_kw of a tick", "actual_kw"}),
     ],
 )
@@ -234,6 +237,13 @@ def test_verify_replays_every_tick(everything, tmp_path, table, column, failed):
     (replay,) = verify(folder)
     assert failed <= set(replay.figures.failures)
     assert bool(failed) == bool(replay.figures.failures), "\n".join(replay.lines())
+
+
+@pytest.mark.parametrize("key", ["precision_score", "delay_score", "performance_score"])
+def test_verify_sees_a_changed_score(everything, key):
+    results = everything[1]
+    found = tick_totals([results.ticks], results.summary | {key: 0.5})
+    assert any(one.fails for one in found)
 
 
 def test_export_is_refused(everything):

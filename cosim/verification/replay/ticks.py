@@ -94,9 +94,16 @@ class TickReplay:
         _keep_worst(found, figures(row, Measured(complex(sums[0]), 0, {}), mean))
         _keep_worst(found, [each_voltage(recorded_pu, mean_pu, meters.places["voltage"])])
         command_kw = ticks["command_kw"].to_numpy(float)
-        miss_kw = float(np.abs(np.real(import_kva) - command_kw).mean())
+        passive_kw, actual_kw = ticks["passive_kw"].to_numpy(float), np.real(import_kva)
         allowed_kw = FLOOR_KW + REPORT_SHARE * float(np.abs(import_kva).max())
-        _keep_worst(found, [Deviation("miss_kw", abs(row["miss_kw"] - miss_kw), allowed_kw, "kW")])
+        for column, kw in (
+            ("command_kw", command_kw.mean()),
+            ("miss_kw", np.abs(actual_kw - command_kw).mean()),
+            ("max_miss_kw", np.abs(actual_kw - command_kw).max()),
+            ("passive_kw", passive_kw.mean()),
+            ("moved_kw", np.abs(actual_kw - passive_kw).mean()),
+        ):
+            _keep_worst(found, [Deviation(column, abs(row[column] - kw), allowed_kw, "kW")])
         has_command = self._makes_offers and len(setpoints) > 0
         commands = _commands(row, command_kw, np.array(import_kva)) if has_command else ()
         return list(found.values()), [*commands, *promised.values()]
