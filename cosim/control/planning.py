@@ -15,6 +15,7 @@ from cosim.optimize.correction import Checked
 from cosim.optimize.grid_model import VERIFIED_PU, StepGrid
 from cosim.optimize.network_rows import CheckPoint, worst_first
 from cosim.optimize.problem import BASE, Problem
+from cosim.optimize.promise import limits_met
 from cosim.optimize.regions import Region
 from cosim.optimize.row_generation import (
     TOLERANCE_PU,
@@ -39,6 +40,7 @@ SAME_LOADING, SAME_SLOPE = 1e-4, 0.1  # of a rating, and of the steepest port's 
 COMMON_SHARE, AROUND_STEPS = 0.25, 12
 AGREED_PULL = 2e3  # times the reserve price, which then moves the base by 0.03% of a rating
 HEADROOM_ROUNDS, PROXIMAL_WEIGHT = 3, 0.05
+UNSEEN_PU = 5e-4  # less room than this is not worth another solve
 NEAR_CAP_PU = 0.01  # of the feeder's load: mending another limit changes the losses by less
 
 
@@ -152,8 +154,11 @@ class Planner:
         extra_kw = plan.import_kw - optimum.import_kw
         if is_economic:  # the new tangents have the slope of the losses in them
             problem, extra_kw[:, : len(grids)] = self._around(problem, grids, start), 0
-        if is_held_back:
+        for _ in range(max(self._stated.max_rounds, 1) * is_held_back):
             start = corrector.solve(problem.near(start.kva, PROXIMAL_WEIGHT), region, start)
+            if not _base_has_unseen_room(problem, start):
+                break
+            problem = self._around(problem, grids, start)
         found = corrector.corrected(problem, region, start, proximal_weight=PROXIMAL_WEIGHT).found
         assert found
         return Plan(problem, found, found.import_kw + extra_kw)
@@ -207,6 +212,17 @@ def _base_meets_a_limit(plan: Plan, steps: int) -> bool:
         any(True for _ in _tight(numbers, optimum.models[point], optimum.readings[point]))
         for point, numbers in optimum.chosen.items()
         if numbers and point.trajectory == base and point.step < steps
+    )
+
+
+def _base_has_unseen_room(problem: Problem, last: Checked) -> bool:
+    """Whether a limit that held the base back on the tangent has room in AC."""
+    assert last.found
+    base, met = problem.trajectories.index(BASE), limits_met(last.found, range(len(last.flags)))
+    return any(
+        check.limits.excess_pu(check.reading)[list(met[point])].min() < -UNSEEN_PU
+        for point, check in last.checks.items()
+        if point.trajectory == base and met.get(point)
     )
 
 

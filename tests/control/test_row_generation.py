@@ -2,6 +2,7 @@
 
 import gc
 from dataclasses import replace
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -127,12 +128,19 @@ def test_row_generation_reaches_the_optimum_of_the_full_model(tmp_path, commit_s
     assert 0 < sum(map(len, found.chosen.values())) < every_row / 4
 
 
-def test_the_next_plan_starts_from_every_tight_limit_but_a_twin_in_series():
+@pytest.mark.parametrize("slope, kept", [(1, [0, 1, 4, 6, 7]), (0, [0, 1, 4, 5, 6, 7])])
+def test_the_next_plan_starts_from_every_tight_limit_but_a_twin_in_series(slope, kept):
+    """Two lines that are equally loaded are twins only if the devices move them alike."""
+    slopes = np.array([[1, 0], [slope, 1 - slope], *[[1, 0]] * 3], complex)
+    model = SimpleNamespace(gradients=lambda _, phasors: (None, slopes[phasors]))
     ratings_a = np.array([100.0, 100, 100, 200, 100])
     limits = Limits(np.full(2, 0.95), np.full(2, 1.05), ratings_a, np.full(5, 0.1))
-    amps = np.array([60 + 80j, 60 + 80j, 80 + 60j, 200j, 50])
-    tight = planning._tight(set(range(9)), limits, Reading(np.full(2, 1.05), amps, 0.0))
-    assert list(tight) == [0, 1, 4, 6, 7]
+    amps, at = (
+        np.array([60 + 80j, 60 + 80j, 80 + 60j, 200j, 50]),
+        row_generation.PointModel(model, limits),
+    )
+    tight = planning._tight(set(range(9)), at, Reading(np.full(2, 1.05), amps, 0.0))
+    assert list(tight) == kept
 
 
 def test_a_plans_rows_are_freed_without_waiting_for_the_collector(tmp_path):
