@@ -184,10 +184,10 @@ def _solve_market(market: MarketFactor, for_own: Floats, for_z: Floats, tied: Fl
     for i in range(len(lu) - 1, -1, -1):
         solved[i] /= lu[i, i]
         add_multiple(solved, -solved[i], lu[i, :i])
-    on_linked = taken(solved, linked)
+    solved_linked = taken(solved, linked)
     for i in range(len(reach)):
         share = 0.0
         for k in range(len(linked)):
-            share += reach[i, k] * on_linked[k]
+            share += reach[i, k] * solved_linked[k]
         reached[i] -= share
     return solved

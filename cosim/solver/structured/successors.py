@@ -25,7 +25,7 @@ class Successors(NamedTuple):
         return cls(columns, links, _next_likes(inequalities), _next_likes(cones))
 
     def after(self, steps: int) -> "Successors":
-        later = [np.arange(len(one)) for one in self]
+        later: list[Indices] = [np.arange(len(one)) for one in self]
         for _ in range(steps):
             later = [one[so_far] for one, so_far in zip(self, later, strict=True)]
         return Successors(*later)
