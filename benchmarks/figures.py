@@ -27,7 +27,7 @@ class Benchmark(NamedTuple):
 # The longer untimed ones come first, so that both cores finish together.
 BENCHMARKS = {
     "regulators": Benchmark("promises.py regulators", False),
-    "worth": Benchmark("worth.py accuracy prices", False, "worth.md"),
+    "worth": Benchmark("worth.py accuracy days prices", False, "worth.md"),
     "feeders": Benchmark("feeders.py", False),
     "promises": Benchmark("promises.py policies methods limits", False),
     "forecast_errors": Benchmark("forecast_errors.py", False),
@@ -37,7 +37,7 @@ BENCHMARKS = {
     "objective": Benchmark("speed.py objective", False),
     "linearization": Benchmark("linearization.py", False, "linear-models.md"),
     "peer": Benchmark("peer.py", False),
-    "speed": Benchmark("speed.py step scale horizon start length solvers", True),
+    "speed": Benchmark("speed.py step scale horizon feeders start length solvers", True),
     "cliffs": Benchmark("speed.py cliffs", True),
     "transmission": Benchmark("transmission.py", True),
     "rts_gmlc": Benchmark("rts_gmlc.py plexos time", True, "renewables.md"),

@@ -25,7 +25,7 @@ LIMITS = {
     "export cap": ("max_export", "max_export_kw", 620.0, 626.2),
 }
 """The name in worth.csv, the key in [feeder], and its value without and with the relief."""
-PROBE_KW = 0.1
+PROBE_KW, DAYS = 0.1, 48
 RESERVE = {"market.reg_up_price": 8, "market.reg_down_price": 4}
 CONTROLLERS: dict[str, dict[str, Any]] = {
     "`ac`": {},
@@ -89,6 +89,44 @@ def accuracy() -> None:
         for (label, study, overrides), has_storage in product(studies, (False, True))
     )
     print_table(["Study", "Battery", *map(str.capitalize, LIMITS)], rows, labels=2)
+
+
+def random_day(seed: int) -> tuple[float, bool]:
+    """The error of a worth, with a random battery, limit, prices and horizon, and its mark."""
+    random = np.random.default_rng(seed)
+    limit: Any = list(LIMITS.values())[seed % len(LIMITS)]
+    name, key, stated, _ = limit
+    kw, size = random.uniform(150, 600), random.uniform(0.85, 1.2)
+    day = {
+        "market.energy_price": (PRICES * random.uniform(0.85, 1.15, len(PRICES))).tolist(),
+        "controller.horizon_steps": int(random.choice([12, 12, 6, 3])),
+        "storage.0.kw": kw,
+        "storage.0.kwh": kw * random.uniform(1.5, 4),
+        "storage.0.initial_soc": random.uniform(0.1, 0.6),
+    }
+
+    def run(relief: int) -> Any:
+        scale = size * (1 + 0.01 * relief)
+        if isinstance(stated, dict):
+            value: Any = {place: rating * scale for place, rating in stated.items()}
+        else:
+            value = size / 20 + 0.96 + 0.001 * relief if name == "v_max" else stated * scale
+        scenario = solar_farm(True, day | {f"feeder.{key}": value})
+        return cosim.run(scenario, progress=False, report=False)
+
+    first, second = run(0), run(1)
+    worth = first.worth.loc[first.worth["limit"] == name, "worth"].sum()
+    gain = second.summary["benefit"] - first.summary["benefit"]
+    return abs(worth / gain - 1), "only an estimate" in first.describe()
+
+
+def days() -> None:
+    errors, is_marked = map(np.array, zip(*map(random_day, range(DAYS)), strict=True))
+    rows = (
+        (label, len(own), (own <= 0.1).sum(), f"{np.median(own):.1%}", f"{own.max():.0%}")
+        for label, own in (("no", errors[~is_marked]), ("yes", errors[is_marked]))
+    )
+    print_table(["Called an estimate", "Days", "Within 10%", "Median error", "Worst error"], rows)
 
 
 def priced(bus: str, has_storage: bool, overrides: dict[str, Any]) -> tuple[Any, Any]:
@@ -188,7 +226,7 @@ def speed() -> None:
 
 
 def main() -> None:
-    parts = {"accuracy": accuracy, "prices": prices, "speed": speed}
+    parts = {"accuracy": accuracy, "days": days, "prices": prices, "speed": speed}
     arguments = parse_with_parts(argparse.ArgumentParser(description=__doc__), parts)
     warnings.simplefilter("ignore", cosim.CosimWarning)
     for part in arguments.parts:

@@ -74,11 +74,12 @@ class Controller:
         central = self._known.central
         agreed = self._agreed and (self._agreed[0], self._agreed[1].view(float).tolist())
         start = central.warm_starts.memory if central else None
-        return self.planner.memory | {"start": start, "agreed": agreed}
+        foreseen = self._valuer.foresight.memory
+        return self.planner.memory | {"start": start, "agreed": agreed, "foreseen": foreseen}
 
     @memory.setter
     def memory(self, memory: dict[str, Any]) -> None:
-        self.planner.memory = memory
+        self.planner.memory, self._valuer.foresight.memory = memory, memory.get("foreseen", [])
         if agreed := memory.get("agreed"):
             self._agreed = agreed[0], np.array(agreed[1]).view(complex)
         if central := self._known.central:

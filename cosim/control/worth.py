@@ -16,6 +16,7 @@ from cosim import status
 from cosim.arrays import Complexes, Flags, Floats
 from cosim.control.disaggregation import Dispatch, Order
 from cosim.control.economic import Course
+from cosim.control.foresight import Foresight
 from cosim.control.knowledge import Knowledge
 from cosim.grid.linear import LinearModel, OperatingPoint, along
 from cosim.grid.opendss.engine import PowerFlowError
@@ -27,6 +28,7 @@ from cosim.optimize.promise import Promise
 from cosim.optimize.relief import (
     AGREED,
     GAVE_WAY,
+    RELIEF_PU,
     ReliefRows,
     Reliefs,
     by_point,
@@ -36,12 +38,14 @@ from cosim.optimize.relief import (
 from cosim.optimize.row_generation import LinearOptimum
 from cosim.problems.import_terms import EnergyCost
 from cosim.problems.lasting_reserves import OrderedWhileHeld
+from cosim.problems.network_losses import LossSlopes
 from cosim.scenario.schema.operator import OperatorSection
 
 FIGURES = ("saving", "lower_kw", "base_kw", "upper_kw")
 """What a relief changes: the cost of energy and devices, and the offer, which earns the rest."""
 PRICE_DECIMALS = 4
 CORRECTED_PU = 1e-4  # a correction that moves a limit by less has taken nothing worth counting
+ROUGH_RELIEFS = 10  # a vertex has a dual, which a smaller correction leaves about right
 NO_POWER_FLOW = "the power flow has no solution"
 _UNSURE = {status.NETWORK_RELAXED, status.NARROWED}
 _BETWEEN_BOUNDS = ("lower", "upper", "uniform", "corners")
@@ -91,6 +95,7 @@ class Decided:
 class Valuer:
     def __init__(self, known: Knowledge) -> None:
         self._known, self._reliefs = known, Reliefs(known.scenario, known.grid_model.feeder)
+        self.foresight = Foresight()
 
     def tables(self, decided: Decided) -> dict[str, dict[str, list[Any]]]:
         """`reliefs`, and `port_prices` as far as they are known."""
@@ -99,7 +104,7 @@ class Valuer:
             return {"reliefs": rows.table(decided.binding, AGREED)}
         if not (at_dispatch := self._at_dispatch(decided)):
             return {"reliefs": rows.table(decided.binding, NO_POWER_FLOW)}
-        margin = _Margin(known, self._reliefs, decided, *at_dispatch)
+        margin = _Margin(known, self._reliefs, self.foresight, decided, *at_dispatch)
         reason = why_no_duals(known.scenario, decided.costed)
         priced = [] if reason else priced_limits(decided.costed, decided.problem)
         flags = decided.promise.flags[decided.promised_step]
@@ -143,13 +148,14 @@ class _Margin:
         self,
         known: Knowledge,
         reliefs: Reliefs,
+        foresight: Foresight,
         decided: Decided,
         tangent: LinearModel,
         dispatched: OperatingPoint,
     ) -> None:
         assert known.measured and known.settings.market
         self._known, self._reliefs, self._decided, self._tangent = known, reliefs, decided, tangent
-        self._dispatched = dispatched
+        self._foresight, self._dispatched = foresight, dispatched
         self._step, self._mwh_per_kw = known.measured.step, known.settings.step_h / 1e3
         self._price, up, down = (
             float(known.scenario.values(f"market.{name}_price", self._step, 1)[0])
@@ -185,6 +191,11 @@ class _Margin:
         found, weights, planned = decided.costed, np.append(1, self._pay), self._planned(priced)
         corrected = list(self._corrected())
         in_ac = {(one.point.mix, one.number): one.gradient for one in corrected}
+        rows.is_rough = self._is_unsettled(planned) or any(
+            one.excess_pu > RELIEF_PU * (ROUGH_RELIEFS if one.point.is_vertex else 1)
+            for one in corrected
+        )
+        self._add_foreseen(priced, planned, rows)
         for point, slopes in planned.items():
             at, kva = found.models[point], point.injection(found.solution.kva)
             if point.step != decided.offset:
@@ -192,7 +203,10 @@ class _Margin:
                     rows.add(number, at.limits, per_pu)
                 continue
             assert found.solution.duals
-            gradients = outward_gradients(found.solution.duals.rows[point], kva)
+            imposed = found.solution.duals.rows.get(point)
+            gradients = outward_gradients(imposed, kva) if imposed else {}
+            if others := [number for number in slopes if number not in gradients]:
+                gradients |= outward_gradients(limit_rows(at.model, at.limits, others), kva)
             for number, per_pu in slopes.items():
                 port_prices -= weights @ per_pu * gradients[number].real
                 if (steeper := in_ac.get((point.mix, number))) is not None:
@@ -208,6 +222,30 @@ class _Margin:
             port_prices -= weights @ per_pu * one.gradient.real
         return port_prices
 
+    def _add_foreseen(
+        self,
+        priced: list[PricedLimit],
+        planned: dict[CheckPoint, dict[int, Floats]],
+        rows: ReliefRows,
+    ) -> None:
+        """Adds to `planned` what earlier steps have paid for this step's limits on the base."""
+        point = CheckPoint.on(self._base, len(self._decided.shares), self._decided.offset)
+        own = [limit for limit in priced if limit.point == point]
+        for number, (per_pu, paid_per_pu) in self._foresight.revisions(self._step, own).items():
+            rows.add_revision(number, self._decided.costed.models[point].limits, per_pu)
+            if paid_per_pu and not self._is_off_base:
+                slopes = planned.setdefault(point, {})
+                slopes[number] = slopes.get(number, 0) + paid_per_pu * np.eye(len(FIGURES))[0]
+
+    def _is_unsettled(self, planned: dict[CheckPoint, dict[int, Floats]]) -> bool:
+        """Whether a base that was planned on its own tangents still has room where it has duals."""
+        decided, count = self._decided, len(self._decided.shares)
+        numbers = list(planned.get(CheckPoint.on(self._base, count, decided.offset), ()))
+        if not numbers or not decided.problem.terms(LossSlopes):
+            return False
+        check = decided.promise.checks[CheckPoint.on(self._base, count, decided.promised_step)]
+        return bool(check.limits.excess_pu(check.reading)[numbers].min() < -2 * RELIEF_PU)
+
     def _planned(self, priced: list[PricedLimit]) -> dict[CheckPoint, dict[int, Floats]]:
         """The slopes of `FIGURES` in each limit that has a price in the plan.
 
@@ -215,9 +253,17 @@ class _Margin:
         counted when that step comes.
         """
         decided, duals = self._decided, self._decided.costed.solution.duals
-        if not self._is_paid and not self._is_off_base:
+        fleet, is_plain = self._known.fleet, not self._is_paid and not self._is_off_base
+        assert fleet
+        is_replanned = not self._known.scenario.plans_whole_run
+        later = [
+            limit
+            for limit in priced
+            if limit.point.step > decided.offset and limit.point.trajectory == self._base
+        ] * bool(is_replanned and fleet.has_state.any())
+        if is_plain:
             priced = [limit for limit in priced if limit.point.step == decided.offset]
-        if not priced or not duals:
+        if not (priced or later) or not duals:
             return {}
         # Where the devices keep the base between its bounds, a bound's limit may hold the base.
         with_base = np.arange(len(decided.shares)) == self._base
@@ -226,11 +272,17 @@ class _Margin:
         for row, (point, *_, per_pu, _) in zip(slopes, priced, strict=True):
             if point.step == decided.offset and with_base[point.trajectory]:
                 row[0] = decided.shares[self._base] * per_pu
-        if not self._known.scenario.plans_whole_run:  # whose objective is the money itself
-            at_step = self._gradients(self._saving_as_planned(with_base))
-            gradients = np.zeros((len(at_step), *duals.p.shape), complex)
-            gradients[:, :, decided.offset] = at_step
-            slopes[:, : len(at_step)] += duals.slopes_per_pu(gradients, priced).T
+        if is_replanned:  # the optimum's objective is the money itself
+            at_step = [*self._gradients(self._saving_as_planned(with_base))] if priced else []
+            gradients = np.zeros((len(at_step) + bool(later and is_plain), *duals.p.shape), complex)
+            gradients[len(at_step) :, self._base, decided.offset] = fleet.has_state
+            for gradient, own in zip(gradients, at_step, strict=False):
+                gradient[:, decided.offset] = own
+            moves = duals.slopes_per_pu(gradients, [*priced, *later])
+            slopes[:, : len(at_step)] += moves[: len(at_step), : len(priced)].T
+            for limit, kw in zip(later, np.nan_to_num(moves[-1, len(priced) :]), strict=True):
+                step = self._step + limit.point.step - decided.offset
+                self._foresight.note(step, limit, float(kw) * is_plain)
         return by_point(priced, slopes)
 
     def _gradients(self, device_saving: Complexes) -> Complexes:

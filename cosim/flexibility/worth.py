@@ -1,6 +1,7 @@
 """What each limit takes from the area of an envelope, by the duals of its widest solve."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from cosim.optimize.duals import PricedLimit
 from cosim.optimize.period import PeriodModel
 from cosim.optimize.relief import (
     GAVE_WAY,
+    RELIEF_PU,
     ReliefRows,
     Reliefs,
     by_point,
@@ -21,6 +23,9 @@ from cosim.optimize.row_generation import LinearOptimum
 from cosim.optimize.terms import Horizon
 from cosim.problems.mpa import mpa
 from cosim.scenario.resolved import Scenario
+
+MOVED_SHARE = 1e-3  # of a rating
+ONLY_IN_AC = "a limit binds only in the correction in AC, which has no dual"
 
 
 def reliefs_by_step(
@@ -40,7 +45,27 @@ def reliefs_by_step(
     for _, step, number in envelope.binding:
         binding[step].append(number)
     reason = reason or GAVE_WAY * (priced is None)
-    return [own.table(binding[step], reason) for step, own in enumerate(rows)]
+    unpriced: set[int] = set()
+    if period.is_ac:
+        for step in _moved_steps(envelope):
+            rows[step].is_rough = True
+        taken_kva = np.abs(envelope.kva - found.solution.kva).max(axis=0)
+        unpriced = set(np.flatnonzero((taken_kva > MOVED_SHARE * port_kva).any(axis=1)).tolist())
+        unpriced -= {limit.point.step for limit in priced or ()}
+    return [
+        own.table(binding[step], reason or ONLY_IN_AC * (step in unpriced))
+        for step, own in enumerate(rows)
+    ]
+
+
+def _moved_steps(envelope: Envelope) -> Iterator[int]:
+    """Those in which the correction in AC has moved a limit by more than its relief would."""
+    assert envelope.widest
+    for point, at in envelope.widest.models.items():
+        searched_pu = at.limits.excess_pu(envelope.widest.readings[point])
+        final_pu = at.limits.excess_pu(at.model.predict(point.injection(envelope.kva)[None])[0])
+        if (final_pu[searched_pu > -RELIEF_PU] < -2 * RELIEF_PU).any():
+            yield point.step
 
 
 def _area_slopes(

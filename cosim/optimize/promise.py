@@ -1,6 +1,6 @@
 """A segment of trajectories that has been corrected, and shrunk where that did not suffice."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,7 +55,8 @@ def promise_of(
     planned: Chosen | None = None,
 ) -> Promise:
     """What gave way at the `start` stays flagged, and so do the limits that held a plan back."""
-    last = corrector.shrunk(region, corrector.corrected(problem, region, start, wanted))
+    corrected = corrector.corrected(problem, region, start, wanted)
+    last = corrector.shrunk(region, corrected)
     flags = [early | late for early, late in zip(start.flags, last.flags, strict=False)]
     beyond_pu: dict[int, Floats] = {}
     binding = []
@@ -69,6 +70,7 @@ def promise_of(
                 point, set()
             )
             binding += [(point.trajectory, point.step, number) for number in sorted(tight)]
+    binding += sorted(set(_held_inside(corrected, flags)).difference(binding))
     widened = [
         grid.giving_way(beyond_pu[step]) if step in beyond_pu else grid
         for step, grid in enumerate(region.grids)
@@ -77,6 +79,15 @@ def promise_of(
     return Promise(
         last.kva, last.import_kw, flags, widened, last.chosen, binding, last.checks, tangents
     )
+
+
+def _held_inside(corrected: Checked, flags: list[set[str]]) -> Iterator[tuple[int, int, int]]:
+    """The limits that bind between the bounds, or that narrowed them, on the nearest trajectory."""
+    for point, numbers in corrected.chosen.items():
+        check = corrected.checks.get(point)
+        if numbers and check and (not point.is_vertex or status.NARROWED in flags[point.step]):
+            excess_pu, nearest = check.limits.excess_pu(check.reading), int(np.argmax(point.mix))
+            yield from ((nearest, point.step, n) for n in numbers if excess_pu[n] > -VERIFIED_PU)
 
 
 def limits_met(found: LinearOptimum, steps: range) -> Chosen:

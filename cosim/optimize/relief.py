@@ -21,7 +21,7 @@ RELIEF_SHARE, RELIEF_PU, RELIEF_KW = 0.01, 0.001, 1.0
 LEAST_DUAL = 1e-3  # of a typical price; a limit with room is left about a tenth of that
 # Shares of the penalty. The cheapest thing that gives way without a status costs half of it.
 PENALIZED_DUAL, PENALIZED_DUAL_IF_RELAXED = 0.45, 0.1
-NEAR_PU = 0.002  # twice a relief
+NEAR_PU, NEAR_PHASOR_PU = 0.003, 0.01  # 1% of a large asset can be a tenth of a small one
 PROBES, PROBE_KW = 12, 1e-4
 SAME_DIRECTION = 0.05  # an asset's own gradients that differ by less count as one
 OFF_LINE = 0.15  # the share of a gradient that may point elsewhere, for elements in series
@@ -49,6 +49,8 @@ class Reliefs:
         self._watch, stated = feeder.watch, scenario.stated_limits(feeder)
         self._stated, self._phasors, self._caps = stated.bounds, stated.phasors, stated.imports
         self._names: dict[int, LimitName] = {}
+        self._near_pu = np.full(len(self._stated), NEAR_PU)
+        self._near_pu[self._phasors], self._near_pu[self._caps] = NEAR_PHASOR_PU, np.inf
         fleet, steps = scenario.fleet, scenario.timeline.steps
         series = (scenario.series.get(f"feeder.{cap}_kw") for cap in _CAPS)
         self._cap_is_zero = [bool(one and not one.values[:steps].all()) for one in series]
@@ -118,7 +120,7 @@ class Reliefs:
         moves the asset's own.
         """
         excess_pu, assets = limits.excess_pu(reading), self.by_asset(priced)
-        is_near = excess_pu > -NEAR_PU
+        is_near = excess_pu > -self._near_pu
         is_near[list(priced)] = True
         near, found = np.flatnonzero(is_near), {asset: Usable(1.0, set()) for asset in assets}
         is_one = self.key_of(near[0]) == self.key_of(near[-1])  # a key's numbers are in one run
@@ -178,6 +180,9 @@ class ReliefRows:
         self._others: defaultdict[LimitName, set[LimitName]] = defaultdict(set)
         self._widened: set[LimitName] = set()
         self._probed: Reading | None = None
+        self._revisions: defaultdict[LimitName, float] = defaultdict(float)
+        self.is_rough = False
+        """Whether the step, in AC, lies far from the solve that has the duals."""
 
     def add(self, number: int, limits: Limits, per_pu: Floats) -> None:
         """`per_pu` has each figure's slope in one limit."""
@@ -199,6 +204,11 @@ class ReliefRows:
             self.add(number, at.limits, share * slopes)
             self._others[asset] |= others
 
+    def add_revision(self, number: int, limits: Limits, per_pu: float) -> None:
+        """By how much a limit's dual differs from what earlier plans expected."""
+        relief_pu, _ = self._reliefs.of_stated(limits, number)
+        self._revisions[self._reliefs.asset(number)] += per_pu * relief_pu
+
     @property
     def are_finite(self) -> bool:
         return bool(np.isfinite(list(self._sums.values())).all())
@@ -207,7 +217,7 @@ class ReliefRows:
         """With a `reason`, the figures are unknown."""
         reason = reason or NO_SLOPES * (not self.are_finite)
         bound = self._reliefs.by_asset(binding)
-        assets = list(dict.fromkeys([*bound, *self._sums]))
+        assets = list(dict.fromkeys([*bound, *self._sums, *self._revisions]))
         sizes = [self._reliefs.size(asset.kind) for asset in assets]
         others = (sorted(map(" ".join, self._others[asset])) for asset in assets)
         return {
@@ -220,6 +230,8 @@ class ReliefRows:
                 name: [None if reason else float(f"{self._sums[a][k]:.6g}") for a in assets]
                 for k, name in enumerate(self._figures)
             },
+            "revised": [float(f"{self._revisions[asset]:.3g}") for asset in assets],
+            "rough": [int(self.is_rough)] * len(assets),
             "widened": [int(asset in self._widened) for asset in assets],
             "together_with": ["; ".join(names) for names in others],
             "reason": [reason] * len(assets),

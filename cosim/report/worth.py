@@ -12,7 +12,14 @@ from cosim.report.view import commanded
 from cosim.status import DELIVERY_FLOOR_KW
 from cosim.store.findings import Finding
 from cosim.store.run import StoredRun
-from cosim.store.worth import TOGETHER, dearest, is_worth_naming, relief_in_words, remarks
+from cosim.store.worth import (
+    TOGETHER,
+    dearest,
+    doubts_of_dearest,
+    is_worth_naming,
+    relief_in_words,
+    remarks,
+)
 from cosim.wording import listed, number
 
 MOST_ROWS = 12
@@ -43,6 +50,7 @@ def _is_telling(results: StoredRun) -> bool:
 
 def _doubts(results: StoredRun) -> Iterator[str]:
     """What makes the run differ from the plans whose duals the worth rests on."""
+    yield from doubts_of_dearest(results.worth)
     feeders = results.table("feeders")
     if feeders["random_errors"].fillna(False).astype(bool).any():
         yield "forecasts have errors"
@@ -102,7 +110,7 @@ def worth_items(worth: pd.DataFrame, heading: str, caption: str) -> list[PageTab
         "Place": top["place"],
         "Steps": top["steps"],
         "Relief": list(map(relief_in_words, top["relief"], top["unit"])),
-        heading: top["worth"],
+        heading: top["worth"].map(lambda value: float(f"{value:.3g}")),
         **(
             {"Remark": top["reason"].astype("string").fillna("")}
             if top["reason"].notna().any()

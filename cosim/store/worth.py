@@ -21,6 +21,8 @@ PRICE_COLUMNS = ("price", "price_energy", "price_losses", "price_limits")
 TOGETHER = " + "
 JOINED_FROM_SHARE = 0.05  # of an asset's worth, in steps in which another would stop it
 MOST_BUSES = 3
+ESTIMATE = "only an estimate, because "
+DOUBTFUL_SHARE = 0.05  # of a worth, which rests on steps that are in doubt
 _BY_ONE_KEY = ("v_max", "v_min", "unbalance")
 _OFFER = ["lower_kw", "base_kw", "upper_kw"]
 _WORDS = {
@@ -121,6 +123,11 @@ def remarks(worth: pd.DataFrame) -> list[str]:
     return texts
 
 
+def doubts_of_dearest(worth: pd.DataFrame) -> list[str]:
+    reasons = _text(worth["reason"]).iloc[0].split("; ")
+    return [reason.removeprefix(ESTIMATE) for reason in reasons if reason.startswith(ESTIMATE)]
+
+
 def _groups(rows: pd.DataFrame) -> dict[str, int]:
     """A number for each asset. Those share one that must be relieved together."""
     sizes = rows["worth"].abs().fillna(0)
@@ -168,7 +175,7 @@ def _row(rows: pd.DataFrame, assets: list[str]) -> dict[str, Any]:
         "relief": first["relief"],
         "worth": float(f"{rows['worth'].sum():.6g}") if is_known else np.nan,
         "unit": first["unit"],
-        "reason": "; ".join(_reasons(bound, is_known)),
+        "reason": "; ".join([*_reasons(bound, is_known), *_doubts(rows)]),
     }
 
 
@@ -193,6 +200,19 @@ def _reasons(bound: pd.DataFrame, is_known: bool) -> Iterator[str]:
             f'in {counted(steps_widened, "step")}, feeder.limits = "no_worse" has widened it '
             "already, so this relief adds little or nothing"
         )
+
+
+def _doubts(rows: pd.DataFrame) -> Iterator[str]:
+    """Why the duals may not tell what a second run would gain."""
+    sizes, causes = rows["worth"].abs(), []
+    if sizes[rows["rough"] > 0].sum() > DOUBTFUL_SHARE * sizes.sum():
+        causes.append(
+            "the dispatch in AC lies further from its plan than this relief would move it"
+        )
+    if rows["revised"].sum() > DOUBTFUL_SHARE * sizes.sum():
+        causes.append("the plans used storage for later steps, and misjudged the limit there")
+    if causes and sizes.any():
+        yield ESTIMATE + listed(causes)
 
 
 def _dearest_first(table: pd.DataFrame) -> pd.DataFrame:

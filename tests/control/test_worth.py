@@ -8,6 +8,7 @@ from cases import LOAD_KW, battery, building, flexible_load, line_feeder, make_s
 from pytest import approx
 
 import cosim
+from cosim.store.recorder import Recorder
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 
@@ -261,6 +262,91 @@ def test_a_line_and_a_cap_that_bind_together_gain_what_the_tighter_allows(tmp_pa
     assert set(row.limit.split(" + ")) == {"current", "max_export"}
     assert row.worth == approx(0.5 * KW_PER_AMP * 2 * 40 / 1e3, rel=0.01)
     assert "which bind together: relieving each by 1%" in results.describe()
+
+
+@pytest.mark.parametrize("room, is_shared", [(0.002, True), (0.008, True), (0.02, False)])
+def test_a_cap_just_behind_a_line_is_named_with_it(tmp_path, room, is_shared):
+    """The load is small, so in pu this cap is far from binding."""
+    dss = line_feeder(amps=100).replace(f"kw={LOAD_KW}", "kw=50")
+    cap = {"max_export_kw": 100 * KW_PER_AMP * (1 + room)}
+    (row,) = study(tmp_path, dss, {"market": ENERGY_ONLY, "feeder": cap}).worth.itertuples()
+    assert row.limit == ("current + max_export" if is_shared else "current")
+
+
+def solar_day(relief, kwh, last_sun):
+    """The battery keeps just the room that the last hour of excess needs."""
+    return {
+        "time": {"steps": 6},
+        "feeder": {"v_min_pu": 0.8, "v_max_pu": 1.2, "line_amps": {"ab": 90.0 * relief}},
+        "weather": {"pv": [0.8, 1.0, 1.0, last_sun, 0.3, 0.0]},
+        "market": ENERGY_ONLY | {"energy_price": [34, 27, 29, 45, 62, 85]},
+        "controller": {"horizon_steps": 6},
+        "pv": [pv(bus="yard", kw=1500)],
+        "storage": [battery(bus="yard", kw=500, kwh=kwh, initial_soc=0)],
+    }
+
+
+@pytest.mark.parametrize(
+    "kwh, last_sun", [(750, 0.7), pytest.param(1000, 0.65, marks=pytest.mark.slow)]
+)
+def test_a_limit_that_storage_made_room_for_counts_without_a_dual(tmp_path, kwh, last_sun):
+    first, second = (study(tmp_path, LOSSY, solar_day(r, kwh, last_sun)) for r in (1, 1.01))
+    gain, row = second.summary["benefit"] - first.summary["benefit"], first.worth.iloc[0]
+    assert row.worth == approx(gain, rel=0.05) and "used storage for later steps" in row.reason
+    assert "only an estimate here" in first.describe()
+
+
+@pytest.mark.slow
+def test_a_resumed_run_knows_what_its_earlier_plans_foresaw(tmp_path, monkeypatch):
+    tables = {"format": 2, "operator": {"policy": "base"}} | solar_day(1, 750, 0.7)
+    scenario = make_scenario(tmp_path, LOSSY, **tables)
+    whole, record = cosim.run(scenario, progress=False, report=False), Recorder.record
+
+    def stop_at_step_3(recorder, step, reports):
+        if step == 3:
+            raise KeyboardInterrupt
+        return record(recorder, step, reports)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Recorder, "record", stop_at_step_3)
+        cosim.run(scenario, tmp_path / "out", progress=False, report=False)
+    resumed = cosim.run(scenario, tmp_path / "out", resume=True, progress=False, report=False)
+    assert resumed.worth.worth.tolist() == approx(whole.worth.worth.tolist(), rel=1e-4)
+
+
+@pytest.mark.parametrize("max_rounds", [8, 1])
+def test_a_plan_takes_the_room_that_its_first_tangent_hides(tmp_path, max_rounds):
+    """At idle, this line's voltage seems to rise far faster than it does."""
+    tables = {
+        "time": {"steps": 1},
+        "controller": {"offers": False, "max_rounds": max_rounds},
+        "pv": [pv(kw=4000, kva=4000)],
+    }
+    first, second = (
+        study(tmp_path, line_feeder(3, 3), tables, {"feeder": {"v_min_pu": 0.8, "v_max_pu": v}})
+        for v in (1.08, 1.081)
+    )
+    gain, row = second.summary["benefit"] - first.summary["benefit"], first.worth.iloc[0]
+    if max_rounds == 1:
+        assert "further from its plan" in row.reason
+    else:
+        assert first.steps.v_max_pu[0] == approx(1.08, abs=5e-4)
+        assert row.worth == approx(gain, rel=0.05) and first.worth.reason.isna().all()
+
+
+@pytest.mark.slow
+def test_in_flex_a_voltage_that_peaks_between_the_bounds_makes_it_an_estimate(tmp_path):
+    tables = {"feeder": {"v_min_pu": 0.8, "v_max_pu": 1.01}, "pv": [pv(kw=2500, kva=2500)]}
+    results = study(tmp_path, line_feeder(1.5, 3), tables, kind=cosim.flex)
+    assert "That is only an estimate" in results.describe()
+
+
+@pytest.mark.slow
+def test_a_voltage_that_binds_only_between_the_bounds_is_listed_without_a_worth(tmp_path):
+    tables = {"feeder": {"v_min_pu": 0.8, "v_max_pu": 1.03}, "pv": [pv(kw=2500, kva=2500)]}
+    results = study(tmp_path, line_feeder(1, 3), tables, kind=cosim.flex)
+    assert set(results.table("binding").limit) == {"v_max"}
+    assert results.worth.worth.isna().all() and "only in the correction" in results.worth.reason[0]
 
 
 def test_the_dearest_is_not_the_one_that_binds_most_often(tmp_path):
