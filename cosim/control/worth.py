@@ -8,6 +8,7 @@ import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +46,7 @@ FIGURES = ("saving", "lower_kw", "base_kw", "upper_kw")
 """What a relief changes: the cost of energy and devices, and the offer, which earns the rest."""
 PRICE_DECIMALS = 4
 CORRECTED_PU = 1e-4  # a correction that moves a limit by less has taken nothing worth counting
+NEGLIGIBLE_SHARE = 1e-4  # of the step's largest slope
 ROUGH_RELIEFS = 10  # a vertex has a dual, which a smaller correction leaves about right
 NO_POWER_FLOW = "the power flow has no solution"
 _UNSURE = {status.NETWORK_RELAXED, status.NARROWED}
@@ -197,13 +199,13 @@ class _Margin:
         )
         self._add_foreseen(priced, planned, rows)
         for point, slopes in planned.items():
-            at, kva = found.models[point], point.injection(found.solution.kva)
+            at = found.models[point]
             if point.step != decided.offset:
                 for number, per_pu in slopes.items():
                     rows.add(number, at.limits, per_pu)
                 continue
             assert found.solution.duals
-            imposed = found.solution.duals.rows.get(point)
+            imposed, kva = found.solution.duals.rows.get(point), point.injection(found.solution.kva)
             gradients = outward_gradients(imposed, kva) if imposed else {}
             if others := [number for number in slopes if number not in gradients]:
                 gradients |= outward_gradients(limit_rows(at.model, at.limits, others), kva)
@@ -218,7 +220,7 @@ class _Margin:
         for one, per_pu in self._beyond_the_plan(corrected, planned):
             at, check = decided.promise.tangents[one.point], decided.promise.checks[one.point]
             share = min(one.excess_pu / (self._reliefs.of_stated(at.limits, one.number)[0] or 1), 1)
-            rows.add_at(at, check.reading, {one.number: share * per_pu})
+            rows.add_corrected(at, check.reading, one.number, share * per_pu)
             port_prices -= weights @ per_pu * one.gradient.real
         return port_prices
 
@@ -283,7 +285,11 @@ class _Margin:
             for limit, kw in zip(later, np.nan_to_num(moves[-1, len(priced) :]), strict=True):
                 step = self._step + limit.point.step - decided.offset
                 self._foresight.note(step, limit, float(kw) * is_plain)
-        return by_point(priced, slopes)
+        # Most limits of later steps hardly move this one.
+        sizes = np.abs(slopes[:, 0]) + np.abs(slopes[:, 1:]).sum(axis=1) * np.abs(self._pay).max()
+        counts = sizes > NEGLIGIBLE_SHARE * sizes.max(initial=0)
+        counts |= np.array([limit.point.step == decided.offset for limit in priced], bool)
+        return by_point(compress(priced, counts), slopes[counts])
 
     def _gradients(self, device_saving: Complexes) -> Complexes:
         """Of `FIGURES`, on this step's trajectories, but not of an offer that earns nothing."""

@@ -87,6 +87,11 @@ class Arrays(DeviceKind[PvSpec]):
             device_curtailed_kw=self.totals(unused_kw),
         )
 
+    def cost_slopes(self, p_kw: Floats, now: Outlook) -> Floats:
+        """What a kW more costs each device."""
+        per_kw, per_kw2 = self._cost_factors()
+        return np.asarray(per_kw - 2 * per_kw2 * self.totals(self.available_kw(now)[0] - p_kw))
+
     def passive_kw(self, state: State, now: Outlook) -> Floats:
         """Reactive power has priority, as it has by default in OpenDSS."""
         kvar = self.passive_kvar(state, now)

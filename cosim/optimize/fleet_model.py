@@ -11,6 +11,7 @@ import numpy as np
 from cosim.arrays import Complexes, Flags, Floats, Indices
 from cosim.devices.base import DeviceKind, Outlook, State, Trajectory
 from cosim.devices.fleet import Fleet
+from cosim.devices.pv import Arrays
 from cosim.optimize.problem import Problem
 from cosim.optimize.terms import (
     DeviceTerm,
@@ -186,6 +187,8 @@ class FleetModel:
 
 
 def _cost_slopes(kind: DeviceKind[Any], state: State, p_kw: Floats, now: Outlook) -> Floats:
+    if type(kind) is Arrays:  # the commonest kind has a closed form, which is quicker
+        return kind.cost_slopes(p_kw, now)
     nudge_kw = NUDGE_SHARE * kind.port_kva
     less, more = (kind.apply(state, p_kw + kw, 0 * p_kw, now) for kw in (-nudge_kw, nudge_kw))
     moved_kw, added = kind.totals(more.p_kw - less.p_kw), np.zeros(len(kind.specs))

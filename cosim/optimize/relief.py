@@ -129,7 +129,7 @@ class Reliefs:
         swings, rooms_pu = _swings(limits, reading, probed(), near), np.maximum(-excess_pu[near], 0)
         for asset, own in assets.items():
             of_own = swings[:, near.searchsorted(own)]
-            mix = np.linalg.lstsq(of_own, swings, SAME_DIRECTION)[0]
+            mix = _nearest_mix(of_own, swings)
             follows = ((swings - of_own @ mix) ** 2).sum(0) < OFF_LINE**2 * (swings**2).sum(0)
             moves_pu = np.array([self.of_stated(limits, n)[0] for n in own]) @ mix
             for k in np.flatnonzero(follows & (rooms_pu < HINDERING_SHARE * moves_pu)):
@@ -154,6 +154,13 @@ class Reliefs:
     def steepness(self, gradient: Complexes) -> float:
         """Along what can be set."""
         return float(np.linalg.norm(along(gradient, self._probes_kva)))
+
+
+def _nearest_mix(columns: Floats, targets: Floats) -> Floats:
+    """By least squares, which for one column needs no factors."""
+    if columns.shape[1] == 1:
+        return np.asarray(columns.T @ targets / max(float((columns**2).sum()), 1e-300))
+    return np.asarray(np.linalg.lstsq(columns, targets, SAME_DIRECTION)[0])
 
 
 def _swings(limits: Limits, reading: Reading, probed: Reading, numbers: Indices) -> Floats:
@@ -203,6 +210,13 @@ class ReliefRows:
             share, others = usable[asset := self._reliefs.asset(number)]
             self.add(number, at.limits, share * slopes)
             self._others[asset] |= others
+
+    def add_corrected(self, at: PointModel, reading: Reading, number: int, per_pu: Floats) -> None:
+        """A limit without a dual. If its asset has one elsewhere, its neighbours are known."""
+        if self._reliefs.asset(number) in self._others:
+            self.add(number, at.limits, per_pu)
+        else:
+            self.add_at(at, reading, {number: per_pu})
 
     def add_revision(self, number: int, limits: Limits, per_pu: float) -> None:
         """By how much a limit's dual differs from what earlier plans expected."""
