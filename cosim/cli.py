@@ -67,6 +67,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail(error, 1)
         except KeyboardInterrupt as error:
             return _fail(str(error) or "interrupted.", 1)
+        finally:
+            if argv is None:  # the process ends now, and need not search itself for garbage first
+                gc.freeze()
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
