@@ -68,7 +68,7 @@ def _definition(thing: Any) -> tuple[str, dict[str, Any]]:
             raise _UnwritableError
         visible = {k: v for k, v in thing.__globals__.items() if k not in local}
         return source, visible | dict(captured.nonlocals)
-    methods = [getattr(v, "fget", v) for v in vars(thing).values()]
+    methods = [v.fget if isinstance(v, property) else v for v in vars(thing).values()]
     functions = [method for method in methods if inspect.isfunction(method)]
     if "<" in thing.__qualname__:
         raise _UnwritableError
