@@ -4,6 +4,7 @@ A plan's duals are in its own objective. That holds tie-breaks, counts losses on
 expects the base to be commanded. So they are corrected by how the plan *moves* with each limit.
 """
 
+import math
 import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -46,7 +47,6 @@ FIGURES = ("saving", "lower_kw", "base_kw", "upper_kw")
 """What a relief changes: the cost of energy and devices, and the offer, which earns the rest."""
 PRICE_DECIMALS = 4
 CORRECTED_PU = 1e-4  # a correction that moves a limit by less has taken nothing worth counting
-NEGLIGIBLE_SHARE = 1e-4  # of the step's largest slope
 ROUGH_RELIEFS = 10  # a vertex has a dual, which a smaller correction leaves about right
 NO_POWER_FLOW = "the power flow has no solution"
 _UNSURE = {status.NETWORK_RELAXED, status.NARROWED}
@@ -190,7 +190,11 @@ class _Margin:
     def of_limits(self, priced: list[PricedLimit], rows: ReliefRows) -> Floats:
         """Fills `rows`, and returns the limits' part of each port's price."""
         decided, port_prices = self._decided, np.zeros(len(self._decided.dispatch.kva))
-        found, weights, planned = decided.costed, np.append(1, self._pay), self._planned(priced)
+        found, weights, planned = (
+            decided.costed,
+            np.append(1, self._pay),
+            self._planned(priced, rows),
+        )
         corrected = list(self._corrected())
         in_ac = {(one.point.mix, one.number): one.gradient for one in corrected}
         rows.is_rough = self._is_unsettled(planned) or any(
@@ -200,10 +204,6 @@ class _Margin:
         self._add_foreseen(priced, planned, rows)
         for point, slopes in planned.items():
             at = found.models[point]
-            if point.step != decided.offset:
-                for number, per_pu in slopes.items():
-                    rows.add(number, at.limits, per_pu)
-                continue
             assert found.solution.duals
             imposed, kva = found.solution.duals.rows.get(point), point.injection(found.solution.kva)
             gradients = outward_gradients(imposed, kva) if imposed else {}
@@ -248,11 +248,13 @@ class _Margin:
         check = decided.promise.checks[CheckPoint.on(self._base, count, decided.promised_step)]
         return bool(check.limits.excess_pu(check.reading)[numbers].min() < -2 * RELIEF_PU)
 
-    def _planned(self, priced: list[PricedLimit]) -> dict[CheckPoint, dict[int, Floats]]:
-        """The slopes of `FIGURES` in each limit that has a price in the plan.
+    def _planned(
+        self, priced: list[PricedLimit], rows: ReliefRows
+    ) -> dict[CheckPoint, dict[int, Floats]]:
+        """The slopes of `FIGURES` in each of this step's limits that has a price in the plan.
 
-        A limit of a later step counts only by how it moves this step. The rest of its dual is
-        counted when that step comes.
+        A limit of a later step goes into `rows`, only by how it moves this step. The rest of its
+        dual is counted when that step comes.
         """
         decided, duals = self._decided, self._decided.costed.solution.duals
         fleet, is_plain = self._known.fleet, not self._is_paid and not self._is_off_base
@@ -271,9 +273,9 @@ class _Margin:
         with_base = np.arange(len(decided.shares)) == self._base
         with_base |= bool(decided.problem.terms(OrderedWhileHeld))
         slopes = np.zeros((len(priced), len(FIGURES)))
-        for row, (point, *_, per_pu, _) in zip(slopes, priced, strict=True):
-            if point.step == decided.offset and with_base[point.trajectory]:
-                row[0] = decided.shares[self._base] * per_pu
+        for row, limit in enumerate(priced):
+            if limit.point.step == decided.offset and with_base[limit.point.trajectory]:
+                slopes[row, 0] = decided.shares[self._base] * limit.per_pu
         if is_replanned:  # the optimum's objective is the money itself
             at_step = [*self._gradients(self._saving_as_planned(with_base))] if priced else []
             gradients = np.zeros((len(at_step) + bool(later and is_plain), *duals.p.shape), complex)
@@ -282,14 +284,13 @@ class _Margin:
                 gradient[:, decided.offset] = own
             moves = duals.slopes_per_pu(gradients, [*priced, *later])
             slopes[:, : len(at_step)] += moves[: len(at_step), : len(priced)].T
-            for limit, kw in zip(later, np.nan_to_num(moves[-1, len(priced) :]), strict=True):
+            for limit, kw in zip(later, moves[-1, len(priced) :].tolist(), strict=True):
                 step = self._step + limit.point.step - decided.offset
-                self._foresight.note(step, limit, float(kw) * is_plain)
-        # Most limits of later steps hardly move this one.
-        sizes = np.abs(slopes[:, 0]) + np.abs(slopes[:, 1:]).sum(axis=1) * np.abs(self._pay).max()
-        counts = sizes > NEGLIGIBLE_SHARE * sizes.max(initial=0)
-        counts |= np.array([limit.point.step == decided.offset for limit in priced], bool)
-        return by_point(compress(priced, counts), slopes[counts])
+                self._foresight.note(step, limit, kw if is_plain and math.isfinite(kw) else 0.0)
+        is_own = np.array([limit.point.step == decided.offset for limit in priced], bool)
+        if not is_own.all():
+            rows.add_later(list(compress(priced, ~is_own)), decided.costed.models, slopes[~is_own])
+        return by_point(compress(priced, is_own), slopes[is_own])
 
     def _gradients(self, device_saving: Complexes) -> Complexes:
         """Of `FIGURES`, on this step's trajectories, but not of an offer that earns nothing."""
@@ -372,12 +373,7 @@ class _Margin:
         if not corrected:
             return
         key_of, count = self._reliefs.key_of, len(self._decided.shares)
-        priced = {
-            (point.trajectory, key_of(number))
-            for point, slopes in planned.items()
-            if point.step == self._decided.offset
-            for number in slopes
-        }
+        priced = {(at.trajectory, key_of(n)) for at, slopes in planned.items() for n in slopes}
         moved_kw = np.zeros((len(corrected), count))
         for row, one in zip(moved_kw, corrected, strict=True):
             row += np.array(one.point.mix) * one.excess_pu / np.abs(one.gradient).max()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, compress
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -46,22 +46,20 @@ class Duals:
         lines = [(point, at.line_numbers, at.line_gradient) for point, at in self.rows.items()]
         cones = [(point, at.cone_numbers, at.cone_gradient) for point, at in self.rows.items()]
         for kind, stride in ((lines, 1), (cones, 3)):
-            imposed = [
-                (point, n, k, gradient)
-                for point, numbers, gradient in kind
-                for k, n in enumerate(numbers.tolist())
-            ]
-            if not imposed:
+            stops = np.cumsum([0, *(len(numbers) for _, numbers, _ in kind)])
+            if not stops[-1]:
                 continue
-            rows = next(starts) + stride * np.arange(len(imposed))
-            is_priced = self.marginals.duals[rows] > least_per_kw
-            if not (imposed := list(compress(imposed, is_priced))):
+            rows = next(starts) + stride * np.arange(stops[-1])
+            if not len(places := np.flatnonzero(self.marginals.duals[rows] > least_per_kw)):
                 continue
-            gradients = np.array([gradient[k].ravel() for *_, k, gradient in imposed])
-            strongest, rows = np.abs(gradients).max(axis=1), rows[is_priced]
+            owners = stops.searchsorted(places, "right") - 1
+            pairs = list(zip(owners.tolist(), (places - stops[owners]).tolist(), strict=True))
+            gradients = np.array([kind[owner][2][k].ravel() for owner, k in pairs])
+            strongest, rows = np.abs(gradients).max(axis=1), rows[places]
             scale = 1 / np.maximum(strongest, self.least_pu_per_kw)
             per_pu = scale * self.marginals.duals[rows]
-            points, numbers, *_ = zip(*imposed, strict=True)
+            points = (kind[owner][0] for owner, _ in pairs)
+            numbers = (int(kind[owner][1][k]) for owner, k in pairs)
             figures = (part.tolist() for part in (rows, scale, per_pu, per_pu * strongest))
             found += map(PricedLimit, points, numbers, *figures)
         return [limit for limit in found if limit.per_kw > least_per_kw]

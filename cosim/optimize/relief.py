@@ -1,7 +1,7 @@
 """The relief of an asset or a voltage limit: how large it is, and what must be relieved with it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ LEAST_DUAL = 1e-3  # of a typical price; a limit with room is left about a tenth
 # Shares of the penalty. The cheapest thing that gives way without a status costs half of it.
 PENALIZED_DUAL, PENALIZED_DUAL_IF_RELAXED = 0.45, 0.1
 NEAR_PU, NEAR_PHASOR_PU = 0.003, 0.01  # 1% of a large asset can be a tenth of a small one
-PROBES, PROBE_KW = 12, 1e-4
+PROBES, PROBE_KW = 10, 1e-4
 SAME_DIRECTION = 0.05  # an asset's own gradients that differ by less count as one
 OFF_LINE = 0.15  # the share of a gradient that may point elsewhere, for elements in series
 HINDERING_SHARE = 0.95  # a neighbour that lets more of a relief through is not named
@@ -187,6 +187,7 @@ class ReliefRows:
         self._others: defaultdict[LimitName, set[LimitName]] = defaultdict(set)
         self._widened: set[LimitName] = set()
         self._probed: Reading | None = None
+        self._usable: dict[Hashable, dict[LimitName, Usable]] = {}
         self._revisions: defaultdict[LimitName, float] = defaultdict(float)
         self.is_rough = False
         """Whether the step, in AC, lies far from the solve that has the duals."""
@@ -198,6 +199,19 @@ class ReliefRows:
         if is_widened:
             self._widened.add(asset)
 
+    def add_later(
+        self, priced: Sequence[PricedLimit], models: Mapping[CheckPoint, PointModel], slopes: Floats
+    ) -> None:
+        """The limits of later steps, with a row of this step's slopes for each."""
+        reliefs, places = self._reliefs, dict[LimitName, int]()
+        assets = [places.setdefault(reliefs.asset(one.number), len(places)) for one in priced]
+        reliefs_pu = np.zeros((len(places), len(priced)))
+        reliefs_pu[assets, range(len(priced))] = [
+            reliefs.of_stated(models[one.point].limits, one.number)[0] for one in priced
+        ]
+        for asset, total in zip(places, reliefs_pu @ slopes, strict=True):
+            self._sums[asset] += total
+
     def add_at(self, at: PointModel, reading: Reading, per_pu: Mapping[int, Floats]) -> None:
         """All the limits that have a price at one point, as far as their neighbours allow."""
 
@@ -205,7 +219,12 @@ class ReliefRows:
             self._probed = self._probed or self._reliefs.probed(at.model)
             return self._probed
 
-        usable = self._reliefs.usable(at.limits, reading, probed, per_pu)
+        # Elements in series have the same room wherever the same limits bind in one direction.
+        phasors = (n - at.limits.phasors.start for n in per_pu)
+        ways = (0 <= k < len(reading.phasors) and reading.phasors[k].real > 0 for k in phasors)
+        if (key := frozenset(zip(per_pu, ways, strict=True))) not in self._usable:
+            self._usable[key] = self._reliefs.usable(at.limits, reading, probed, per_pu)
+        usable = self._usable[key]
         for number, slopes in per_pu.items():
             share, others = usable[asset := self._reliefs.asset(number)]
             self.add(number, at.limits, share * slopes)
