@@ -173,6 +173,7 @@ class Controller:
 
     def _offer(self, prices: Prices, agreed_kva: Complexes | None) -> Offer:
         known, settings = self._known, self._known.settings
+        self.commitment = self._order = None  # so that two plans never share the memory
         if agreed_kva is not None:
             prices = prices.during(0, len(agreed_kva))
             agreed_kva = agreed_kva[: len(prices.energy)]
