@@ -40,7 +40,7 @@ SAME_LOADING, SAME_SLOPE = 1e-4, 0.1  # of a rating, and of the steepest port's 
 COMMON_SHARE, AROUND_STEPS = 0.25, 12
 AGREED_PULL = 2e3  # times the reserve price, which then moves the base by 0.03% of a rating
 HEADROOM_ROUNDS, PROXIMAL_WEIGHT = 3, 0.05
-UNSEEN_PU = 5e-4  # less room than this is not worth another solve
+UNSEEN_PU = 5e-5  # with more room than this left, the ports' prices are off by percents
 NEAR_CAP_PU = 0.01  # of the feeder's load: mending another limit changes the losses by less
 
 
@@ -219,11 +219,12 @@ def _base_has_unseen_room(problem: Problem, last: Checked) -> bool:
     """Whether a limit that held the base back on the tangent has room in AC."""
     assert last.found
     base, met = problem.trajectories.index(BASE), limits_met(last.found, range(len(last.flags)))
-    return any(
-        check.limits.excess_pu(check.reading)[list(met[point])].min() < -UNSEEN_PU
-        for point, check in last.checks.items()
-        if point.trajectory == base and met.get(point)
-    )
+    for point, check in last.checks.items():
+        if point.trajectory == base and (numbers := list(met.get(point, ()))):
+            planned_pu = last.found.models[point].limits.excess_pu(last.found.readings[point])
+            if (planned_pu - check.limits.excess_pu(check.reading))[numbers].max() > UNSEEN_PU:
+                return True
+    return False
 
 
 def _tight(

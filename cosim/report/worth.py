@@ -96,7 +96,8 @@ def worth_findings(results: StoredRun) -> Iterator[Finding]:
         yield Finding("note", text, is_caveat=True)
     if _is_telling(results) and (doubts := list(_doubts(results))):
         text = f"The worth of limits is only an estimate here, because {listed(doubts)}."
-        yield Finding("note", f"{text} Confirm it by a run with the relief.", is_caveat=True)
+        text += " So are the ports' prices."
+        yield Finding("note", f"{text} Confirm a worth by a run with the relief.", is_caveat=True)
 
 
 def worth_items(worth: pd.DataFrame, heading: str, caption: str) -> list[PageTable]:
