@@ -7,6 +7,9 @@ further cost and has no dual. Yet relief there would have freed the room for the
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from cosim.arrays import Floats
 from cosim.optimize.duals import PricedLimit
 
 REVISED_RATIO = 0.7  # of a dual to the foreseen one; a new tangent alone changes it by less
@@ -42,16 +45,26 @@ class Foresight:
     def memory(self, rows: list[list[float]]) -> None:
         self._foreseen = {(int(row[0]), int(row[1])): _Foreseen(*row[2:]) for row in rows}
 
-    def note(self, step: int, limit: PricedLimit, stored_kw_per_pu: float) -> None:
-        """A limit of the later `step`, whose relief moves storage by so much in the present one."""
-        share = min(abs(stored_kw_per_pu) * limit.per_kw / limit.per_pu, 1.0)
-        before = self._foreseen.get((step, limit.number), _Foreseen(0, 0, 0, 0))
-        self._foreseen[step, limit.number] = _Foreseen(
-            limit.per_pu,
-            limit.per_kw,
-            share + (1 - share) * before.share,
-            share * limit.per_pu + (1 - share) * before.paid_per_pu,
-        )
+    def note(
+        self, first_step: int, limits: Sequence[PricedLimit], stored_kw_per_pu: Floats, later: int
+    ) -> None:
+        """A plan's limits, with how each one's relief moves storage in the present step.
+
+        Those from `later` on are of later steps. What the others move back does not count.
+        """
+        taken = stored_kw_per_pu * [limit.per_kw / limit.per_pu for limit in limits]
+        of_later = taken[later:].sum()
+        net = min(max(taken.sum() / of_later, 0), 1) if of_later else 0
+        shares = (net * np.abs(taken[later:])).clip(0, 1).tolist()
+        for limit, share in zip(limits[later:], shares, strict=True):
+            key = first_step + limit.point.step, limit.number
+            before = self._foreseen.get(key, _Foreseen(0, 0, 0, 0))
+            self._foreseen[key] = _Foreseen(
+                limit.per_pu,
+                limit.per_kw,
+                share + (1 - share) * before.share,
+                share * limit.per_pu + (1 - share) * before.paid_per_pu,
+            )
 
     def revisions(self, step: int, priced: Sequence[PricedLimit]) -> dict[int, Revision]:
         """By number, in the `step` that has come, whose own limits are `priced`."""

@@ -4,7 +4,6 @@ A plan's duals are in its own objective. That holds tie-breaks, counts losses on
 expects the base to be commanded. So they are corrected by how the plan *moves* with each limit.
 """
 
-import math
 import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -284,9 +283,10 @@ class _Margin:
                 gradient[:, decided.offset] = own
             moves = duals.slopes_per_pu(gradients, [*priced, *later])
             slopes[:, : len(at_step)] += moves[: len(at_step), : len(priced)].T
-            for limit, kw in zip(later, moves[-1, len(priced) :].tolist(), strict=True):
-                step = self._step + limit.point.step - decided.offset
-                self._foresight.note(step, limit, kw if is_plain and math.isfinite(kw) else 0.0)
+            if later:
+                stored_kw = np.nan_to_num(moves[-1]) * is_plain
+                first_step = self._step - decided.offset
+                self._foresight.note(first_step, [*priced, *later], stored_kw, len(priced))
         is_own = np.array([limit.point.step == decided.offset for limit in priced], bool)
         if not is_own.all():
             rows.add_later(list(compress(priced, ~is_own)), decided.costed.models, slopes[~is_own])
