@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.control.account import account, course_account
+from cosim.control.decided import Decided
 from cosim.control.disaggregation import Disaggregator, Dispatch, Order
 from cosim.control.economic import Course, economic_course, follow
 from cosim.control.knowledge import Knowledge
@@ -16,7 +17,7 @@ from cosim.control.offering import Commitment, make_offer
 from cosim.control.optimum import optimal_course, whole_run_answers
 from cosim.control.planning import Planner, with_agreed_base
 from cosim.control.scheduling import Answers, answers_for
-from cosim.control.worth import Decided, Valuer
+from cosim.control.worth import Valuer
 from cosim.errors import InputError
 from cosim.messages import (
     Agreement,

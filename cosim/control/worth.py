@@ -6,7 +6,6 @@ expects the base to be commanded. So they are corrected by how the plan *moves* 
 
 import statistics
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -15,8 +14,7 @@ import numpy as np
 
 from cosim import status
 from cosim.arrays import Complexes, Flags, Floats
-from cosim.control.disaggregation import Dispatch, Order
-from cosim.control.economic import Course
+from cosim.control.decided import Decided
 from cosim.control.foresight import Foresight
 from cosim.control.knowledge import Knowledge
 from cosim.grid.linear import LinearModel, OperatingPoint, along
@@ -24,8 +22,7 @@ from cosim.grid.opendss.engine import PowerFlowError
 from cosim.optimize.duals import PricedLimit, outward_gradients
 from cosim.optimize.grid_model import VERIFIED_PU
 from cosim.optimize.network_rows import CheckPoint, limit_rows
-from cosim.optimize.problem import BASE, Problem
-from cosim.optimize.promise import Promise
+from cosim.optimize.problem import BASE
 from cosim.optimize.relief import (
     AGREED,
     GAVE_WAY,
@@ -36,11 +33,9 @@ from cosim.optimize.relief import (
     priced_limits,
     why_no_duals,
 )
-from cosim.optimize.row_generation import LinearOptimum
 from cosim.problems.import_terms import EnergyCost
 from cosim.problems.lasting_reserves import OrderedWhileHeld
 from cosim.problems.network_losses import LossSlopes
-from cosim.scenario.schema.operator import OperatorSection
 
 FIGURES = ("saving", "lower_kw", "base_kw", "upper_kw")
 """What a relief changes: the cost of energy and devices, and the offer, which earns the rest."""
@@ -49,48 +44,6 @@ CORRECTED_PU = 1e-4  # a correction that moves a limit by less has taken nothing
 ROUGH_RELIEFS = 10  # a vertex has a dual, which a smaller correction leaves about right
 NO_POWER_FLOW = "the power flow has no solution"
 _UNSURE = {status.NETWORK_RELAXED, status.NARROWED}
-_BETWEEN_BOUNDS = ("lower", "upper", "uniform", "corners")
-
-
-@dataclass(frozen=True, eq=False)
-class Decided:
-    """A step, from its plan to its dispatch."""
-
-    problem: Problem
-    costed: LinearOptimum
-    offset: int
-    """The step's place in the plan."""
-    promise: Promise
-    promised_step: int
-    """And in the promise."""
-    shares: Floats
-    """How the command follows each trajectory."""
-    dispatch: Dispatch
-    is_agreed: bool = False
-
-    @classmethod
-    def of_order(cls, order: Order, dispatch: Dispatch, operator: OperatorSection) -> "Decided":
-        (problem, optimum, _), offset = order.made.plan, order.offset
-        made, shares = order.made, _command_shares(order, operator)
-        # A bound that lies on the base moves with it, and of the base the plan knows more.
-        on_base = (
-            np.abs(made.promise.import_kw - made.promise.import_kw[1])[:, offset] <= order.aim_kw
-        )
-        shares = shares * ~on_base + np.eye(3)[1] * shares[on_base].sum()
-        return cls(
-            problem, optimum, offset, made.promise, offset, shares, dispatch, made.base_is_agreed
-        )
-
-    @classmethod
-    def of_course(cls, course: Course, dispatch: Dispatch, step: int) -> "Decided":
-        assert dispatch.promise
-        problem, costed = course.plan.problem, course.costed or course.plan.optimum
-        offset = step - course.first_step
-        return cls(problem, costed, offset, dispatch.promise, 0, np.ones(1), dispatch)
-
-    @property
-    def binding(self) -> list[int]:
-        return [number for _, step, number in self.promise.binding if step == self.promised_step]
 
 
 class Valuer:
@@ -263,7 +216,7 @@ class _Margin:
             limit
             for limit in priced
             if limit.point.step > decided.offset and limit.point.trajectory == self._base
-        ] * bool(is_replanned and fleet.has_state.any())
+        ] * bool(is_replanned and fleet.has_memory.any())
         if is_plain:
             priced = [limit for limit in priced if limit.point.step == decided.offset]
         if not (priced or later) or not duals:
@@ -278,7 +231,7 @@ class _Margin:
         if is_replanned:  # the optimum's objective is the money itself
             at_step = [*self._gradients(self._saving_as_planned(with_base))] if priced else []
             gradients = np.zeros((len(at_step) + bool(later and is_plain), *duals.p.shape), complex)
-            gradients[len(at_step) :, self._base, decided.offset] = fleet.has_state
+            gradients[len(at_step) :, self._base, decided.offset] = fleet.has_memory
             for gradient, own in zip(gradients, at_step, strict=False):
                 gradient[:, decided.offset] = own
             moves = duals.slopes_per_pu(gradients, [*priced, *later])
@@ -388,32 +341,3 @@ class _Margin:
         for row, one in zip(shares, corrected, strict=True):
             if row.any():
                 yield one, lost @ row / one.excess_pu
-
-
-def _command_shares(order: Order, operator: OperatorSection) -> Floats:
-    """How the command would follow the lower bound, the base and the upper bound.
-
-    A policy that is not built in is taken to keep its place between the base and a bound.
-    """
-    offer, command_kw = order.made.offer, order.command[0, 0]
-    lower, base, upper = (
-        kw[order.offset] for kw in (offer.lower_kw, offer.base_kw, offer.upper_kw)
-    )
-    if operator.policy in ("base", "lower", "upper"):
-        return np.array([operator.policy == name for name in ("lower", "base", "upper")], float)
-    if upper - lower <= order.aim_kw:
-        return np.array([0.0, 1.0, 0.0])
-    is_centred = operator.policy == "signal" and operator.signal_centre == "middle"
-    if operator.policy in _BETWEEN_BOUNDS or is_centred:
-        place = float(np.clip((command_kw - lower) / (upper - lower), 0, 1))
-        return np.array([1 - place, 0.0, place])
-    if operator.policy == "gaussian" and lower < command_kw < upper:
-        draw = (command_kw - base) / (upper - lower)
-        return np.array([-draw, 1.0, draw])
-    if abs(command_kw - base) <= order.aim_kw and operator.policy != "gaussian":
-        return np.array([0.0, 1.0, 0.0])
-    if command_kw <= lower or command_kw >= upper:
-        return np.array([command_kw <= lower, 0.0, command_kw >= upper], float)
-    end = lower if command_kw < base else upper
-    way = (command_kw - base) / (end - base)
-    return np.array([way * (end == lower), 1 - way, way * (end == upper)])

@@ -59,8 +59,8 @@ class FleetModel:
         self.slices, self._forecast, self._devices = fleet.port_slices, forecast, fleet.by_kind
         self.kinds = {name: fleet.as_modelled(name) for name in fleet.by_kind}
         self._states = {name: kind.initial_state() for name, kind in self.kinds.items()}
-        self.has_state: Flags = np.concatenate(
-            [np.full(len(kind.port_kva), bool(self._states[k])) for k, kind in self.kinds.items()]
+        self.has_memory: Flags = np.concatenate(
+            [np.full(len(kind.port_kva), kind.has_memory) for kind in self.kinds.values()]
         )
         """For each port."""
         self._measured_pv: float | None = None
