@@ -36,6 +36,8 @@ for step in range(task["steps"]):
         if task["end"] == "hang":
             time.sleep(60)
         if task["end"] == "crash":
+            # A crash loses what is not sent yet. A later grant shows that the step has begun.
+            federate.request_time(begins_s + 1)
             os._exit(1)
         raise SystemExit
     publish_for(step + 1)  # at the very start of a step, which is too late for that step

@@ -2,6 +2,8 @@
 
 import cmath
 import json
+import os
+import random
 import shutil
 import socket
 import subprocess
@@ -37,15 +39,20 @@ OUTPUTS = {"power": "import_va", "lower": "lower_kw", "upper": "upper_kw"}
 
 
 def free_ports():
-    """The first of enough free ports in a row for a broker and its federates."""
-    while True:
-        with ExitStack() as stack, suppress(OSError, OverflowError):
-            sockets = [stack.enter_context(socket.socket()) for _ in range(PORTS)]
-            sockets[0].bind((LOOPBACK, 0))
-            first = sockets[0].getsockname()[1]
-            for offset in range(1, PORTS):
-                sockets[offset].bind((LOOPBACK, first + offset))
+    """The first of enough free ports in a row for a broker and its federates.
+
+    They lie below those that the system hands out, which any connection could take before HELICS
+    binds them. Tests that run side by side draw from different blocks.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    blocks = range(24_000, 32_000, PORTS)[worker::workers]
+    for first in random.SystemRandom().sample(blocks, len(blocks)):
+        with ExitStack() as stack, suppress(OSError):
+            for port in range(first, first + PORTS):
+                stack.enter_context(socket.socket()).bind((LOOPBACK, port))
             return first
+    pytest.fail("no block of ports is free")
 
 
 def options(name, port):

@@ -12,6 +12,7 @@ import pandas as pd
 import psutil
 import pytest
 from cases import run_quietly
+from distributed import Client
 
 import cosim
 from cosim.cli import main
@@ -20,13 +21,17 @@ ROOT = Path(__file__).parents[3]
 ON_LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
 
 
+def wait_for(found):
+    deadline = time.monotonic() + 600
+    while not (value := found()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return value
+
+
 def content_of(path):
     """Waits for a file that another process writes."""
-    deadline = time.monotonic() + 600
-    while not (path.exists() and path.read_text()):
-        assert time.monotonic() < deadline, f"no {path}"
-        time.sleep(0.05)
-    return path.read_text()
+    return wait_for(lambda: path.exists() and path.read_text())
 
 
 @pytest.mark.slow
@@ -145,6 +150,13 @@ def test_a_worker_that_has_paused_for_memory_is_not_waited_for(tmp_path, python,
     python(*dask, "scheduler", *ON_LOOPBACK, "--port", 0, "--scheduler-file", address_file)
     address = json.loads(content_of(address_file))["address"]
     python(*dask, "worker", address, *ON_LOOPBACK, "--no-nanny", "--memory-limit", "10MB")
+    # A worker pauses a moment after it has joined, and would finish a case that it had begun.
+    with Client(address, set_as_default=False) as client:
+        wait_for(
+            lambda: any(
+                w["status"] == "paused" for w in client.scheduler_info()["workers"].values()
+            )
+        )
     monkeypatch.setattr("cosim.studies.sweep.cluster.PAUSE_WAIT_S", 1.0)
     with pytest.raises(cosim.RunError, match=r"paused for lack of memory.*--memory-limit"):
         cosim.sweep("tiny", seeds=1, scheduler=address, progress=False)
