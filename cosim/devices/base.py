@@ -38,11 +38,11 @@ class DeviceSpec(Section):
     phases: Literal[1, 2, 3] | None = None
     """Needed only for an open delta: 2, on three nodes."""
     balanced: bool = False
-    """The same power on each of its phases. Otherwise each is set on its own, as in the paper."""
+    """The same power on each phase. Otherwise each is set on its own."""
     count: int | None = Field(None, ge=0, le=MAX_DEVICES)
     """This many devices: at `bus`, or without one on the terminals of loads drawn by the seed."""
     facility: str | None = Field(None, min_length=1, max_length=200)
-    """Who owns it, for a distributed solver. Default: each device is a facility of its own."""
+    """Its owner, for a distributed solver. Default: an owner of its own."""
     response_s: float = Field(0.0, ge=0, le=MAX_RESPONSE_S)
     """With ticks: the time constant with which it follows a set-point."""
     delay_s: float = Field(0.0, ge=0, le=MAX_RESPONSE_S)

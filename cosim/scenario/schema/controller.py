@@ -16,19 +16,16 @@ OPTIMIZING, BASELINES = ("ac", "linear", "optimum"), ("passive", "volt_var")
 
 class ControllerSection(Section):
     method: Code = "ac"
-    """`ac` checks every promise against the nonlinear power flow, and `linear` is the paper's.
-    `optimum` is one plan over the whole run, with the true series and devices. `passive` and
-    `volt_var` are baselines. Or give your own, as `rule.py:name`."""
+    """`ac`, `linear`, `optimum`, `passive`, `volt_var`, or your own, as `rule.py:name`."""
     offers: bool = True
     """False is the plain economic MPC: one trajectory, no interval and no command."""
     low_power_kvar: Literal["reduced", "full"] = "reduced"
-    """With `volt_var`: whether PV gives less kvar under 20% of `kw` and none under 5%, as
-    IEEE 1547 allows, or its full kvar even at night."""
+    """With `volt_var`: whether PV gives less kvar at low power, or all of it even at night."""
     network: bool = True
     """False plans without the feeder's limits. The results still judge by them."""
     linear_model: Code = "fixed_point"
-    """The model on which `linear` plans: the paper's, `no_load`, `jacobian`, `lindistflow`, or a
-    function of your own, as `model.py:name`."""
+    """The model on which `linear` plans: the paper's, `no_load`, `jacobian`, `lindistflow`, or your
+    own, as `model.py:name`."""
     extend: Code | None = None
     """A function that adds your constraints and costs to every plan, as `hook.py:name`."""
     series: dict[str, Series] = Field(default_factory=dict)
@@ -45,21 +42,19 @@ class ControllerSection(Section):
     horizon_steps: int = Field(12, ge=1, le=MAX_HORIZON_STEPS)
     """How far each plan looks: the paper's Tp."""
     horizon_hours: float | None = Field(None, gt=0)
-    """The same in hours, rounded up to whole steps. It takes the place of `horizon_steps`."""
+    """Or the same in hours, rounded up to whole steps. It overrides `horizon_steps`."""
     end_energy: Literal["valued", "free"] = "free"
-    """Whether the energy that devices hold at the horizon's end has a price, or none."""
+    """Whether the energy left at the horizon's end has a price."""
     end_energy_price: Series | None = None
-    """That price, per MWh, read at the horizon's last step. Default: the median energy price
-    within the horizon."""
+    """That price, read at the horizon's last step. Default: the horizon's median energy price."""
     commit_steps: int = Field(1, ge=1)
     """How many steps each plan promises: the paper's Td."""
     confidence: float = Field(0.95, ge=0.5, lt=1)
     """How often each bound must be deliverable when forecasts have errors; 0.5 keeps no margin."""
     solver: Literal["clarabel", "gurobi"] = "clarabel"
-    """Gurobi needs the `gurobi` extra, and a licence for all but small cases."""
+    """Gurobi needs an extra and [a licence](studies.md#gurobi)."""
     structured: bool = True
-    """With Clarabel and central coordination, large problems go first to a built-in solver that
-    exploits their structure."""
+    """With Clarabel and central coordination, large problems go first to the built-in solver."""
     coordination: Literal["central", "pcpm", "admm"] = "central"
     """One problem, or one for each facility, which then keeps its data to itself."""
     max_iterations: int | None = Field(None, ge=1, le=100_000)
@@ -67,9 +62,9 @@ class ControllerSection(Section):
     tolerance: float = Field(1e-3, ge=1e-6, le=0.1)
     """A distributed solver stops when its relative primal and dual residuals are below this."""
     facility_processes: int = Field(0, ge=0, le=256)
-    """Spread the facilities of a closed loop over this many processes. 0 keeps them in its own."""
+    """Spread a run's facilities over this many further processes."""
     max_rounds: int = Field(8, ge=0, le=100)
-    """The most refinements against the AC power flow before the interval is narrowed instead."""
+    """The most corrections in AC before the interval is narrowed."""
     tracking_penalty: float | None = Field(None, gt=0)
     """The paper's rho, per MW² and hour off the command. Default: the command is binding."""
     reactive_tie_break: float = Field(0.1, ge=0, le=10)

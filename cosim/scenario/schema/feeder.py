@@ -11,13 +11,13 @@ from cosim.section import Section, as_list, key_error
 
 class FeederSection(Section):
     master: str = Field(min_length=1)
-    """The OpenDSS master file, or the name of a published feeder such as `ieee123`."""
+    """The OpenDSS master file, or a published feeder such as `ieee123`."""
     load: Series = 1.0
     """Multiplies the model's own LoadMult."""
     load_shapes: Literal["none", "daily", "yearly"] = "none"
-    """Let loads, generators, PV and the source also follow their own shapes in the model."""
+    """Which of the model's own shapes its elements follow."""
     adopt: list[Literal["pv", "storage"]] = Field(default_factory=list)
-    """Control the model's own PVSystem and Storage elements. Default: they are background."""
+    """Control the model's own PVSystem and Storage elements."""
     source_pu: Series | None = None
     """The source's voltage. Further sources move in proportion. Default: the model's."""
     v_min_pu: float = Field(0.95, ge=0, lt=2)
@@ -31,20 +31,20 @@ class FeederSection(Section):
     transformer_limits: bool = False
     """Keep the current of each transformer winding within its normal rating."""
     line_amps: dict[str, PositiveFloat] = Field(default_factory=dict)
-    """Another NormAmps for some lines, by name, as `{ l12 = 600 }`. Their impedances stay."""
+    """Another NormAmps by line, as `{ l12 = 600 }`."""
     transformer_kva: dict[str, PositiveFloat] = Field(default_factory=dict)
-    """Another normal rating (NormHkVA) for some transformers, by name. Their impedances stay."""
+    """Another normal rating (NormHkVA) by transformer."""
     max_unbalance: float = Field(0.0, ge=0, le=0.2)
     """The most negative- over positive-sequence voltage at three-phase buses. 0 means none."""
     max_import_kw: Series | None = None
-    """The most that any command may import. It is never widened."""
+    """The most that any command may import."""
     max_export_kw: Series | None = None
-    """The most that any command may export. It is never widened."""
+    """The most that any command may export."""
     limits: Literal["no_worse", "strict"] = "no_worse"
     """`no_worse` widens a limit that is broken with every device at zero to its value there."""
     controls: Literal["between_steps", "frozen", "live", "off"] = "between_steps"
     """Regulators and capacitors act before each plan, once at the start, on the dispatch too, or
-    never. The default is `off` for a script that ends with ControlMode=Off."""
+    never. A script's ControlMode=Off makes `off` the default."""
 
     _adopt_as_list = field_validator("adopt", mode="before")(as_list)
 
@@ -63,7 +63,7 @@ class FeederSection(Section):
 
 class LoadsSection(Section):
     name: list[str] = Field(["*"], min_length=1)
-    """The loads, by name or by a pattern such as `"house_*"`; one, or a list."""
+    """The loads, by name or by a pattern such as `"house_*"`."""
     load_class: int | None = None
     """Of those, only the ones with this OpenDSS `class`."""
     factor: Series | None = None

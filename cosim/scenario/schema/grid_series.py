@@ -15,11 +15,10 @@ class UnitsSection(Section):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     name: list[str] = Field(min_length=1)
-    """A generator's name or a pattern such as `*_WIND_*`, or a list of them. In a series, `{name}`
-    stands for each generator's name."""
+    """Names, or patterns such as `*_WIND_*`. In a series, `{name}` stands for each name."""
     available_mw: Series | None = None
-    """The power that it could give, in place of its range. It is then in service, can be
-    curtailed to 0, has no ramp and holds no reserve."""
+    """The power that it could give, [in place of its
+    range](renewables.md#series-for-units-and-loads)."""
     forecast_mw: Series | None = None
     """What the operator expects of `available_mw` in later steps. Default: the truth."""
     on: Series | None = None
@@ -46,9 +45,9 @@ class DemandSection(Section):
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
     area: list[str] | None = Field(default=None, min_length=1)
-    """An area of the case, or a list of them. Its buses share the demand as they do in the case."""
+    """Areas of the case. Their buses share the demand as in the case."""
     bus: list[str] | None = Field(default=None, min_length=1)
-    """Or a bus, a pattern, or a list of them."""
+    """Or buses, by name or pattern."""
     mw: Series
     """The demand of each, at the case's power factor. `{name}` stands for the area or the bus."""
 

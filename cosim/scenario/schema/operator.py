@@ -75,9 +75,9 @@ class Line(_Named):
 
 class Event(_Named):
     generator: str | None = None
-    """The generator that trips or is derated. In a case: its name, or `gen3` for row 3."""
+    """The name of the generator that trips or is derated."""
     line: str | None = None
-    """Or the line. In a case: its name, its ends as `4-5` or `dc4-5`, or `branch7` for row 7."""
+    """Or that of the line."""
     start: datetime
     """When it begins. It holds in every step that it overlaps."""
     end: datetime | None = None
@@ -115,18 +115,16 @@ class OperatorSection(_Named):
     signal: Series | None = None
     """For `signal`: +1 commands the lower bound (regulation up), and -1 the upper."""
     signal_centre: Literal["base", "middle"] = "base"
-    """For `signal`: what 0 commands: the base, or the middle of the interval."""
+    """For `signal`: the point of the interval that 0 commands."""
     offers: Literal["interval", "schedules"] = "interval"
-    """For `dispatch`: exchange trial prices and schedules with the feeders, or judge by their
-    intervals alone."""
+    """For `dispatch`: go by the feeders' intervals alone, or exchange schedules with them."""
     max_rounds: int = Field(default=40, ge=2, le=10_000)
     """With `schedules`: the most trial prices in one step."""
     gap_tolerance: float = Field(default=1e-3, ge=1e-7, le=1)
     """With `schedules`: the exchange stops when further rounds could save at most this share of
     the value of the energy by which the feeders' schedules differ."""
     case: str | None = Field(default=None, min_length=1)
-    """A MATPOWER `.m` or `.mat` file, or a published case such as `case14_ieee` or `rts_gmlc`,
-    instead of `generators`, `lines` and `demand_mw`."""
+    """A MATPOWER `.m` or `.mat` file, or a published case such as `case14_ieee`."""
     demand: Series | None = None
     """With a case: multiplies its loads, both MW and Mvar. Default: 1."""
     power_flow: Literal["dc", "ac"] = "dc"
@@ -153,8 +151,8 @@ class OperatorSection(_Named):
     """The price of energy missing from devices at the end. Default: the median price
     of the passive system, or for `benefit` the median of `market.energy_price`."""
     commitment: Literal["fixed", "relaxed"] = "fixed"
-    """With `relaxed`, a unit without an `on` series may be on by any share, which scales its
-    range, its cost and its reserve."""
+    """With `relaxed`, a unit without an `on` series may be [partly
+    on](renewables.md#commitment)."""
     reserve_up_mw: Series | None = None
     """The reserve that generators and feeders must hold together, to give more or draw less."""
     reserve_down_mw: Series | None = None

@@ -33,8 +33,7 @@ class TimeSection(Section):
     steps: int = Field(27, ge=1, le=MAX_STEPS)
     """How many steps to run."""
     tick_seconds: float | None = Field(None, ge=0.1)
-    """Commands and power flows at this rate [within each step](regulation.md). It must divide the
-    step."""
+    """The length of a [tick](regulation.md), which must divide the step."""
 
     @property
     def ticks(self) -> int:
@@ -80,14 +79,14 @@ class MarketSection(Section):
     energy_price: Series
     """Per MWh imported."""
     reg_up_price: Series = 0.0
-    """Per MW and hour of `base - lower`. At 0, the plan gives up nothing to offer less import."""
+    """The pay for `base - lower`. At 0, the plan gives up nothing to offer less import."""
     reg_down_price: Series = 0.0
-    """Per MW and hour of `upper - base`. At 0, the plan gives up nothing to offer more import."""
+    """The same for `upper - base`, which is more import."""
     reserve_minutes: float | None = Field(default=None, gt=0, le=1440)
     """Each bound can be held this long. Default: through the horizon, as in the paper; if the
     operator requires reserve, through the committed steps."""
     reactive_price: Series | None = None
-    """With `controller.reactive`: per Mvar and hour of `upper_kvar - lower_kvar`."""
+    """With `controller.reactive`: the pay for `upper_kvar - lower_kvar`."""
     baseline: Literal["declared", "passive"] = "declared"
     """Reserve is paid from the feeder's own base, or from the import of its passive twin."""
 
@@ -96,9 +95,9 @@ class ForecastSection(Section):
     load_error: float = Field(default=0.0, ge=0, le=0.5)
     """The relative standard deviation of the load forecast, one step ahead."""
     pv_error: float = Field(default=0.0, ge=0, le=0.5)
-    """The relative standard deviation of the PV forecast, one step ahead."""
+    """The same for PV."""
     price_error: float = Field(default=0.0, ge=0, le=0.5)
-    """The relative standard deviation of the next step's energy price. The present one is known."""
+    """The same for the energy price."""
     correlation_h: float = Field(default=1.0, ge=0)
     """Errors this far apart in time are correlated by 1/e."""
     load: Series | None = None

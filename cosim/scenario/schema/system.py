@@ -22,7 +22,7 @@ class Member(Section):
     scenario: str | dict[str, Any]
     """A single-feeder scenario: a path from this file's folder, a bundled name, or its tables."""
     bus: str | None = None
-    """Where it connects, if the operator has lines or a case. With a case: the bus's number."""
+    """Where it connects, if the operator has lines or a case."""
     copies: int = Field(default=1, ge=1, le=MAX_COPIES)
     """It stands for this many equal feeders."""
     replaces_demand: bool = False
@@ -50,7 +50,7 @@ class SystemSettings(Section):
     seed: int = Field(default=0, ge=0)
     """With each feeder's name, decides its random commands and forecast errors."""
     processes: bool = False
-    """Run the feeders and their controllers side by side, in one process for each core."""
+    """Spread the feeders over one process for each core, with the same results."""
     time: TimeSection
     market: MarketSection
     operator: OperatorSection = OperatorSection()
