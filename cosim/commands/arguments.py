@@ -13,7 +13,9 @@ if TYPE_CHECKING:
 
 def add_scenario(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "scenario", metavar="SCENARIO", help="a TOML file, or a bundled one: tiny, paper, td"
+        "scenario",
+        metavar="SCENARIO",
+        help="a TOML file, or a bundled one: tiny, paper, td, td_ac, regulation",
     )
     parser.add_argument(
         "--set",

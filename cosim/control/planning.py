@@ -222,7 +222,7 @@ def _base_has_unseen_room(problem: Problem, last: Checked) -> bool:
     for point, check in last.checks.items():
         if point.trajectory == base and (numbers := list(met.get(point, ()))):
             planned_pu = last.found.models[point].limits.excess_pu(last.found.readings[point])
-            true_pu = check.limits.excess_pu(check.reading)
+            true_pu = check.by_limit_pu
             if (planned_pu[numbers] - true_pu[numbers]).max() > UNSEEN_PU:
                 return True
     return False

@@ -58,8 +58,8 @@ class Answers:
         self._known, self._remainder_kva, grids = known, remainder_kva, region.grids
         self._models = [PointModel(g.model, g.limits, LOOKAHEAD_TOLERANCE_PU) for g in grids]
         for step, kva in enumerate(remainder_kva[: min(exact_steps, len(grids))]):
-            model, _, limits, *_ = region.grid_model.evaluate(grids[step], kva)
-            self._models[step] = PointModel(model, limits, LOOKAHEAD_TOLERANCE_PU)
+            check = region.grid_model.evaluate(grids[step], kva)
+            self._models[step] = PointModel(check.model, check.limits, LOOKAHEAD_TOLERANCE_PU)
         self._losses = known.losses(grids, [one.model for one in self._models], remainder_kva)
         self._chosen: Chosen = {}
         self._kva: list[Complexes] = []

@@ -198,7 +198,7 @@ class _Margin:
         if not numbers or not decided.problem.terms(LossSlopes):
             return False
         check = decided.promise.checks[CheckPoint.on(self._base, count, decided.promised_step)]
-        return bool(check.limits.excess_pu(check.reading)[numbers].min() < -2 * RELIEF_PU)
+        return bool(check.by_limit_pu[numbers].min() < -2 * RELIEF_PU)
 
     def _planned(
         self, priced: list[PricedLimit], rows: ReliefRows
@@ -309,7 +309,7 @@ class _Margin:
             numbers, check = promise.chosen.get(point), promise.checks.get(point)
             if point.step != self._decided.promised_step or not numbers or not check:
                 continue
-            excess_pu = check.limits.excess_pu(check.reading)
+            excess_pu = check.by_limit_pu
             if met := [number for number in numbers if excess_pu[number] > -2 * VERIFIED_PU]:
                 gradients = outward_gradients(
                     limit_rows(at.model, at.limits, met), check.model.point.kva

@@ -78,7 +78,7 @@ class Dispatcher(Region):
         self._slopes, self._on_slopes_too = [c.model for c in resting.checks], for_mixing
         for step, check in enumerate(resting.checks):
             if not check.holds:
-                excess_pu = check.limits.excess_pu(check.reading)
+                excess_pu = check.by_limit_pu
                 self.grids[step] = grids[step].giving_way(np.maximum(excess_pu + ALLOWANCE_PU, 0))
                 resting.checked.flags[step].add(status.NETWORK_RELAXED)
         checked = replace(resting.checked, checks=self.check(resting.checked.kva, {}))
@@ -166,7 +166,7 @@ def nearest_feasible(
     found = solve_on_network(coordinator, problem, points, {})
     kva = found.solution.kva[0]
     predicted = [
-        check._replace(reading=found.readings[s], solved=True) for s, check in checks.items()
+        replace(check, reading=found.readings[s], solved=True) for s, check in checks.items()
     ]
     import_kw = [import_of(check, row, phase) for check, row in zip(predicted, kva, strict=True)]
     return kva, np.array(import_kw), np.array([check.excess_pu for check in predicted])

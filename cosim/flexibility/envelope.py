@@ -242,9 +242,8 @@ def _import_kw(checks: Checks, kva: Complexes, phase: int | None) -> Floats:
 
 def _near(check: PowerFlowCheck, chosen: set[int]) -> set[int]:
     """The imposed limits that are still near, and those now broken. Each row slows the solver."""
-    model, reading, limits, *_ = check
-    excess_pu = limits.excess_pu(reading)
-    kept = {number for number in chosen if excess_pu[number] > -3 * SEARCH_TOLERANCE_PU}
+    model, reading, limits = check.model, check.reading, check.limits
+    kept = {number for number in chosen if check.by_limit_pu[number] > -3 * SEARCH_TOLERANCE_PU}
     kva, tolerance_pu = model.point.kva, SEARCH_TOLERANCE_PU / 10
     return kept.union(
         pick_violated(model, limits, kva, reading, kept, tolerance_pu, PICKS_PER_ROUND)

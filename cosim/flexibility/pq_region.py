@@ -153,7 +153,7 @@ class _Search:
 
 def _limit_along(first: PeriodDispatch, last: PeriodDispatch) -> int | None:
     checks = (first.checks[0], last.checks[0])
-    excess_pu = np.min([check.limits.excess_pu(check.reading) for check in checks], axis=0)
+    excess_pu = np.min([check.by_limit_pu for check in checks], axis=0)
     near = [n for n in sorted(first.pressed[0] | last.pressed[0]) if excess_pu[n] > -ALONG_PU]
     return max(near, key=lambda number: round(excess_pu[number], 6), default=None)
 

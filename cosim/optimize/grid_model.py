@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
@@ -41,7 +41,8 @@ class StepGrid:
         return replace(self, limits=self.limits.widened(by_pu), given_way_pu=by_pu)
 
 
-class PowerFlowCheck(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PowerFlowCheck:
     """What one dispatch does to the network, and the best linear model there."""
 
     model: LinearModel
@@ -52,10 +53,15 @@ class PowerFlowCheck(NamedTuple):
     """False where the power flow failed, and the reading is extrapolated."""
     settings: Settings = ()
 
-    @property
+    @cached_property
+    def by_limit_pu(self) -> Floats:
+        """The excess over each limit."""
+        return self.limits.excess_pu(self.reading)
+
+    @cached_property
     def excess_pu(self) -> float:
         """Over the worst limit."""
-        return float(self.limits.excess_pu(self.reading).max()) if self.solved else np.inf
+        return float(self.by_limit_pu.max()) if self.solved else np.inf
 
     @property
     def holds(self) -> bool:

@@ -61,7 +61,7 @@ def promise_of(
     beyond_pu: dict[int, Floats] = {}
     binding = []
     for point, check in last.checks.items():
-        excess_pu = check.limits.excess_pu(check.reading)
+        excess_pu = check.by_limit_pu
         if not check.holds:
             flags[point.step].add(status.NETWORK_RELAXED)
             beyond_pu[point.step] = np.maximum(beyond_pu.get(point.step, 0), excess_pu)
@@ -86,7 +86,7 @@ def _held_inside(corrected: Checked, flags: list[set[str]]) -> Iterator[tuple[in
     for point, numbers in corrected.chosen.items():
         check = corrected.checks.get(point)
         if numbers and check and (not point.is_vertex or status.NARROWED in flags[point.step]):
-            excess_pu, nearest = check.limits.excess_pu(check.reading), int(np.argmax(point.mix))
+            excess_pu, nearest = check.by_limit_pu, int(np.argmax(point.mix))
             yield from ((nearest, point.step, n) for n in numbers if excess_pu[n] > -VERIFIED_PU)
 
 

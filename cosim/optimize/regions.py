@@ -62,17 +62,18 @@ class Region:
         """The models for the next solve, and `chosen` with the limits that are broken now."""
         taps_move = self.grid_model.is_live and len({c.settings for c in checks.values()}) > 1
         models, chosen = {}, dict(chosen)
-        for point, (model, reading, limits, *_) in checks.items():
+        for point, check in checks.items():
+            model, reading, limits = check.model, check.reading, check.limits
             picking, known = limits, chosen.get(point, set())
             if not point.is_vertex:  # what the vertices cause goes when they are mended
                 ends = [checks[CheckPoint.on(k, len(kva), point.step)] for k in range(len(kva))]
-                caused_pu = np.maximum([end.limits.excess_pu(end.reading) for end in ends], 0)
+                caused_pu = np.maximum([end.by_limit_pu for end in ends], 0)
                 picking = limits.widened(np.array(point.mix) @ caused_pu)
             at = point.injection(kva)
             new = pick_violated(model, picking, at, reading, known, TOLERANCE_PU, PICKS_PER_ROUND)
             chosen[point] = known.union(new)
             if taps_move and not point.is_vertex:
-                broken = limits.excess_pu(reading) > VERIFIED_PU
+                broken = check.by_limit_pu > VERIFIED_PU
                 broken[limits.phasors.start :] = False
                 limits = limits.widened(-TAP_MARGIN_PU * (attempt + 1) * broken)
             if chosen[point] or point.is_vertex:

@@ -142,7 +142,8 @@ def test_newtons_step_solves_its_equations(tmp_path, monkeypatch, way):
     newton.factor(slack, dual)
     x, z, on_rows = newton.solve(for_x, for_z)
     point = interior_point.Iterate(x, np.zeros(cones.size), z)
-    slope, a_x, _ = interior_point._residuals(system.cost, system.a, 0 * system.b, point)
+    slope, _ = interior_point._dual_residual(system, point)
+    a_x = interior_point._primal_residual(system, point) + system.b
     assert slope - system.q == approx(for_x, abs=1e-4)
     assert a_x - squares * z == approx(for_z, abs=1e-4)
     assert on_rows == approx(a_x)
@@ -312,11 +313,9 @@ def test_a_plan_starts_from_the_last_one_moved_on_in_time(tmp_path, monkeypatch,
     def moved_and_not(system, start):
         if start.steps_ago:
             points = resume(system, start), resume(system, start._replace(steps_ago=0))
-            residuals = (
-                interior_point._residuals(system.cost, system.a, system.b, p) for p in points
-            )
+            residuals = (interior_point._primal_residual(system, point) for point in points)
             own = slice(system.blocks.inequality_count)
-            misfits.append([np.abs(system.cones.split(r[1])[0][own]).sum() for r in residuals])
+            misfits.append([np.abs(system.cones.split(r)[0][own]).sum() for r in residuals])
         return resume(system, start)
 
     monkeypatch.setattr(central, "STRUCTURED_FROM_ENTRIES", 0)

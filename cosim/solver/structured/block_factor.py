@@ -65,8 +65,10 @@ def _invert(flat: Floats, shapes: Indices, port_bases: Floats) -> Floats:
         is_free = bound_ports == FREE_PORTS
         ports, width = (0, size) if is_free else (bound_ports, bound_ports)
         work, on_basis = np.empty(size), np.empty((size, ports))
-        roots = flat[block_at : block_at + count * size**2].reshape(count, size, size)
-        inverses = on_ports[inverse_at : inverse_at + count * width**2].reshape(count, width, width)
+        roots = flat[block_at : block_at + count * size * size].reshape(count, size, size)
+        inverses = on_ports[inverse_at : inverse_at + count * width * width].reshape(
+            count, width, width
+        )
         bases = port_bases[basis_at : basis_at + count * ports * size].reshape(count, ports, size)
         block_at, inverse_at = block_at + roots.size, inverse_at + inverses.size
         basis_at += bases.size
@@ -89,7 +91,7 @@ def invert_roots(flat: Floats, shapes: Indices) -> None:
     """Replace each block, of which `flat` holds the upper half, by its R."""
     at = 0
     for count, size, _ in shapes:
-        roots, work = flat[at : at + count * size**2].reshape(count, size, size), np.empty(size)
+        roots, work = flat[at : at + count * size * size].reshape(count, size, size), np.empty(size)
         at += roots.size
         for k in range(count):
             _to_inverse_root(roots[k], work)

@@ -9,11 +9,11 @@ import numpy as np
 
 from cosim.arrays import Floats, Indices
 from cosim.solver.structured.cones import Cones
-from cosim.solver.structured.matrix import Matrix, a_times, a_transposed_times
+from cosim.solver.structured.matrix import a_times, a_transposed_times
 from cosim.solver.structured.progress import Progress
 from cosim.solver.structured.scaling import ScaledStep, Scaling, add_correction, scaled_step
 from cosim.solver.structured.sparse_rows import add_product
-from cosim.solver.structured.system import BlockSystem, Cost
+from cosim.solver.structured.system import BlockSystem
 from cosim.solver.structured.unsuited import UnsuitedError
 
 MAX_ITERATIONS = 70
@@ -103,17 +103,20 @@ def _follow_path(
     gives_up: Callable[[Progress], bool] | None = None,
 ) -> Minimum | None:
     progress, nearly = Progress(), None
+    primal_residual, degree = _primal_residual(system, point), system.cones.degree
     for _ in range(MAX_ITERATIONS):
-        if not progress.goes_on(gap := float(point.slack @ point.dual) / system.cones.degree):
+        if not progress.goes_on(gap := float(point.slack @ point.dual) / degree):
             break
         if gap >= WAYPOINT_GAP or not progress.iterations:
             waypoint = Waypoint(point, system.cones, gap, system.labels)
-        dual_residual, primal_residual, cost = _residuals(system.cost, system.a, system.b, point)
-        progress.add(gap, np.abs(primal_residual).max())
+        dual_residual, cost = _dual_residual(system, point)
         found = Minimum(point.x, cost + system.constant, waypoint, point.dual)
-        excess = progress.most_excess_cost(system.cones, point.x, dual_residual)
         size = abs(found.objective)
-        if excess <= max(gap_tolerance * system.cones.degree, RELATIVE_GAP_TOLERANCE * size):
+        if gap <= max(gap_tolerance, CLARABEL_RELATIVE_GAP * size / degree):
+            primal_residual = _primal_residual(system, point)  # an answer must not rest on updates
+        progress.add(gap, np.abs(primal_residual).max())
+        excess = progress.most_excess_cost(system.cones, point.x, dual_residual)
+        if excess <= max(gap_tolerance * degree, RELATIVE_GAP_TOLERANCE * size):
             return found
         if excess <= CLARABEL_RELATIVE_GAP * size:
             nearly = found
@@ -127,45 +130,52 @@ def _follow_path(
             newton.factor(point.slack, point.dual)
         except UnsuitedError:
             break
-        point = _advance(newton, point, gap, dual_residual, primal_residual)
+        point, primal_residual = _advance(newton, point, gap, dual_residual, primal_residual)
     if nearly or progress.seems_infeasible:
         return nearly
     raise UnsuitedError
 
 
-def _residuals(cost: Cost, a: Matrix, b: Floats, point: Iterate) -> tuple[Floats, Floats, float]:
-    """P x + q + A'z and A x + s - b, and then the cost."""
-    x, slack, dual = point
-    slope = add_product(cost.on_own, x, add_product(cost.on_fleet, x, cost.q.copy()))
-    value = float(slope @ x + cost.q @ x) / 2
-    slope += a_transposed_times(a, dual)
-    on_rows = a_times(a, x)
-    on_rows += slack
-    on_rows -= b
-    return slope, on_rows, value
+def _primal_residual(system: BlockSystem, point: Iterate) -> Floats:
+    return a_times(system.a, point.x) + point.slack - system.b
+
+
+def _dual_residual(system: BlockSystem, point: Iterate) -> tuple[Floats, float]:
+    """P x + q + A'z, and then the cost."""
+    (on_fleet, on_own, q), x = system.cost, point.x
+    slope = add_product(on_own, x, add_product(on_fleet, x, q.copy()))
+    value = float(slope @ x + q @ x) / 2
+    slope += a_transposed_times(system.a, point.dual)
+    return slope, value
 
 
 def _advance(
     newton: Newton, point: Iterate, gap: float, dual_residual: Floats, primal_residual: Floats
-) -> Iterate:
-    """One step that removes both residuals, with slack + W² dual aimed at a smaller gap."""
+) -> tuple[Iterate, Floats]:
+    """One step that removes both residuals, with slack + W² dual aimed at a smaller gap.
+
+    It also gives the new primal residual. The slacks make up for any error of the solve, so only
+    the equalities can keep more of it than the step leaves.
+    """
     for_x, for_z, scaling = -dual_residual, point.slack - primal_residual, newton.scaling
 
-    def direction() -> tuple[Iterate, ScaledStep]:
+    def direction() -> tuple[Iterate, ScaledStep, Floats]:
         x, dual, on_rows = newton.solve(for_x, for_z)
         slack = np.negative(np.add(on_rows, primal_residual, on_rows), on_rows)
-        slack[: scaling.first] = 0
-        return Iterate(x, slack, dual), ScaledStep(*scaled_step(scaling, slack, dual))
+        unmet, slack[: scaling.first] = -slack[: scaling.first], 0
+        return Iterate(x, slack, dual), ScaledStep(*scaled_step(scaling, slack, dual)), unmet
 
-    predictor, scaled = direction()
+    predictor, scaled, _ = direction()
     target = min((1 - min(scaled.longest, 1.0)) ** 3, MOST_CENTRING) * gap
     add_correction(scaling, predictor.slack, predictor.dual, scaled.conic, target, for_z)
-    change, scaled = direction()
+    change, scaled, unmet = direction()
     step = min(1.0, STEP_SHARE * scaled.longest)
     for now, more in zip(point, change, strict=True):
         more *= step
         more += now
-    return change
+    primal_residual = (1 - step) * primal_residual
+    primal_residual[: scaling.first] += step * unmet
+    return change, primal_residual
 
 
 def _start(system: BlockSystem, newton: Newton) -> Iterate:
@@ -215,7 +225,7 @@ def _resume(system: BlockSystem, start: Waypoint) -> Iterate:
         conic[:, first + cone] = old_conic[:, first + old_cone]
     # A steep price may have changed, and only the dual of its variable's bound need follow it.
     point = Iterate(x, slack, dual)
-    residual = _residuals(system.cost, system.a, system.b, point)[0]
+    residual = _dual_residual(system, point)[0]
     rows, columns, entries = system.pressed_bounds()
     dual[rows] = np.maximum(dual[rows] - residual[columns] / entries, dual[rows] / 10)
     return point

@@ -73,7 +73,7 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     from another kernel. Its indices are not checked, unless NUMBA_BOUNDSCHECK is 1.
 
     A kernel is optimized again within each kernel that calls it, so call large ones from Python.
-    Array expressions, and `np.dot` without `out`, take far longer to compile than plain loops.
+    Array expressions, `**`, and `np.dot` without `out` take far longer to compile than plain loops.
     """
     return cast(Callable[Arguments, Result], _Kernel(function, is_inner=False))
 

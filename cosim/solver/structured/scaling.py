@@ -65,7 +65,7 @@ def conic_square(conic: Floats, inverse: bool) -> Floats:
     """W² or its inverse for these cones, with a row for each of `SYMMETRIC_ENTRIES`."""
     square = np.empty((6, len(conic)))
     for k in range(len(conic)):
-        (a, b, c), factor = _field(conic, k, _AXIS), conic[k, _SIZE] ** 2
+        (a, b, c), factor = _field(conic, k, _AXIS), conic[k, _SIZE] * conic[k, _SIZE]
         if inverse:
             b, c, factor = -b, -c, 1 / factor
         square[0, k], square[1, k], square[2, k] = _times(
@@ -89,7 +89,7 @@ def weighted(scaling: Scaling, vector: Floats) -> Floats:
     for k in range(count):
         axis, u = _mirrored(_field(conic, k, _AXIS)), _get(given, k, count)
         turned = _plus(_times(2 * _dot(axis, u), axis), (-u[0], u[1], u[2]))
-        _put(found, k, count, _times(1 / conic[k, _SIZE] ** 2, turned))
+        _put(found, k, count, _times(1 / (conic[k, _SIZE] * conic[k, _SIZE]), turned))
     return product
 
 
@@ -177,12 +177,12 @@ def _mirrored(u: Triple) -> Triple:
 @inner
 def _outside(u: Triple) -> float:
     """How far u lies outside the cone."""
-    return math.sqrt(u[1] ** 2 + u[2] ** 2) - u[0]
+    return math.sqrt(u[1] * u[1] + u[2] * u[2]) - u[0]
 
 
 @inner
 def _norm(u: Triple) -> float:
-    radius = math.sqrt(u[1] ** 2 + u[2] ** 2)
+    radius = math.sqrt(u[1] * u[1] + u[2] * u[2])
     return math.sqrt((u[0] - radius) * (u[0] + radius))
 
 
