@@ -25,7 +25,7 @@ LIMITS = {
     "export cap": ("max_export", "max_export_kw", 620.0, 626.2),
 }
 """The name in worth.csv, the key in [feeder], and its value without and with the relief."""
-PROBE_KW, DAYS = 0.1, 48
+PROBE_KW, DAYS = 1.0, 48
 RESERVE = {"market.reg_up_price": 8, "market.reg_down_price": 4}
 CONTROLLERS: dict[str, dict[str, Any]] = {
     "`ac`": {},

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
 from cosim.control.disaggregation import Dispatch, Order
 from cosim.control.economic import Course
-from cosim.optimize.problem import Problem
+from cosim.optimize.problem import BASE, Problem
 from cosim.optimize.promise import Promise
 from cosim.optimize.row_generation import LinearOptimum
 from cosim.scenario.schema.operator import OperatorSection
@@ -50,6 +50,22 @@ class Decided:
         problem, costed = course.plan.problem, course.costed or course.plan.optimum
         offset = step - course.first_step
         return cls(problem, costed, offset, dispatch.promise, 0, np.ones(1), dispatch)
+
+    @property
+    def base(self) -> int:
+        """Its place among the trajectories."""
+        return self.problem.trajectories.index(BASE)
+
+    @property
+    def is_off_base(self) -> bool:
+        """Whether the command follows a bound at all."""
+        return bool(self.shares[self.base] != np.abs(self.shares).sum())
+
+    @property
+    def given_up_kva(self) -> Complexes:
+        """What the correction in AC has taken from each planned trajectory."""
+        planned_kva = self.costed.solution.kva[:, self.offset]
+        return np.asarray(planned_kva - self.promise.kva[:, self.promised_step])
 
     @property
     def binding(self) -> list[int]:

@@ -4,27 +4,26 @@ A plan's duals are in its own objective. That holds tie-breaks, counts losses on
 expects the base to be commanded. So they are corrected by how the plan *moves* with each limit.
 """
 
-import statistics
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from cosim import status
-from cosim.arrays import Complexes, Flags, Floats
+from cosim.arrays import Complexes, Floats
+from cosim.control.corrected_limits import CorrectedLimit, corrected_limits, shares_of_blame
 from cosim.control.decided import Decided
 from cosim.control.foresight import Foresight
 from cosim.control.knowledge import Knowledge
+from cosim.control.step_money import FIGURES, StepMoney
 from cosim.grid.linear import LinearModel, OperatingPoint, along
 from cosim.grid.opendss.engine import PowerFlowError
 from cosim.optimize.duals import PricedLimit, outward_gradients
-from cosim.optimize.grid_model import VERIFIED_PU
 from cosim.optimize.network_rows import CheckPoint, limit_rows
-from cosim.optimize.problem import BASE
 from cosim.optimize.relief import (
     AGREED,
+    FAR_PU,
     GAVE_WAY,
     RELIEF_PU,
     ReliefRows,
@@ -33,15 +32,14 @@ from cosim.optimize.relief import (
     priced_limits,
     why_no_duals,
 )
-from cosim.problems.import_terms import EnergyCost
 from cosim.problems.lasting_reserves import OrderedWhileHeld
 from cosim.problems.network_losses import LossSlopes
 
-FIGURES = ("saving", "lower_kw", "base_kw", "upper_kw")
-"""What a relief changes: the cost of energy and devices, and the offer, which earns the rest."""
-PRICE_DECIMALS = 4
-CORRECTED_PU = 1e-4  # a correction that moves a limit by less has taken nothing worth counting
+Slopes: TypeAlias = dict[CheckPoint, dict[int, Floats]]
+"""Of the `FIGURES`, in each limit at each point."""
+
 ROUGH_RELIEFS = 10  # a vertex has a dual, which a smaller correction leaves about right
+SHIFTED_SHARE = 0.01  # of a port's rating
 NO_POWER_FLOW = "the power flow has no solution"
 _UNSURE = {status.NETWORK_RELAXED, status.NARROWED}
 
@@ -58,16 +56,19 @@ class Valuer:
             return {"reliefs": rows.table(decided.binding, AGREED)}
         if not (at_dispatch := self._at_dispatch(decided)):
             return {"reliefs": rows.table(decided.binding, NO_POWER_FLOW)}
-        margin = _Margin(known, self._reliefs, self.foresight, decided, *at_dispatch)
+        money = StepMoney(known, decided, *at_dispatch)
         reason = why_no_duals(known.scenario, decided.costed)
         priced = [] if reason else priced_limits(decided.costed, decided.problem)
         flags = decided.promise.flags[decided.promised_step]
         if priced is None or decided.costed.gave_way or flags & _UNSURE:
             reason = reason or GAVE_WAY
         elif reason and not decided.binding:
-            return {"port_prices": margin.prices(np.zeros(len(decided.dispatch.kva)))}
-        of_limits = None if reason else margin.of_limits(priced or [], rows)
-        prices = margin.prices(of_limits if rows.are_finite else None)
+            return {"port_prices": money.prices(np.zeros(len(decided.dispatch.kva)))}
+        of_limits = None
+        if not reason:
+            limits = _LimitValues(known, self._reliefs, self.foresight, decided, money)
+            of_limits = limits.add_to(rows, priced or [])
+        prices = money.prices(of_limits if rows.are_finite else None)
         return {"reliefs": rows.table(decided.binding, reason), "port_prices": prices}
 
     def _at_dispatch(self, decided: Decided) -> tuple[LinearModel, OperatingPoint] | None:
@@ -86,17 +87,8 @@ class Valuer:
         return grid_model.feeder.jacobian_model(point), point
 
 
-class _Corrected(NamedTuple):
-    """A limit that the plan broke in AC, and that its correction now meets."""
-
-    point: CheckPoint
-    number: int
-    excess_pu: float
-    gradient: Complexes
-
-
-class _Margin:
-    """The slopes of one step's money. Prices are per kW, for the step."""
+class _LimitValues:
+    """Of one step."""
 
     def __init__(
         self,
@@ -104,56 +96,22 @@ class _Margin:
         reliefs: Reliefs,
         foresight: Foresight,
         decided: Decided,
-        tangent: LinearModel,
-        dispatched: OperatingPoint,
+        money: StepMoney,
     ) -> None:
-        assert known.measured and known.settings.market
-        self._known, self._reliefs, self._decided, self._tangent = known, reliefs, decided, tangent
-        self._foresight, self._dispatched = foresight, dispatched
-        self._step, self._mwh_per_kw = known.measured.step, known.settings.step_h / 1e3
-        self._price, up, down = (
-            float(known.scenario.values(f"market.{name}_price", self._step, 1)[0])
-            * self._mwh_per_kw
-            for name in ("energy", "reg_up", "reg_down")
-        )
-        self._base = decided.problem.trajectories.index(BASE)
-        self._is_paid = len(decided.shares) > 1 and bool(up or down)
-        self._from_base = known.settings.market.baseline == "declared"
-        self._pay = np.array([-up, (up - down) * self._from_base, down]) * self._is_paid
-        """For each kW that a trajectory imports more."""
-        self._is_off_base = bool(decided.shares[self._base] != np.abs(decided.shares).sum())
+        assert known.fleet
+        self._fleet, self._is_replanned = known.fleet, not known.scenario.plans_whole_run
+        self._reliefs, self._foresight = reliefs, foresight
+        self._decided, self._money = decided, money
+        self._on_base = CheckPoint.on(decided.base, len(decided.shares), decided.offset)
 
-    def prices(self, of_limits: Floats | None) -> dict[str, list[Any]]:
-        """Per MWh: by how much an injection at each port lowers the net cost."""
-        metered, offered = self._import_gradients
-        saved = -self._price * (self._decided.shares @ metered.real)
-        if self._is_paid:  # a passive baseline moves about as the base does
-            saved += self._pay @ (offered - offered[self._base]).real
-        parts = {"energy": np.full(len(saved), self._price), "losses": saved - self._price}
-        if of_limits is not None:
-            parts["limits"] = of_limits
-        columns = {
-            f"price_{k}": (v / self._mwh_per_kw).round(PRICE_DECIMALS) for k, v in parts.items()
-        }
-        if of_limits is not None:
-            columns["price"] = np.round(sum(columns.values()), PRICE_DECIMALS)
-        return {name: (values + 0.0).tolist() for name, values in columns.items()}
-
-    def of_limits(self, priced: list[PricedLimit], rows: ReliefRows) -> Floats:
+    def add_to(self, rows: ReliefRows, priced: list[PricedLimit]) -> Floats:
         """Fills `rows`, and returns the limits' part of each port's price."""
-        decided, port_prices = self._decided, np.zeros(len(self._decided.dispatch.kva))
-        found, weights, planned = (
-            decided.costed,
-            np.append(1, self._pay),
-            self._planned(priced, rows),
-        )
-        corrected = list(self._corrected())
-        in_ac = {(one.point.mix, one.number): one.gradient for one in corrected}
-        rows.is_rough = self._is_unsettled(planned) or any(
-            one.excess_pu > RELIEF_PU * (ROUGH_RELIEFS if one.point.is_vertex else 1)
-            for one in corrected
-        )
+        decided, found, per_figure = self._decided, self._decided.costed, self._money.per_figure
+        planned, corrected = self._planned(priced, rows), list(corrected_limits(decided))
+        rows.is_rough = self._is_far_from_plan(planned, corrected)
         self._add_foreseen(priced, planned, rows)
+        in_ac = {(one.point.mix, one.number): one.gradient for one in corrected}
+        port_prices = np.zeros(len(decided.dispatch.kva))
         for point, slopes in planned.items():
             at = found.models[point]
             assert found.solution.duals
@@ -162,7 +120,7 @@ class _Margin:
             if others := [number for number in slopes if number not in gradients]:
                 gradients |= outward_gradients(limit_rows(at.model, at.limits, others), kva)
             for number, per_pu in slopes.items():
-                port_prices -= weights @ per_pu * gradients[number].real
+                port_prices -= per_figure @ per_pu * gradients[number].real
                 if (steeper := in_ac.get((point.mix, number))) is not None:
                     planned_slope, true_slope = map(
                         self._reliefs.steepness, (gradients[number], steeper)
@@ -173,170 +131,98 @@ class _Margin:
             at, check = decided.promise.tangents[one.point], decided.promise.checks[one.point]
             share = min(one.excess_pu / (self._reliefs.of_stated(at.limits, one.number)[0] or 1), 1)
             rows.add_corrected(at, check.reading, one.number, share * per_pu)
-            port_prices -= weights @ per_pu * one.gradient.real
+            port_prices -= per_figure @ per_pu * one.gradient.real
         return port_prices
 
-    def _add_foreseen(
-        self,
-        priced: list[PricedLimit],
-        planned: dict[CheckPoint, dict[int, Floats]],
-        rows: ReliefRows,
-    ) -> None:
-        """Adds to `planned` what earlier steps have paid for this step's limits on the base."""
-        point = CheckPoint.on(self._base, len(self._decided.shares), self._decided.offset)
-        own = [limit for limit in priced if limit.point == point]
-        for number, (per_pu, paid_per_pu) in self._foresight.revisions(self._step, own).items():
-            rows.add_revision(number, self._decided.costed.models[point].limits, per_pu)
-            if paid_per_pu and not self._is_off_base:
-                slopes = planned.setdefault(point, {})
-                slopes[number] = slopes.get(number, 0) + paid_per_pu * np.eye(len(FIGURES))[0]
-
-    def _is_unsettled(self, planned: dict[CheckPoint, dict[int, Floats]]) -> bool:
-        """Whether a base that was planned on its own tangents still has room where it has duals."""
-        decided, count = self._decided, len(self._decided.shares)
-        numbers = list(planned.get(CheckPoint.on(self._base, count, decided.offset), ()))
-        if not numbers or not decided.problem.terms(LossSlopes):
-            return False
-        check = decided.promise.checks[CheckPoint.on(self._base, count, decided.promised_step)]
-        return bool(check.by_limit_pu[numbers].min() < -2 * RELIEF_PU)
-
-    def _planned(
-        self, priced: list[PricedLimit], rows: ReliefRows
-    ) -> dict[CheckPoint, dict[int, Floats]]:
-        """The slopes of `FIGURES` in each of this step's limits that has a price in the plan.
+    def _planned(self, priced: list[PricedLimit], rows: ReliefRows) -> Slopes:
+        """In this step's limits that have a price in the plan.
 
         A limit of a later step goes into `rows`, only by how it moves this step. The rest of its
         dual is counted when that step comes.
         """
-        decided, duals = self._decided, self._decided.costed.solution.duals
-        fleet, is_plain = self._known.fleet, not self._is_paid and not self._is_off_base
-        assert fleet
-        is_replanned = not self._known.scenario.plans_whole_run
-        later = [
-            limit
-            for limit in priced
-            if limit.point.step > decided.offset and limit.point.trajectory == self._base
-        ] * bool(is_replanned and fleet.has_memory.any())
-        if is_plain:
-            priced = [limit for limit in priced if limit.point.step == decided.offset]
-        if not (priced or later) or not duals:
-            return {}
+        decided, base, offset = self._decided, self._decided.base, self._decided.offset
+        later = [one for one in priced if one.point.step > offset and one.point.trajectory == base]
+        if self._money.is_as_planned:
+            priced = [limit for limit in priced if limit.point.step == offset]
+        is_own = np.array([limit.point.step == offset for limit in priced], bool)
         # Where the devices keep the base between its bounds, a bound's limit may hold the base.
-        with_base = np.arange(len(decided.shares)) == self._base
+        with_base = np.arange(len(decided.shares)) == base
         with_base |= bool(decided.problem.terms(OrderedWhileHeld))
         slopes = np.zeros((len(priced), len(FIGURES)))
-        for row, limit in enumerate(priced):
-            if limit.point.step == decided.offset and with_base[limit.point.trajectory]:
-                slopes[row, 0] = decided.shares[self._base] * limit.per_pu
-        if is_replanned:  # the optimum's objective is the money itself
-            at_step = [*self._gradients(self._saving_as_planned(with_base))] if priced else []
-            gradients = np.zeros((len(at_step) + bool(later and is_plain), *duals.p.shape), complex)
-            gradients[len(at_step) :, self._base, decided.offset] = fleet.has_memory
-            for gradient, own in zip(gradients, at_step, strict=False):
-                gradient[:, decided.offset] = own
-            moves = duals.slopes_per_pu(gradients, [*priced, *later])
-            slopes[:, : len(at_step)] += moves[: len(at_step), : len(priced)].T
-            if later:
-                stored_kw = np.nan_to_num(moves[-1]) * is_plain
-                first_step = self._step - decided.offset
-                self._foresight.note(first_step, [*priced, *later], stored_kw, len(priced))
-        is_own = np.array([limit.point.step == decided.offset for limit in priced], bool)
+        slopes[:, 0] = [with_base[one.point.trajectory] * one.per_pu for one in priced]
+        slopes[:, 0] *= decided.shares[base] * is_own
+        if self._is_replanned:  # the optimum's objective is the money itself
+            gradients = [*self._money.gradients_beyond_duals(with_base)] if priced else []
+            slopes[:, : len(gradients)] += self._moves(gradients, priced, later).T
         if not is_own.all():
             rows.add_later(list(compress(priced, ~is_own)), decided.costed.models, slopes[~is_own])
         return by_point(compress(priced, is_own), slopes[is_own])
 
-    def _gradients(self, device_saving: Complexes) -> Complexes:
-        """Of `FIGURES`, on this step's trajectories, but not of an offer that earns nothing."""
-        metered, offered = self._import_gradients
-        saving = device_saving - self._price * self._decided.shares[:, None] * metered
-        imports = np.eye(len(saving))[..., None] * offered
-        return np.array([saving, *imports] if self._is_paid else [saving])
+    def _moves(
+        self, gradients: list[Complexes], priced: list[PricedLimit], later: list[PricedLimit]
+    ) -> Floats:
+        """How functions of this step's trajectories move with each of the `priced` limits.
 
-    def _saving_as_planned(self, with_base: Flags) -> Complexes:
-        """Of the devices, now and later, beyond the duals of the trajectories `with_base`.
-
-        At the optimum, the slope of the base's device costs balances all other slopes, which are
-        known without the devices. No plan has valued a command's way towards a bound.
+        The same solve tells the foresight how this step's storage makes room for `later` ones.
         """
-        decided, fleet, solution = self._decided, self._known.fleet, self._decided.costed.solution
-        assert fleet and solution.duals
-        others = solution.duals.other_costs(solution.kva, fleet.port_kva, fleet.free_reactive)
-        share = decided.shares[self._base]
-        saving = share * with_base[:, None] * others[:, decided.offset]
-        if self._is_off_base:
-            at_dispatch, at_base = self._device_costs
-            saving[self._base] += share * at_base
-            saving -= decided.shares[:, None] * at_dispatch
-        return np.asarray(saving)
+        decided, duals, count = self._decided, self._decided.costed.solution.duals, len(gradients)
+        later = later if self._fleet.has_memory.any() else []
+        if not (priced or later):
+            return np.zeros((0, 0))
+        assert duals
+        is_traced = bool(later) and self._money.is_as_planned
+        on_plan = np.zeros((count + is_traced, *duals.p.shape), complex)
+        on_plan[count:, decided.base, decided.offset] = self._fleet.has_memory
+        for whole, at_step in zip(on_plan, gradients, strict=False):
+            whole[:, decided.offset] = at_step
+        moves = duals.slopes_per_pu(on_plan, [*priced, *later])
+        if later:
+            stored_kw, first_step = np.nan_to_num(moves[-1]), self._money.step - decided.offset
+            self._foresight.note(first_step, [*priced, *later], stored_kw * is_traced, len(priced))
+        return moves[:count, : len(priced)]
 
-    @cached_property
-    def _device_costs(self) -> Floats:
-        """Of a kW more, at the dispatch and at the base. What is stored has the median price."""
-        decided, fleet = self._decided, self._known.fleet
-        assert fleet
-        base_kva = decided.costed.solution.kva[self._base, decided.offset]
-        median = statistics.median(decided.problem.terms(EnergyCost)[0].price.tolist())
-        return fleet.marginal_costs(self._step, np.real([decided.dispatch.kva, base_kva]), median)
+    def _add_foreseen(self, priced: list[PricedLimit], planned: Slopes, rows: ReliefRows) -> None:
+        """Adds to `planned` what earlier steps have paid for this step's limits on the base."""
+        point, revisions = self._on_base, self._foresight.revisions
+        own = [limit for limit in priced if limit.point == point]
+        for number, (per_pu, paid_per_pu) in revisions(self._money.step, own).items():
+            rows.add_revision(number, self._decided.costed.models[point].limits, per_pu)
+            if paid_per_pu and not self._decided.is_off_base:
+                slopes = planned.setdefault(point, {})
+                slopes[number] = slopes.get(number, 0) + paid_per_pu * np.eye(len(FIGURES))[0]
 
-    @cached_property
-    def _import_gradients(self) -> tuple[Complexes, Complexes]:
-        """For each trajectory: of the import that is metered, and of the one that is offered."""
-        decided, tangent, count = self._decided, self._tangent, len(self._decided.shares)
-        promise, step, is_ac = decided.promise, decided.promised_step, self._known.grid_model.is_ac
-        metered, points = np.tile(tangent.import_gradient, (count, 1)), [self._dispatched]
-        if is_ac and (self._is_paid or self._is_off_base):
-            points = [
-                promise.checks[CheckPoint.on(k, count, step)].model.point for k in range(count)
-            ]
-        if points != [tangent.point]:
-            metered += tangent.loss_gradients(
-                np.array([at.volts for at in points]) - tangent.point.volts
-            )
-        if is_ac:
-            return metered, metered
-        return metered, np.tile(promise.grids[step].model.import_gradient, (count, 1))
+    def _is_far_from_plan(self, planned: Slopes, corrected: Sequence[CorrectedLimit]) -> bool:
+        """Whether the correction took much, or the base has room in AC where it has duals.
 
-    @cached_property
-    def _given_up_kva(self) -> Complexes:
-        """What the correction in AC has taken from each planned trajectory."""
-        decided = self._decided
-        planned_kva = decided.costed.solution.kva[:, decided.offset]
-        return np.asarray(planned_kva - decided.promise.kva[:, decided.promised_step])
-
-    def _corrected(self) -> Iterator[_Corrected]:
-        promise = self._decided.promise
-        for point, at in promise.tangents.items():
-            numbers, check = promise.chosen.get(point), promise.checks.get(point)
-            if point.step != self._decided.promised_step or not numbers or not check:
-                continue
-            excess_pu = check.by_limit_pu
-            if met := [number for number in numbers if excess_pu[number] > -2 * VERIFIED_PU]:
-                gradients = outward_gradients(
-                    limit_rows(at.model, at.limits, met), check.model.point.kva
-                )
-                for number, gradient in gradients.items():
-                    broken_pu = float(along(gradient, np.array(point.mix) @ self._given_up_kva))
-                    if broken_pu > CORRECTED_PU:
-                        yield _Corrected(point, number, broken_pu, gradient)
+        That room matters if the plan should have used it, on its own tangents, or if PD did.
+        """
+        if any(
+            one.excess_pu > RELIEF_PU * (ROUGH_RELIEFS if one.point.is_vertex else 1)
+            for one in corrected
+        ):
+            return True
+        decided, numbers = self._decided, list(planned.get(self._on_base, ()))
+        if not numbers:
+            return False
+        point = self._on_base._replace(step=decided.promised_step)
+        shifted_kw = np.abs((decided.dispatch.kva - point.injection(decided.promise.kva)).real)
+        is_shifted = (shifted_kw > SHIFTED_SHARE * self._fleet.port_kva).any()
+        matters = decided.problem.terms(LossSlopes) or (is_shifted and not decided.is_off_base)
+        return bool(matters and decided.promise.checks[point].by_limit_pu[numbers].min() < -FAR_PU)
 
     def _beyond_the_plan(
-        self, corrected: Sequence[_Corrected], planned: dict[CheckPoint, dict[int, Floats]]
-    ) -> Iterator[tuple[_Corrected, Floats]]:
+        self, corrected: Sequence[CorrectedLimit], planned: Slopes
+    ) -> Iterator[tuple[CorrectedLimit, Floats]]:
         """A limit that binds only in AC has no dual. It costs what its correction gave up."""
         if not corrected:
             return
-        key_of, count = self._reliefs.key_of, len(self._decided.shares)
+        key_of, shares = self._reliefs.key_of, shares_of_blame(corrected)
         priced = {(at.trajectory, key_of(n)) for at, slopes in planned.items() for n in slopes}
-        moved_kw = np.zeros((len(corrected), count))
-        for row, one in zip(moved_kw, corrected, strict=True):
-            row += np.array(one.point.mix) * one.excess_pu / np.abs(one.gradient).max()
-        shares = moved_kw / moved_kw.sum(axis=0).clip(1e-12)
         for row, one in zip(shares, corrected, strict=True):
-            row *= [(k, key_of(one.number)) not in priced for k in range(count)]
+            row *= [(k, key_of(one.number)) not in priced for k in range(len(row))]
         if not shares.any():
             return
-        saving = -self._decided.shares[:, None] * self._device_costs[0]
-        lost = along(self._gradients(saving + 0j), self._given_up_kva)
+        lost = along(self._money.gradients(), self._decided.given_up_kva)
         lost = np.pad(lost, ((0, len(FIGURES) - len(lost)), (0, 0)))
         for row, one in zip(shares, corrected, strict=True):
             if row.any():

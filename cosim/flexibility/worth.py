@@ -11,6 +11,7 @@ from cosim.flexibility.envelope import Envelope
 from cosim.optimize.duals import PricedLimit
 from cosim.optimize.period import PeriodModel
 from cosim.optimize.relief import (
+    FAR_PU,
     GAVE_WAY,
     RELIEF_PU,
     ReliefRows,
@@ -64,7 +65,7 @@ def _moved_steps(envelope: Envelope) -> Iterator[int]:
     for point, at in envelope.widest.models.items():
         searched_pu = at.limits.excess_pu(envelope.widest.readings[point])
         final_pu = at.limits.excess_pu(at.model.predict(point.injection(envelope.kva)[None])[0])
-        if (final_pu[searched_pu > -RELIEF_PU] < -2 * RELIEF_PU).any():
+        if (final_pu[searched_pu > -RELIEF_PU] < -FAR_PU).any():
             yield point.step
 
 

@@ -18,6 +18,7 @@ from cosim.optimize.row_generation import LinearOptimum, PointModel
 from cosim.scenario.resolved import Scenario
 
 RELIEF_SHARE, RELIEF_PU, RELIEF_KW = 0.01, 0.001, 1.0
+FAR_PU = 2 * RELIEF_PU  # with more room in AC, a limit is not where its dual was taken
 LEAST_DUAL = 1e-3  # of a typical price; a limit with room is left about a tenth of that
 # Shares of the penalty. The cheapest thing that gives way without a status costs half of it.
 PENALIZED_DUAL, PENALIZED_DUAL_IF_RELAXED = 0.45, 0.1

@@ -15,7 +15,6 @@ from cosim.control.disaggregation import Dispatch, Order
 from cosim.control.offering import Commitment
 from cosim.control.reactive import corner_shares
 from cosim.devices.fleet import Fleet
-from cosim.devices.pv import Arrays
 from cosim.grid.watch import Reading
 from cosim.messages import Command, Injections, TickOrders, TrackingTable
 from cosim.optimize.grid_model import VERIFIED_PU, GridModel, PowerFlowCheck
@@ -215,10 +214,11 @@ def _excess_pu(rows: list[CheckedRow]) -> float:
 def _between_the_bounds(fleet: Fleet, planned: Complexes) -> Complexes:
     """The base, with each device that lies beyond a bound on that bound.
 
-    Over several steps, only a state that stays between the bounds' states is safe. PV has none.
+    Over several steps, only a state that stays between the bounds' states is safe.
     """
     device = np.repeat(np.arange(len(fleet.devices)), [len(d.ports) for d in fleet.devices])
-    has_state = np.array([not issubclass(fleet.kinds[d.kind], Arrays) for d in fleet.devices])
+    remembers = {kind: fleet.as_modelled(kind).has_memory for kind in fleet.by_kind}
+    has_state = np.array([remembers[d.kind] for d in fleet.devices])
     totals_kw: Floats = np.array([sums_by(device, kva.real) for kva in planned])
     above = has_state & (totals_kw[1] > totals_kw[0])
     below = has_state & (totals_kw[1] < totals_kw[2])
