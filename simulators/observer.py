@@ -16,13 +16,16 @@ class ObserverSimulator(Participant):
     receives = ("progress", "ledger")
     sends = ("report",)
 
-    def set_up(self) -> None:
+    def set_up(self, commit_steps: int) -> None:
+        self._commit_steps = commit_steps
         self._relaxed_steps: set[int] = set()
 
     def answer(self, step: int, inbox: Inbox) -> Outbox:
         rows = [Row(*row) for row in only(inbox["observer"]["progress"])]
         ledgers = [ledger for _, ledger in sorted(inbox["observer"]["ledger"].items())]
         costs = np.sum([[cost for cost, _ in ledger] for ledger in ledgers], axis=0)
+        if step % self._commit_steps == 0:  # a new plan replaces what the last one foresaw
+            self._relaxed_steps.clear()
         for last in {row.solve: index for index, row in enumerate(rows)}.values():
             if rows[last].problem == "EPA":
                 self._relaxed_steps.clear()

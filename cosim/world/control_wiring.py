@@ -46,7 +46,7 @@ class ControlWiring:
         self._controller = roster.enrol(
             "Aggregator", place, scenario=blind, memory=memory, lines=lines
         )
-        self._observer = roster.enrol("Observer", None)
+        self._observer = roster.enrol("Observer", None, commit_steps=stated.commit_steps)
 
     def connect(self, world: Any, devices: Mapping[str, Any]) -> dict[str, Any]:
         """The entities that report, by role. `devices` are the plant's entities by kind."""
