@@ -57,7 +57,8 @@ def promise_of(
     """What gave way at the `start` stays flagged, and so do the limits that held a plan back."""
     corrected = corrector.corrected(problem, region, start, wanted)
     last = corrector.shrunk(region, corrected)
-    flags = [early | late for early, late in zip(start.flags, last.flags, strict=False)]
+    # A plan's flags go on beyond the region, to steps of which nothing is promised.
+    flags = [start.flags[step] | last.flags[step] for step in range(len(region.grids))]
     beyond_pu: dict[int, Floats] = {}
     binding = []
     for point, check in last.checks.items():
