@@ -190,8 +190,9 @@ class Controller:
             problem = with_agreed_base(problem, agreed_kva)
             assert known.fleet
             problem = admitting(known.fleet, problem, np.array([agreed_kva] * 3))
-        plan = self.planner.plan(known.extended(problem, prices), grids)
         held = grids[: math.ceil(settings.held_steps or promised)]
+        problem = problem.promising(None if known.scenario.plans_whole_run else len(held))
+        plan = self.planner.plan(known.extended(problem, prices), grids)
         plan = self.planner.on_own_tangents(plan, held)
         self.commitment = make_offer(known, plan, prices, held, promised, agreed_kva is not None)
         return self.commitment.offer

@@ -47,8 +47,9 @@ def economic_course(known: Knowledge, planner: Planner, prices: Prices) -> Cours
     grids = known.grids(len(prices.energy), first_as_measured=True)
     problem = own_schedule(prices, known.settings, known.end_value(prices))
     problem = replace(problem, horizon=replace(problem.horizon, measured=True), recurs=True)
-    plan = planner.plan(known.extended(problem, prices), grids)
-    plan = planner.on_own_tangents(plan, grids[: known.scenario.promised_from(prices.step)])
+    promised = known.scenario.promised_from(prices.step)
+    plan = planner.plan(known.extended(problem.promising(promised), prices), grids)
+    plan = planner.on_own_tangents(plan, grids[:promised])
     return Course(plan)
 
 

@@ -41,7 +41,7 @@ def answers_for(
         outer = replace(outer, unit_price=problem.unit_price, penalty=problem.penalty, recurs=False)
         problem = margins.around_base(outer, grids[:promised], MISS_PENALTY * outer.penalty / 2)
     answers = Answers(known, Region(known.grid_model, grids), remainder_kva, promised)
-    answers.begin(known.extended(problem, prices), trial)
+    answers.begin(known.extended(problem.promising(promised), prices), trial)
     return answers
 
 

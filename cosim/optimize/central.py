@@ -47,9 +47,11 @@ class Central:
         is_plan = coupling.problem.horizon.steps > 1 and not coupling.problem.is_final
         if is_plan and name in self._marginals:
             self._marginals.pop(name).release()
+        # The promised steps' steep prices cost accuracy, so they wait until something gives way.
+        problem = coupling.problem if coupling.is_strained else coupling.problem.promising(None)
         while True:
             program = Program()
-            fleet = self.fleet.add_to(program, coupling.problem)
+            fleet = self.fleet.add_to(program, problem)
             coupling.add_to(program, fleet.columns.p, fleet.columns.q, self._reach_kw)
             links = [
                 _link(term, program, fleet.columns, coupling)
@@ -135,4 +137,4 @@ def _link(term: LinkingTerm, program: Program, fleet: FleetColumns, coupling: Co
     if term.import_tolerance_kw:
         import_kw = program.new_variables(*fleet.p.shape[:2])
         coupling.whole_import.tie(program, import_kw, fleet.p, fleet.q)
-    return term.add_to(program, fleet, import_kw, coupling.import_price)
+    return term.add_to(program, fleet, import_kw, coupling.prices(of_import=True))

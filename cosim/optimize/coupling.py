@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, Protocol
 import cvxpy as cp
 import numpy as np
 
-from cosim.arrays import Complexes, Floats, Indices
+from cosim.arrays import Complexes, Flags, Floats, Indices
 from cosim.optimize.network_rows import CheckPoint, LimitRows
 from cosim.optimize.problem import Problem, Solution
-from cosim.optimize.terms import AggregatorTerm, ImportVariables, Scale, by_name, joined
+from cosim.optimize.terms import AggregatorTerm, ImportVariables, by_name, joined
+from cosim.optimize.weights import IMPORT_PENALTY, NETWORK_PENALTY
 from cosim.solver.conic import Compiled, Pieces, Program, Rows, Statement
 from cosim.stopwatch import timed
 
@@ -52,12 +53,25 @@ class Coupling:
     """The same for the import's range and the user's constraints, which give way first."""
     extended: Callable[[Complexes], "Coupling | None"] | None = None
     """For iterative solvers: this coupling with the limits that some injections break, if any."""
+    is_strained: bool = False
+    """Whether rows are priced, or comfort has given way in a promised step."""
+    later_gives_way: bool = False
+    """Whether the steps after the promised ones are priced, even where those are hard."""
+
+    def prices(self, of_import: bool) -> Floats:
+        """For each step: per kW by which a row is broken, or infinite where it is hard."""
+        problem, price = self.problem, self.import_price if of_import else None
+        prices = (price or self.violation_price or np.inf) * problem.scale.urgency
+        if self.later_gives_way:
+            multiple = IMPORT_PENALTY if of_import else NETWORK_PENALTY
+            prices[problem.is_later] = multiple * problem.penalty
+        return prices
 
     @timed("building")
     def add_to(self, program: Program, p: Indices, q: Indices, reach_kw: float = np.inf) -> None:
         """Couple the injections in columns `p` and `q`, whose sizes add up to under `reach_kw`."""
         problem, terms = self.problem, self.problem.terms(AggregatorTerm)
-        scale = Scale(problem.unit_price, problem.penalty)
+        scale = problem.scale
         numbers = by_name({str(n): term.numbers(scale) for n, term in enumerate(terms)})
         compiled = _compile(problem.trajectories, self.imports.offset_kw.shape[1:], terms)
         outputs = program.include(compiled, numbers, numbers)
@@ -87,14 +101,13 @@ class Coupling:
         scale, counts = self._kw_per_pu(gradient), [len(r.line_bound) for r in self.rows.values()]
         gradient *= scale[:, None]
         pieces = self._pieces(np.arange(len(scale)), counts, gradient, by_stage)
-        import_price, bound = self.import_price or self.violation_price, scale * bound
+        price, bound = self._row_prices(counts, of_import), scale * bound
         # What no dispatch can mend is a constant, whose size would only drown small devices.
-        priced = np.where(of_import, import_price or 0, self.violation_price or 0)
-        beyond_kw = np.maximum(-bound - reach_kw, 0) * (priced > 0)
-        program.constant += float(priced @ beyond_kw)
+        beyond_kw = np.maximum(-bound - reach_kw, 0) * (price > 0)
+        program.constant += float(price @ beyond_kw)
         block = _dense_rows(pieces, bound + beyond_kw, self._labels("line_numbers"))
-        block = _softened(program, block, np.flatnonzero(of_import), import_price)
-        block = _softened(program, block, np.flatnonzero(~of_import), self.violation_price)
+        for rows in (np.flatnonzero(of_import), np.flatnonzero(~of_import)):
+            block = _softened(program, block, rows, price[rows])
         program.inequalities.append(block)
 
     def _add_cones(self, program: Program, by_stage: Indices, reach_kw: float) -> None:
@@ -109,12 +122,18 @@ class Coupling:
         if (far := size_kw > FLAT_CONE * reach_kw).any():  # it is as flat from a nearer centre
             bound[far, 0] -= size_kw[far] - FLAT_CONE * reach_kw
             bound[far, 1:] *= FLAT_CONE * reach_kw / size_kw[far, None]
-        if self.violation_price:
-            beyond_kw = np.maximum(np.hypot(*bound[:, 1:].T) - bound[:, 0] - reach_kw, 0)
-            program.constant += self.violation_price * float(beyond_kw.sum())
-            bound[:, 0] += beyond_kw
+        price = self._row_prices([len(r.cone_radius) for r in self.rows.values()])
+        beyond_kw = np.maximum(np.hypot(*bound[:, 1:].T) - bound[:, 0] - reach_kw, 0) * (price > 0)
+        program.constant += float(price @ beyond_kw)
+        bound[:, 0] += beyond_kw
         block = _dense_rows(pieces, bound.ravel(), self._labels("cone_numbers").repeat(3))
-        program.add_cones(_softened(program, block, radii, self.violation_price), [3] * len(scale))
+        program.add_cones(_softened(program, block, radii, price), [3] * len(scale))
+
+    def _row_prices(self, counts: list[int], of_import: Flags | bool = False) -> Floats:
+        """Zero for a hard row. Each point has `counts` of the rows."""
+        step = np.repeat([point.step for point in self.rows], counts)
+        price = np.where(of_import, self.prices(True)[step], self.prices(False)[step])
+        return np.where(np.isinf(price), 0.0, price)
 
     def _stacked(self, *names: str) -> list[Any]:
         """These fields of the rows of all points, as new arrays."""
@@ -178,8 +197,9 @@ def _by_stage(p: Indices, q: Indices) -> Indices:
     return np.concatenate([p, q], axis=-1).reshape(-1, 2 * p.shape[-1])
 
 
-def _softened(program: Program, block: Rows, yielding: Indices, price: float | None) -> Rows:
-    if price is None or not len(yielding):
+def _softened(program: Program, block: Rows, rows: Indices, price: Floats) -> Rows:
+    yielding, price = rows[price > 0], price[price > 0]
+    if not len(yielding):
         return block
     slack, minus = program.new_variables(len(yielding)), -np.ones(len(yielding))
     program.add_slope(slack, price)

@@ -21,7 +21,6 @@ from cosim.optimize.terms import (
     KindVariables,
     LinkingTerm,
     PortCost,
-    Scale,
     by_name,
     joined,
 )
@@ -126,7 +125,7 @@ class FleetModel:
         inputs, labels = self.inputs(problem.horizon), problem.trajectories
         terms = problem.without(PortCost).terms(DeviceTerm)
         compiled, numbers = self._compile(problem, terms, inputs), by_name(inputs)
-        scale = Scale(problem.unit_price, problem.penalty)
+        scale = problem.scale
         for name, kind in self.kinds.items():
             own = KindNumbers(kind, self.slices[name], scale, inputs[name])
             numbers |= by_name({f"{name}.{n}": term.numbers(own) for n, term in enumerate(terms)})

@@ -7,10 +7,13 @@ per kW and step.
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from cosim import status
 from cosim.arrays import Complexes, Flags, Floats
 from cosim.optimize.duals import Duals
-from cosim.optimize.terms import Horizon, LinkingTerm, LinkResult, QuadraticPenalty, Term
+from cosim.optimize.terms import Horizon, LinkingTerm, LinkResult, QuadraticPenalty, Scale, Term
+from cosim.optimize.weights import URGENCY_PER_LATER_STEP
 
 LOWER, BASE, UPPER = "lower", "base", "upper"
 REACTIVE_EASE = 0.25  # a correction uses reactive power before it gives up active power
@@ -38,6 +41,21 @@ class Problem:
     """How exactly the import must be known, where a constraint speaks of it."""
     start_kva: Complexes | None = None
     """Injections that the solution will be near."""
+    promised_steps: int | None = None
+    """The steps after these will be planned again. None where all steps count alike."""
+
+    @property
+    def is_later(self) -> Flags:
+        return np.arange(self.horizon.steps) >= (self.promised_steps or self.horizon.steps)
+
+    @property
+    def scale(self) -> Scale:
+        """No limit gives way for certain in a promised step, to ease a forecast for later ones."""
+        urgency = np.where(self.is_later, 1, 1 + URGENCY_PER_LATER_STEP * self.is_later.sum())
+        return Scale(self.unit_price, self.penalty, urgency)
+
+    def promising(self, steps: int | None) -> "Problem":
+        return replace(self, promised_steps=steps)
 
     def terms(self, kind: type[Kind]) -> list[Kind]:
         return [term for term in (*self.minimize, *self.subject_to) if isinstance(term, kind)]

@@ -92,6 +92,8 @@ def solve_on_network(
             network.soft = network.imports_give_way or not may_yield
             network.imports_give_way, rounds = True, 0
             continue
+        if solution.comfort_relaxed[~problem.is_later].any() and network.favour_comfort(is_linked):
+            continue
         predicted = _predict(points, solution.kva)
         rounds += 1
         last = rounds >= (MAX_SOFT_ROUNDS if network.soft else MAX_ROUNDS) or not solution.converged
@@ -135,6 +137,8 @@ class _NetworkRows:
     ) -> None:
         self._points, self._penalty, self._unmended_pu = points, problem.penalty, unmended_pu
         self.soft = self.imports_give_way = soft
+        self._is_later = problem.is_later
+        self._comfort_is_urgent = self._later_gives_way = False
         self._has_limits = bool(problem.terms(NetworkLimits))
         self.chosen = {
             point: set(seeds.get(point, ()) if self._has_limits else ()) for point in points
@@ -171,8 +175,26 @@ class _NetworkRows:
                 self.rows[point], added = limit_rows(model, limits, known), True
         return added
 
+    def favour_comfort(self, is_linked: bool) -> bool:
+        """Put the promised steps' comfort before later comfort, and next before later hard rows.
+
+        False if it comes before both already.
+        """
+        if self.soft or self._later_gives_way or not self._is_later.any():
+            return False
+        if not (self._comfort_is_urgent or self.imports_give_way):
+            self._comfort_is_urgent = True
+            return True
+        self._later_gives_way = is_linked or any(self._is_later[at.step] for at in self.rows)
+        return self._later_gives_way
+
     def coupling(self) -> Coupling:
-        hard = replace(self._without_rows, rows=dict(self.rows))
+        hard = replace(
+            self._without_rows,
+            rows=dict(self.rows),
+            is_strained=self._comfort_is_urgent or self.imports_give_way,
+            later_gives_way=self._later_gives_way,
+        )
         if self.imports_give_way:
             hard = replace(hard, import_price=IMPORT_PENALTY * self._penalty)
         if self.soft:

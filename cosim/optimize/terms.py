@@ -32,10 +32,11 @@ class Horizon:
 
 
 class Scale(NamedTuple):
-    """The problem's typical price and its penalty."""
+    """The problem's typical price, its penalty, and each step's multiple of that for a limit."""
 
     unit_price: float
     penalty: float
+    urgency: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,11 +196,12 @@ class LinkingTerm(Term):
         return False
 
     def add_to(
-        self, program: Program, fleet: FleetColumns, import_kw: Indices | None, price: float | None
+        self, program: Program, fleet: FleetColumns, import_kw: Indices | None, prices: Floats
     ) -> Any:
-        """With a price it may give way. Returns a function from the optimum to a `LinkResult`.
+        """Returns a function from the optimum to a `LinkResult`.
 
-        It gets the columns of the import if it has an `import_tolerance_kw`.
+        It may give way in the steps whose price is finite. It gets the columns of the import if
+        it has an `import_tolerance_kw`.
         """
         raise NotImplementedError
 

@@ -12,6 +12,9 @@ ROOM_PENALTY = 2.0
 IMPORT_PENALTY = 3.0
 COMFORT_PENALTY = 5.0
 NETWORK_PENALTY = 5.0
+# A stored kWh can ease every later step. So for each of those, the cheapest violation in a promised
+# step must outweigh the dearest in a later one: this is above NETWORK_PENALTY / IMPORT_PENALTY.
+URGENCY_PER_LATER_STEP = 2.0
 
 PENALTY_PER_PRICE = 20.0
 MIN_PRICE_FOR_PENALTY = 100.0  # per MWh; keeps penalties above device costs when energy is free

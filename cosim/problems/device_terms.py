@@ -28,11 +28,12 @@ class DeviceLimits(DeviceTerm):
         for power in devices.power.values():
             constraints += _balanced(devices.kind, power)
         short = [m.shortfall_kwh for m in devices.model.values() if m.shortfall_kwh is not None]
-        priced = {"shortfall": cp.sum(cp.vstack(short))} if short else {}
+        priced = {"shortfall": cp.sum(cp.hstack(short), axis=1)} if short else {}
         return Statement(constraints=constraints, priced=priced)
 
-    def numbers(self, devices: KindNumbers) -> dict[str, float]:
-        return {"shortfall": COMFORT_PENALTY * devices.scale.penalty / devices.kind.step_h}
+    def numbers(self, devices: KindNumbers) -> dict[str, Floats]:
+        per_kwh = COMFORT_PENALTY * devices.scale.penalty / devices.kind.step_h
+        return {"shortfall": per_kwh * devices.scale.urgency}
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
 
-from cosim.arrays import Floats, Indices, sums_by
+from cosim.arrays import Flags, Floats, Indices, sums_by
 from cosim.optimize.terms import FleetColumns, LinkingTerm, LinkResult
 from cosim.solver.conic import Compiled, Program, Rows, Statement
 
@@ -46,6 +46,13 @@ class UserModel:
     @cached_property
     def constraints_only(self) -> "UserModel":
         return replace(self, cost=0.0) if isinstance(self.cost, cp.Expression) else self
+
+    @cached_property
+    def steps_of(self) -> dict[str, Flags]:
+        """For each slack: the steps that its entries speak of, shaped (steps, entries)."""
+        own = [variable for each in self.variables.values() for variable in each]
+        slacks = self.compiled(True).priced
+        return {k: _steps_of(self.constraints[int(k)].expr, own) for k in slacks}
 
     def compiled(self, may_give_way: bool) -> Compiled:
         if may_give_way not in self._compiled:
@@ -103,17 +110,20 @@ class UserTerms(LinkingTerm):
         return replace(self, model=model)
 
     def add_to(
-        self, program: Program, fleet: FleetColumns, import_kw: Indices | None, price: float | None
+        self, program: Program, fleet: FleetColumns, import_kw: Indices | None, prices: Floats
     ) -> Callable[[Floats], LinkResult]:
-        compiled, first = self.model.compiled(price is not None), program.size
-        columns = program.include(compiled, {}, dict.fromkeys(compiled.priced, price or 0.0))
+        compiled, first = self.model.compiled(bool(np.isfinite(prices).any())), program.size
+        columns = program.include(compiled, {}, dict.fromkeys(compiled.priced, 0.0))
         program.add_squares(np.arange(first, program.size), np.array(FAINT_SQUARE))
         stated = program.equalities[-1], program.inequalities[-1], program.cones[-1]
+        for k in compiled.priced:  # an entry has the price of the first step that it speaks of
+            step = self.model.steps_of[k].argmax(axis=0) - self.first_step
+            _price_slack(program, columns[k].ravel(), prices.take(step, mode="clip"))
         tied, steps = self.shares.any(axis=(1, 2)), self.shares.shape[1]
-        span, user_steps = slice(self.first_step, self.first_step + steps), steps
+        span = self.first_step + np.arange(steps)
         for quantity, each in self.model.variables.items():
             own = np.stack([columns[f"{quantity} {n}"][span] for n in range(len(each))], axis=-1)
-            real, user_steps = self._columns(quantity, fleet, import_kw)[tied], each[0].size
+            real = self._columns(quantity, fleet, import_kw)[tied]
             column = np.dstack([real, np.broadcast_to(own, self.shares[tied].shape)])
             value = np.dstack([np.ones(real.shape), -self.shares[tied]])
             row = np.indices(value.shape).reshape(3, -1)[:2].T @ (steps, 1)
@@ -124,9 +134,9 @@ class UserTerms(LinkingTerm):
             slacks = {int(k): np.maximum(x[columns[k]], 0) for k in compiled.priced}
             slacks = {k: slack for k, slack in slacks.items() if slack.max() > RELAXED_BEYOND}
             relaxed = np.zeros(steps, bool)
-            for slack in slacks.values():  # one that is of no single step counts for all
-                beyond = slack > RELAXED_BEYOND
-                relaxed |= beyond[span] if beyond.shape == (user_steps,) else True
+            for k, slack in slacks.items():
+                beyond = self.model.steps_of[str(k)] @ (slack.ravel() > RELAXED_BEYOND)
+                relaxed |= beyond.take(span, mode="clip")
             has_cost = isinstance(self.model.cost, cp.Expression)
             return LinkResult(slacks, relaxed, has_cost or _any_is_tight(*stated, x))
 
@@ -141,6 +151,30 @@ class UserTerms(LinkingTerm):
 
 def _excess(constraint: cp.Constraint) -> cp.Expression:
     return cp.abs(constraint.expr) if isinstance(constraint, Equality) else constraint.expr
+
+
+def _steps_of(expression: cp.Expression, own: Sequence[cp.Variable]) -> Flags:
+    """An entry speaks of a step if it is unknown without it. One of no step counts for all."""
+    steps = own[0].size if own else 1
+    if expression.shape == (steps,):
+        return np.eye(steps, dtype=bool)
+    ids, found = {variable.id for variable in own}, np.zeros((steps, expression.size), bool)
+    for step in range(steps):
+        for variable in expression.variables():
+            is_known = np.arange(steps) != step if variable.id in ids else False
+            variable.save_value(np.where(is_known, np.ones(variable.shape), np.nan))
+        with np.errstate(all="ignore"):
+            found[step] = np.isnan(np.ravel(expression.value))
+    return np.asarray(found | ~found.any(axis=0))
+
+
+def _price_slack(program: Program, slack: Indices, price: Floats) -> None:
+    """Where the price is infinite, it is held at zero."""
+    is_hard = np.isinf(price)
+    program.add_slope(slack[~is_hard], price[~is_hard])
+    if count := int(is_hard.sum()):
+        rows = Rows(np.arange(count), slack[is_hard], np.ones(count), np.zeros(count))
+        program.equalities.append(rows)
 
 
 def _any_is_tight(equalities: Rows, inequalities: Rows, cones: Rows, x: Floats) -> bool:
