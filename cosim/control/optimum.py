@@ -4,6 +4,7 @@ It is the only controller that knows the plant. Its problem is not convex, so it
 not a proven bound.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import repeat
@@ -15,6 +16,7 @@ from cosim.control.economic import Course
 from cosim.control.knowledge import Knowledge, prices_of_the_run
 from cosim.control.planning import LOOKAHEAD_TOLERANCE_PU, Plan
 from cosim.control.scheduling import Answers
+from cosim.errors import CosimWarning
 from cosim.messages import Trial
 from cosim.optimize.correction import Checked
 from cosim.optimize.period import PeriodModel
@@ -31,7 +33,7 @@ from cosim.scenario.end_value import end_price_per_mwh
 from cosim.scenario.resolved import Scenario
 
 FAINT_TIE_BREAK = 1e-5  # of a typical price: what earns nothing is left at zero
-SEARCH_ROUNDS = 20
+SEARCH_ROUNDS = 80  # most need three, but where losses earn money the search sets off slowly
 SETTLED_SHARE = 2e-6  # of a typical price on every rating: a smaller gain ends the search
 FIRST_PROXIMAL_WEIGHT, PROXIMAL_GROWTH = 1e-3, 4.0
 
@@ -75,6 +77,13 @@ def optimal_course(scenario: Scenario) -> Course:
         if abs(last_cost - cost) <= settled:
             break
         weight, last_cost = weight * PROXIMAL_GROWTH ** (cost > last_cost), cost
+    else:
+        warnings.warn(
+            f"{scenario.path.name}: the optimum was still changing after {SEARCH_ROUNDS} rounds. "
+            "A better dispatch may exist, and its worths and prices are only estimates.",
+            CosimWarning,
+            stacklevel=2,
+        )
     costed, last = last.found, corrector.corrected(problem, region, last)
     assert last.found
     return Course(Plan(problem, last.found, last.import_kw), costed)

@@ -186,12 +186,7 @@ def test_the_structured_solver_and_clarabel_agree(tmp_path):
         ),
     ],
 )
-def test_a_ports_price_is_what_a_little_less_load_saves(
-    tmp_path, request, limit, method, has_storage
-):
-    if (limit, method) == ("max_export", "optimum"):
-        reason = "7% low: the optimum burns PV in kvar's losses, where its search does not settle"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_a_ports_price_is_what_a_little_less_load_saves(tmp_path, limit, method, has_storage):
     day = lossy_day(limit, RELIEFS[limit][1], has_storage)
 
     def run(port, kw):
@@ -204,6 +199,20 @@ def test_a_ports_price_is_what_a_little_less_load_saves(
         prices = first.setpoints.query("device == 'probe'")
         assert prices.price.sum() == approx((costs[0] - costs[1]) / 0.2e-3, rel=0.02)
         assert prices.price_losses.abs().max() > 1
+
+
+def test_an_optimum_that_has_not_settled_says_so(tmp_path, monkeypatch):
+    """Under the cap, each round finds more PV that is better lost in the lines than curtailed."""
+    monkeypatch.setattr("cosim.control.optimum.SEARCH_ROUNDS", 3)
+    with pytest.warns(cosim.CosimWarning, match="still changing after 3 rounds"):
+        study(tmp_path, LOSSY, lossy_day("max_export", 500.0, True), METHODS["optimum"])
+
+
+@pytest.mark.parametrize("limit, is_marked", [("v_max", True), ("current", False)])
+def test_where_pd_uses_room_that_the_plan_did_not_see_it_is_an_estimate(tmp_path, limit, is_marked):
+    """With reserve pay the plan keeps the tangent at idle, which overstates a voltage's rise."""
+    results = study(tmp_path, LOSSY, lossy_day(limit, RELIEFS[limit][1], False))
+    assert ("further from its plan" in results.describe()) == is_marked
 
 
 @pytest.mark.parametrize(
