@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim import status
-from cosim.arrays import Floats
+from cosim.arrays import Complexes, Floats
 from cosim.control.knowledge import Knowledge
 from cosim.control.margins import Margins
 from cosim.control.planning import Plan, pays_reserve
 from cosim.control.reactive import Box, reactive_box
+from cosim.devices.part_time import presence_factors
 from cosim.messages import Offer, Prices
 from cosim.optimize.correction import Checked, Corrector
 from cosim.optimize.grid_model import GridModel, StepGrid
@@ -81,6 +82,8 @@ def make_offer(
         boxed = reactive_range(prices.during(0, promised), step_h, base_kw, ends_kw, base_is_agreed)
         box = reactive_box(corrector, grid_model, boxed, promise, ends_kw, user_terms)
         ends_kw = box.ends_kw
+    if known.fleet and settings.time.tick_seconds:  # an aggregator knows no vehicle's stay
+        ends_kw = _reached_at_every_tick(known, promise, box, ends_kw, base_is_agreed)
     lower_kw, upper_kw = _inside_margins(ends_kw, margin_kw, promise)
     if base_is_agreed:  # the operator has planned with it, so a margin must not move it
         base_kw = np.clip(promise.import_kw[1], *ends_kw)
@@ -129,6 +132,34 @@ def _lasting_reserves_kw(import_kw: Floats, shares: Floats) -> Floats:
     counted = shares >= min(LEAST_HELD_SHARE, shares[0])
     reserves_kw = np.diff(import_kw, axis=0)[:, counted] / shares[counted]
     return np.asarray(np.maximum(reserves_kw.min(axis=1), 0) * [-1, 1])
+
+
+def _reached_at_every_tick(
+    known: Knowledge, promise: Promise, box: Box | None, ends_kw: Floats, base_is_agreed: bool
+) -> Floats:
+    """A plan has only the mean power of a vehicle that comes or goes within a step.
+
+    The base is kept if it is agreed, or if no import can be held through the step.
+    """
+    ends_kw = ends_kw.copy()
+    for place, grid in enumerate(promise.grids):
+        if (factors := presence_factors(known.scenario.fleet, grid.step)) is None:
+            continue
+        corners = box.kva[:, place] if box else promise.kva[[0, -1], place]
+        low, high = np.split(corners[np.argsort(-corners.real.sum(axis=1))], 2)
+        low_kw = max(_worst_tick_kw(known.grid_model, grid, factors * kva, -1) for kva in low)
+        high_kw = min(_worst_tick_kw(known.grid_model, grid, factors * kva, 1) for kva in high)
+        if base_is_agreed or max(low_kw, ends_kw[0, place]) > min(high_kw, ends_kw[1, place]):
+            base_kw = promise.import_kw[1, place]
+            low_kw, high_kw = min(low_kw, base_kw), max(high_kw, base_kw)
+        ends_kw[:, place] = np.clip([low_kw, high_kw], *ends_kw[:, place])
+    return ends_kw
+
+
+def _worst_tick_kw(grid_model: GridModel, grid: StepGrid, by_tick: Complexes, way: int) -> float:
+    """The import of the tick that gets least far this way."""
+    kva = by_tick[(way * by_tick.real.sum(axis=1)).argmax()]
+    return grid_model.evaluate(grid, kva).reading.import_kw
 
 
 def _inside_margins(ends: Floats, margins: Floats, promise: Promise) -> tuple[Floats, Floats]:

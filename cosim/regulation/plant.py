@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, packed
+from cosim.devices.part_time import part_time_vehicles, presence_factors
 from cosim.grid.blame import PLANT, power_flows_of
 from cosim.grid.network import Loading
 from cosim.messages import Injections, Report, TickOrders
@@ -15,7 +16,7 @@ from cosim.plant.passive import PassiveFeeder
 from cosim.randomness import stream
 from cosim.regulation.devices import TickedKind
 from cosim.regulation.feeder import TickedFeeder
-from cosim.regulation.presence import part_time_vehicles, presence_factors, with_presence
+from cosim.regulation.presence import with_presence
 from cosim.regulation.tracker import tracker_for
 from cosim.scenario.resolved import Scenario
 from cosim.stopwatch import timed

@@ -15,10 +15,11 @@ from cosim.control.disaggregation import Dispatch, Order
 from cosim.control.offering import Commitment
 from cosim.control.reactive import corner_shares
 from cosim.devices.fleet import Fleet
+from cosim.devices.part_time import presence_factors
 from cosim.grid.watch import Reading
 from cosim.messages import Command, Injections, TickOrders, TrackingTable
 from cosim.optimize.grid_model import VERIFIED_PU, GridModel, PowerFlowCheck
-from cosim.regulation.presence import StandIn, presence_factors, rising
+from cosim.regulation.presence import StandIn, rising
 from cosim.scenario.resolved import Scenario
 from cosim.transmission.policies import signal_centre_kw
 

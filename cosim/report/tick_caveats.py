@@ -26,7 +26,7 @@ def _part_time_vehicles(steps: pd.DataFrame) -> Iterator[str]:
         beyond_kw = steps.loc[rows, "out_of_reach_kw"]
         yield (
             f"In {counted(steps_where(steps, rows), 'step')}, a vehicle came or left within the "
-            "step, and the other devices could not make up for it. The interval counts on its "
+            "step, and the other devices could not make up for it. The base counts on its "
             f"mean power, so commands were out of reach, by up to {number(beyond_kw.max())} kW on "
             f"average {at_step(steps, beyond_kw)}. {remedy}"
         )

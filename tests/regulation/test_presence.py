@@ -54,19 +54,33 @@ def test_a_vehicle_gets_the_energy_of_the_plan(tmp_path, offers):
     assert ticked.steps.max_miss_kw.max() < 0.01
 
 
-def test_what_cannot_be_made_up_is_named(tmp_path):
-    results = run_ticked(tmp_path, {"operator.signal": -1.0}, ev=[car("09:02", "12:00")])
-    # The bound counts on 30 kW for 60% of the step, and lacks them for the other 40%.
-    assert results.steps.miss_kw.tolist() == pytest.approx([0.4 * 18, 0, 0], abs=0.01)
-    assert results.steps.out_of_reach_kw.tolist() == pytest.approx([0.4 * 18, 0, 0], abs=0.01)
+@pytest.mark.parametrize("controller", [{}, {"commit_steps": 2}, {"reactive": True}])
+def test_a_bound_counts_only_on_what_is_there_at_every_tick(tmp_path, controller):
+    keys = {"operator.signal": -1.0} | {f"controller.{k}": v for k, v in controller.items()}
+    alone = run_ticked(tmp_path / "a", keys, LOSSY_LINE).steps
+    steps = run_ticked(tmp_path / "b", keys, LOSSY_LINE, ev=[car("09:07", "12:00")]).steps
+    assert steps.part_time_vehicles.tolist() == [0, 1, 0]
+    assert steps.upper_kw[1] == pytest.approx(alone.upper_kw[1], abs=0.05)
+    assert steps.upper_kw[2] > alone.upper_kw[2] + 30
+    assert steps.max_miss_kw.max() < 0.05
+
+
+def test_a_base_that_cannot_be_made_up_is_named(tmp_path):
+    due = car("09:02", "09:05", due_kwh=11.5)
+    results = run_ticked(tmp_path, {"operator.signal": 0.0}, ev=[due], storage=None)
+    # The base is 18 kW. The car lacks them for 40% of the step, and then draws 12 kW more.
+    assert results.steps.miss_kw[0] == pytest.approx(0.4 * 18 + 0.6 * 12, abs=0.01)
+    assert results.steps.out_of_reach_kw[0] == pytest.approx(results.steps.miss_kw[0], abs=0.01)
     assert "In 1 step, a vehicle came or left within the step" in caveats(results)
 
 
 def test_a_late_vehicle_does_not_overload_the_line_to_catch_up(tmp_path):
-    late = car("09:03", "12:00", kw=200, kwh=600, due_kwh=300)
+    """The line leaves it 60 kW, and its plan needs more than that for the two minutes of step 0."""
+    late = car("09:03", "09:15", kw=200, kwh=600, due_kwh=21)
     tables = {"ev": [late], "storage": None, "operator": {"policy": "upper"}}
-    results = run_ticked(tmp_path, None, line_feeder(amps=50), **tables)
-    assert results.steps.max_line_loading.tolist() == pytest.approx([1] * 3, abs=2e-3)
+    results = run_ticked(tmp_path, {"controller.horizon_steps": 3}, line_feeder(amps=50), **tables)
+    assert results.steps.upper_kw[0] > LOAD_KW + 0.4 * 60
+    assert results.steps.max_line_loading.between(0.9, 1.002).all()
     assert results.steps.within_limits.all()
 
 
