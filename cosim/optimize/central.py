@@ -29,7 +29,7 @@ from cosim.stopwatch import timed
 # structured solver would not win back the loading of its kernels.
 STRUCTURED_FROM_PORTS, STRUCTURED_FROM_ENTRIES = 40, 15_000
 REACH_PER_RATING = 4.0  # leaves room for kvar at a low power factor
-TRIMMED_FROM_VARIABLES = 30_000
+TRIMMED_FROM_VARIABLES, TRIMMED_FROM_PORTS = 30_000, 500
 
 
 class Central:
@@ -58,7 +58,7 @@ class Central:
                 for term in coupling.problem.terms(LinkingTerm)
             ]
             found = self._optimum(program, fleet, coupling)
-            if program.size >= TRIMMED_FROM_VARIABLES:
+            if program.size >= TRIMMED_FROM_VARIABLES or len(self.port_kva) >= TRIMMED_FROM_PORTS:
                 trim_heap()
             if not isinstance(found, Coupling):
                 break
