@@ -74,9 +74,10 @@ def make_offer(
         promise.flags[0].update(*held.flags[promised:])
     grids = grids[:promised]
     margin_kw = margins.of(grids, promise, Weights.of(prices, step_h), user_terms)
-    # A correction may leave a trace of excess over the range of import.
-    least_kw, most_kw = np.transpose([grid.limits.import_range_kw for grid in promise.grids])
-    ends_kw, box = np.clip(ends_kw, least_kw, most_kw), None
+    # A correction may leave a trace of excess over a cap. PD knows a trajectory by what is offered.
+    caps_kw = np.transpose([grid.limits.import_range_kw for grid in promise.grids])
+    promise = replace(promise, import_kw=np.clip(promise.import_kw, *caps_kw))
+    ends_kw, box = np.clip(ends_kw, *caps_kw), None
     if settings.controller.reactive:
         base_kw = promise.import_kw[1]
         boxed = reactive_range(prices.during(0, promised), step_h, base_kw, ends_kw, base_is_agreed)

@@ -60,7 +60,7 @@ class Valuer:
         reason = why_no_duals(known.scenario, decided.costed)
         priced = [] if reason else priced_limits(decided.costed, decided.problem)
         flags = decided.promise.flags[decided.promised_step]
-        if priced is None or decided.costed.gave_way or flags & _UNSURE:
+        if priced is None or flags & _UNSURE:
             reason = reason or GAVE_WAY
         elif reason and not decided.binding:
             return {"port_prices": money.prices(np.zeros(len(decided.dispatch.kva)))}

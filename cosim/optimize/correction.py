@@ -22,6 +22,7 @@ from cosim.optimize.terms import NetworkLimits, PowerFlow
 ROUNDS_GIVING_WAY = 2
 STUCK_KVA = 1e-6
 PROXIMAL_GROWTH = 3.0
+CYCLE_SHARE, STIFFENING = 0.5, 30.0  # a move that undoes that much of the last one is a cycle
 BISECTIONS = 6
 
 
@@ -84,6 +85,7 @@ class Corrector:
         kvar). With a `proximal_weight` the problem keeps its costs, and a move has that price.
         """
         gave_way, is_stuck, is_blind = 0, False, not problem.terms(NetworkLimits)
+        stiffness, earlier = 1.0, last.kva
         for attempt in count():
             yield last
             settled = (is_blind or region.holds(last.checks)) and _as_expected(
@@ -94,14 +96,18 @@ class Corrector:
             if settled or is_stuck or attempt >= self.max_rounds or gave_way >= ROUNDS_GIVING_WAY:
                 return
             before, wanted = last.kva, None
-            again = problem.nearest_to(before)
+            again = problem.nearest_to(before, stiffness)
             if proximal_weight:
-                again = problem.near(before, proximal_weight * PROXIMAL_GROWTH**attempt)
+                again = problem.near(before, stiffness * proximal_weight * PROXIMAL_GROWTH**attempt)
             last = self.solve(again, region, last, attempt)
             assert last.found
             gave_way += last.found.gave_way
-            is_stuck = np.abs(last.kva - before).max() < STUCK_KVA
-            is_stuck |= not last.found.solution.converged
+            move_kva = np.abs(last.kva - before).max()
+            is_stuck = move_kva < STUCK_KVA or not last.found.solution.converged
+            # A penalty dwarfs the price of a move, and would chase each tangent's error for ever.
+            if attempt and np.abs(last.kva - earlier).max() < CYCLE_SHARE * move_kva:
+                stiffness *= STIFFENING
+            earlier = before
 
     def corrected(
         self,

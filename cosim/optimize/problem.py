@@ -86,9 +86,9 @@ class Problem:
         horizon = replace(self.horizon, steps=steps)
         return replace(self, horizon=horizon, minimize=(), subject_to=constraints)
 
-    def nearest_to(self, kva: Complexes) -> "Problem":
+    def nearest_to(self, kva: Complexes, weight: float = 1.0) -> "Problem":
         """The same constraints, with the distance from `kva` as the only cost."""
-        price = (self.unit_price,) * len(kva)
+        price = (weight * self.unit_price,) * len(kva)
         return replace(
             self,
             name="refinement" if len(kva) > 1 else self.name,

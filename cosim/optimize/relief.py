@@ -27,7 +27,7 @@ PROBES, PROBE_KW = 10, 1e-4
 SAME_DIRECTION = 0.05  # an asset's own gradients that differ by less count as one
 OFF_LINE = 0.15  # the share of a gradient that may point elsewhere, for elements in series
 HINDERING_SHARE = 0.95  # a neighbour that lets more of a relief through is not named
-GAVE_WAY = "limits gave way"
+GAVE_WAY = "limits gave way in the plan, or nearly did"
 NO_SLOPES = "the plan's slopes could not be solved for"
 AGREED = 'operator.offers = "schedules" leaves the base to the operator'
 _NODES_IN_NAME = {"v_max": 2, "v_min": 2, "current": 1, "transformer": 2}
@@ -296,5 +296,12 @@ def priced_limits(found: LinearOptimum, problem: Problem) -> list[PricedLimit] |
     assert solution.duals
     priced = solution.duals.priced(LEAST_DUAL * problem.unit_price)
     relaxed = solution.comfort_relaxed.any() or any(link.relaxed.any() for link in solution.links)
+    relaxed |= found.gave_way
     most = problem.penalty * (PENALIZED_DUAL_IF_RELAXED if relaxed else PENALIZED_DUAL)
-    return None if found.gave_way or any(limit.per_kw > most for limit in priced) else priced
+    # Limits are also priced where a solver only failed with hard ones. Then none need be broken.
+    is_broken = found.gave_way and any(
+        at.limits.excess_pu(found.readings[point]).max() > at.tolerance_pu
+        for point, at in found.models.items()
+        if point in found.readings
+    )
+    return None if is_broken or any(limit.per_kw > most for limit in priced) else priced

@@ -15,7 +15,7 @@ from cosim.store.run import StoredRun
 from cosim.store.worth import (
     TOGETHER,
     dearest,
-    doubts_of_dearest,
+    doubts_of,
     is_worth_naming,
     relief_in_words,
     remarks,
@@ -27,6 +27,7 @@ LEAST_MONEY = 0.005
 END_PRICE_SHARE, OFF_BASE_SHARE = 0.1, 0.02
 TELLING_SHARE = 1e-3  # of the benefit
 _FOLLOWED_POLICIES = {"base", "lower", "upper", "uniform", "corners", "gaussian", "signal"}
+_PARTIAL = " That leaves out steps without a worth, in which relief may be worth far more."
 _PLANNING = {"ac", "linear", "optimum"}
 
 
@@ -35,12 +36,12 @@ def dearest_sentence(results: StoredRun) -> str:
     if not results._has_worth or not (worth := results.worth)["worth"].notna().any():
         return ""
     if not is_worth_naming(worth, LEAST_MONEY):
-        is_whole = worth["worth"].notna().all() and not remarks(worth)
-        return " No limit that bound is worth relieving." * bool(is_whole)
+        return " No limit that bound is worth relieving." * (not remarks(worth))
     where = f' of feeder "{worth["feeder"].iloc[0]}"' * (results.summary["feeders"] > 1)
     amount = f"about {number(worth['worth'].iloc[0], 2)}"
     amount = amount if _is_telling(results) else f"less than {TELLING_SHARE:.1%}"
-    return " " + dearest(worth, f"would add {amount} to the benefit{where}")
+    sentence = " " + dearest(worth, f"would add {amount} to the benefit{where}")
+    return sentence + _PARTIAL * bool(remarks(worth))
 
 
 def _is_telling(results: StoredRun) -> bool:
@@ -50,7 +51,7 @@ def _is_telling(results: StoredRun) -> bool:
 
 def _doubts(results: StoredRun) -> Iterator[str]:
     """What makes the run differ from the plans whose duals the worth rests on."""
-    yield from doubts_of_dearest(results.worth)
+    yield from doubts_of(results.worth)
     feeders = results.table("feeders")
     if feeders["random_errors"].fillna(False).astype(bool).any():
         yield "forecasts have errors"

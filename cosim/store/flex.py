@@ -11,7 +11,7 @@ from cosim.errors import InputError
 from cosim.store.base import Stored
 from cosim.store.findings import Finding, Level
 from cosim.store.limit_summary import overloads
-from cosim.store.worth import ESTIMATE, dearest, doubts_of_dearest, is_worth_naming, remarks
+from cosim.store.worth import ESTIMATE, dearest, doubts_of, is_worth_naming, remarks
 from cosim.wording import counted, number
 
 _REPLAY_EXCESSES = {
@@ -221,7 +221,7 @@ class StoredFlex(Stored):
             amount = f"about {number(worth['worth'].iloc[0], 2)} MWh"
             if not is_worth_naming(worth, _TELLING_SHARE * self.flexibility_mwh):
                 amount = f"less than {_TELLING_SHARE:.2%}"
-            texts[:0] = [f"That is {ESTIMATE}{cause}." for cause in doubts_of_dearest(worth)]
+            texts[:0] = [f"That is {ESTIMATE}{cause}." for cause in doubts_of(worth)]
             return [dearest(worth, f"would add {amount}"), *texts]
         is_free = len(worth) and worth["worth"].notna().all()
         return ["Limits bind, but relieving any one of them adds nothing."] * bool(is_free) + texts

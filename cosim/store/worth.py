@@ -22,6 +22,8 @@ TOGETHER = " + "
 JOINED_FROM_SHARE = 0.05  # of an asset's worth, in steps in which another would stop it
 MOST_BUSES = 3
 ESTIMATE = "only an estimate, because "
+FAR_FROM_PLAN = "the dispatch in AC lies further from its plan than this relief would move it"
+MISJUDGED = "the plans used storage for later steps, and misjudged the limit there"
 DOUBTFUL_SHARE = 0.05  # of a worth, which rests on steps that are in doubt
 _BY_ONE_KEY = ("v_max", "v_min", "unbalance")
 _OFFER = ["lower_kw", "base_kw", "upper_kw"]
@@ -123,9 +125,11 @@ def remarks(worth: pd.DataFrame) -> list[str]:
     return texts
 
 
-def doubts_of_dearest(worth: pd.DataFrame) -> list[str]:
-    reasons = _text(worth["reason"]).iloc[0].split("; ")
-    return [reason.removeprefix(ESTIMATE) for reason in reasons if reason.startswith(ESTIMATE)]
+def doubts_of(worth: pd.DataFrame) -> list[str]:
+    """Of every row that matters. Limits share the devices, so a doubt of one concerns them all."""
+    sizes = worth["worth"].abs()
+    reasons = "; ".join(_text(worth["reason"])[sizes >= DOUBTFUL_SHARE * sizes.max()])
+    return [cause for cause in (FAR_FROM_PLAN, MISJUDGED) if cause in reasons]
 
 
 def _groups(rows: pd.DataFrame) -> dict[str, int]:
@@ -206,11 +210,9 @@ def _doubts(rows: pd.DataFrame) -> Iterator[str]:
     """Why the duals may not tell what a second run would gain."""
     sizes, causes = rows["worth"].abs(), []
     if sizes[rows["rough"] > 0].sum() > DOUBTFUL_SHARE * sizes.sum():
-        causes.append(
-            "the dispatch in AC lies further from its plan than this relief would move it"
-        )
+        causes.append(FAR_FROM_PLAN)
     if rows["revised"].sum() > DOUBTFUL_SHARE * sizes.sum():
-        causes.append("the plans used storage for later steps, and misjudged the limit there")
+        causes.append(MISJUDGED)
     if causes and sizes.any():
         yield ESTIMATE + listed(causes)
 

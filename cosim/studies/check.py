@@ -193,7 +193,7 @@ def _limits(scenario: Scenario, feeder: Feeder) -> Iterator[str]:
                 f"{counted(len(names), kind.lower())} with only OpenDSS's default rating of "
                 f"{_DEFAULT_RATINGS[kind]}: {listing(names, _SHOWN)}"
             )
-    any_broken = False
+    any_broken = is_beyond_cap = False
     for step, label in _telling_steps(scenario).items():
         loading = scenario.loading(step)
         if step == 0 or stated.controls != "frozen":
@@ -219,8 +219,12 @@ def _limits(scenario: Scenario, feeder: Feeder) -> Iterator[str]:
                 any_broken, worst = True, first + int(excess[first:stop].argmax())
                 place = describe_limit(watch, worst).place
                 yield f"  already broken: {broken:,} {problem}; worst {place}, {shown[worst]}"
+        least_kw, most_kw = scenario.import_range_kw(step)
+        if not least_kw <= idle.import_kw <= most_kw:
+            is_beyond_cap, key = True, "import" if idle.import_kw > most_kw else "export"
+            yield f"  beyond max_{key}_kw: the devices must make up for that"
     if not any_broken:
-        yield "no limit is broken at these steps"
+        yield f"no {'other ' * is_beyond_cap}limit is broken at these steps"
     elif stated.limits == "no_worse":
         yield "no_worse: devices may not worsen a broken limit, which can narrow the interval"
     else:

@@ -1,4 +1,4 @@
-"""Nothing gives way in a promised step for the sake of a later one."""
+"""Nothing gives way in a promised step for the sake of a later one, or without need."""
 
 import cvxpy
 import numpy as np
@@ -9,6 +9,7 @@ from cases import (
     building,
     line_feeder,
     make_scenario,
+    pv,
     run_case,
     run_quietly,
     write_scenario,
@@ -16,6 +17,7 @@ from cases import (
 from pytest import approx
 
 import cosim
+from cosim.cli import main
 
 STEPS = 8
 NO_RESERVE = {"reg_up_price": 0, "reg_down_price": 0}
@@ -138,3 +140,50 @@ def test_a_constraint_on_the_whole_horizon_counts_for_each_step(tmp_path):
 
     steps = run_with(tmp_path, impossible, format=2, storage=[battery()]).steps
     assert set(steps.status) == {"extension_relaxed"}
+
+
+# Kvar moves the losses and a load that depends on the voltage, and so seems to ease the cap.
+SAGGING = line_feeder(0.6, 0.1, extra="New Load.z bus1=b kv=4.16 kw=200 kvar=0 model=2")
+
+
+def capped_hot_day(folder, cap_kw, **controller):
+    return run_case(
+        folder,
+        SAGGING,
+        format=2,
+        time={"steps": 4},
+        feeder={"max_import_kw": cap_kw, "v_min_pu": 0.8, "load": [0.8, 0.9, 1, 1]},
+        weather={"outdoor_c": 42},
+        market=NO_RESERVE | {"energy_price": [30, 35, 60, 80]},
+        operator={"policy": "base"},
+        controller={"horizon_steps": 4} | controller,
+        hvac=[building(kw=300, capacity_kwh_per_c=40, initial_c=25)],
+        storage=[battery(kw=200, kwh=100)],
+        pv=[pv(kw=40)],
+    )
+
+
+@pytest.mark.parametrize("commit_steps", [1, 4])
+@pytest.mark.parametrize("cap_kw", [490, 530])
+def test_the_pull_of_comfort_does_not_keep_a_correction_from_its_cap(
+    tmp_path, cap_kw, commit_steps
+):
+    results = capped_hot_day(tmp_path, cap_kw, commit_steps=commit_steps)
+    assert not results.steps.status.str.contains("narrowed|network").any()
+    assert results.steps.actual_kw.max() == approx(cap_kw, abs=0.05)
+    assert results.summary["curtailed_mwh"] < 1e-4
+
+
+def test_a_base_that_exceeds_the_cap_by_a_trace_is_still_followed(tmp_path):
+    results = capped_hot_day(tmp_path, 570, commit_steps=4)
+    applied_kw = results.setpoints.groupby(["step", "kind"]).p_kw.sum()
+    planned_kw = results.table("kinds").set_index(["step", "kind"]).base_kw
+    assert (applied_kw - planned_kw).abs().max() < 1
+    assert set(results.steps.status) == {"ok"} and results.summary["curtailed_mwh"] < 1e-4
+
+
+def test_check_says_when_idle_devices_exceed_the_cap(tmp_path, capsys):
+    path = write_scenario(tmp_path, feeder={"max_import_kw": LOAD_KW - 1}, storage=[battery()])
+    assert main(["check", str(path)]) == 0
+    printed = capsys.readouterr().out
+    assert "beyond max_import_kw" in printed and "no other limit is broken" in printed

@@ -3,12 +3,15 @@
 import importlib.util
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import LOAD_KW, battery, building, flexible_load, line_feeder, make_scenario, pv
 from pytest import approx
 
 import cosim
+from cosim.optimize.central import Central
 from cosim.store.recorder import Recorder
+from cosim.store.worth import ESTIMATE, MISJUDGED, doubts_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosim.CosimWarning")
 
@@ -395,11 +398,35 @@ def test_penalties_are_not_money(tmp_path):
     )
     assert mixed.worth.worth[0] == approx(0.5 * KW_PER_AMP * 40 / 1e3, rel=0.01)
     assert "leaves out 1 step in which limits gave way" in mixed.describe()
+    assert "to the benefit. That leaves out steps without a worth" in mixed.describe()
     assert mixed.setpoints.groupby("step").price.count().tolist() == [3, 0]
 
     hot = {"pv": [], "hvac": [building(initial_c=25)], "weather": {"outdoor_c": 40}}
     warm = study(tmp_path, line_feeder(amps=43), hot)
     assert warm.worth.worth.isna().all() and "limits gave way" in warm.describe()
+
+
+def test_limits_that_are_priced_only_because_a_solver_failed_keep_their_worth(
+    tmp_path, monkeypatch
+):
+    solve = Central.solve
+
+    def failing(self, coupling):
+        is_hard_plan = coupling.problem.recurs and coupling.rows and not coupling.violation_price
+        return None if is_hard_plan else solve(self, coupling)
+
+    monkeypatch.setattr(Central, "solve", failing)
+    results = study(tmp_path, line_feeder(amps=50), {"market": ENERGY_ONLY})
+    assert results.worth.worth[0] == approx(0.5 * KW_PER_AMP * 2 * 40 / 1e3, rel=0.01)
+    assert results.worth.reason.isna().all()
+
+
+def test_a_doubt_of_any_limit_that_matters_is_a_doubt_of_the_dearest():
+    def doubts(second_worth):
+        reasons = [None, ESTIMATE + MISJUDGED]
+        return doubts_of(pd.DataFrame({"worth": [8.0, second_worth], "reason": reasons}))
+
+    assert doubts(-3.0) == doubts(7.0) == [MISJUDGED] and not doubts(0.01)
 
 
 @pytest.mark.parametrize("kind", [cosim.run, cosim.flex])
