@@ -9,7 +9,6 @@ from cosim.solver.structured.border import Border, add_transposed_border, border
 from cosim.solver.structured.kernels import kernel
 from cosim.solver.structured.sparse_rows import (
     SparseRows,
-    add_at,
     add_product,
     add_transposed_product,
     taken,
@@ -28,10 +27,10 @@ class Matrix(NamedTuple):
     columns: int
 
 
-@kernel
 def a_times(a: Matrix, x: Floats) -> Floats:
+    """No kernel of its own, which would take longer to compile than it saves."""
     total = add_product(a.local, x, np.zeros(a.rows))
-    add_at(total, a.border.rows, border_times(a.border, x), 1.0)
+    total[a.border.rows] += border_times(a.border, x)
     return add_product(a.sparse, x, total)
 
 
