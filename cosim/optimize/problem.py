@@ -5,6 +5,7 @@ per kW and step.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -44,11 +45,11 @@ class Problem:
     promised_steps: int | None = None
     """The steps after these will be planned again. None where all steps count alike."""
 
-    @property
+    @cached_property
     def is_later(self) -> Flags:
         return np.arange(self.horizon.steps) >= (self.promised_steps or self.horizon.steps)
 
-    @property
+    @cached_property
     def scale(self) -> Scale:
         """No limit gives way for certain in a promised step, to ease a forecast for later ones."""
         urgency = np.where(self.is_later, 1, 1 + URGENCY_PER_LATER_STEP * self.is_later.sum())
